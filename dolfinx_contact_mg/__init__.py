@@ -1,0 +1,25 @@
+"""Exact elastic contact for DOLFINx, by monotone multigrid."""
+
+from mpi4py import MPI as _MPI  # noqa: F401  The pip build of DOLFINx finds MPI only after this.
+
+from .constraints._bounds import Bounds
+from .constraints._contact import Contact
+from .constraints._obstacles import Plane, SignedDistance, Sphere
+from .hierarchy._hierarchy import MeshHierarchy
+from .multigrid._pc import TruncatedMultigridPC
+from .multigrid._snes import MonotoneMultigrid
+from .problems._contact_problem import ContactProblem
+from .problems._report import ConvergenceError
+
+__all__ = [
+    "Bounds",
+    "Contact",
+    "ContactProblem",
+    "ConvergenceError",
+    "MeshHierarchy",
+    "MonotoneMultigrid",
+    "Plane",
+    "SignedDistance",
+    "Sphere",
+    "TruncatedMultigridPC",
+]

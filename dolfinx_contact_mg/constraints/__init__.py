@@ -1,0 +1,1 @@
+"""Obstacles, contact and bounds, and the change of basis that makes them simple."""

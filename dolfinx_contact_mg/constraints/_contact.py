@@ -1,0 +1,93 @@
+"""The contact condition."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .._parallel import shared_errors
+from ._obstacles import Obstacle, Plane, SignedDistance, Sphere
+from ._surface import Surface
+from ._values import Value
+
+
+class HalfSpaces(NamedTuple):
+    """The conditions `normals . u <= gaps` at `nodes`, with unit normals."""
+
+    nodes: NDArray
+    normals: NDArray
+    gaps: NDArray
+
+
+class Contact:
+    """Frictionless contact, ``u . n <= gap``, on boundary facets.
+
+    Give either `obstacle` or `gap`. The values are read again at each solve, so these attributes
+    and the Constants and Functions in them may change in between.
+
+    Args:
+        where: This rank's facets that may touch, such as ``hierarchy.facet_tags.find(tag)``.
+        obstacle: A `Plane`, `Sphere` or `SignedDistance`. The gap is the signed distance from it,
+            and n points into it.
+        gap: A number, a function of x with shape (3, n), a Constant, a Function or a UFL
+            expression. It is negative where the body starts inside the obstacle, and may be
+            infinite where there is none.
+        normal: The direction n of `gap`, in any of the same forms and of any length. By default
+            it is the body's outward normal.
+    """
+
+    def __init__(
+        self,
+        where: ArrayLike,
+        *,
+        obstacle: Obstacle | None = None,
+        gap: Value = None,
+        normal: Value = None,
+    ) -> None:
+        self._where = where
+        self.obstacle, self.gap, self.normal = obstacle, gap, normal
+        self._check()
+
+    def _check(self) -> None:
+        if (self.obstacle is None) == (self.gap is None):
+            raise ValueError("A Contact needs either an obstacle or a gap, and not both.")
+        if self.obstacle is not None and self.normal is not None:
+            raise ValueError("An obstacle brings its own normal. Give normal only with gap.")
+        if not isinstance(self.obstacle, Plane | Sphere | SignedDistance | None):
+            raise ValueError("The obstacle must be a Plane, a Sphere or a SignedDistance.")
+
+    def _half_spaces(self, surface: Surface, part: int, coordinates: NDArray) -> HalfSpaces:
+        """Return the condition at each owned node with a finite gap. Collective."""
+        self._check()
+        nodes, dim = surface.nodes[surface.holds(part)], surface.mesh.geometry.dim
+        x = coordinates[nodes]
+        if self.obstacle is not None:
+            sizes = surface.sizes(part)
+            with shared_errors(surface.comm):
+                gaps, normals = self.obstacle._measure(x, dim, sizes)
+        else:
+            gaps = surface.evaluate(part, self.gap, x, 1, "gap")[:, 0]
+            if self.normal is None:
+                normals = surface.outward_normals(part)
+                normals[np.linalg.norm(normals, axis=1) < 1e-12] = 0.0
+            else:
+                normals = surface.evaluate(part, self.normal, x, dim, "normal")
+        kept = gaps != np.inf
+        x, gaps, normals = x[kept, :dim], gaps[kept], normals[kept]
+        with shared_errors(surface.comm):
+            _refuse_at(x, ~np.isfinite(gaps), "The gap is NaN or -inf", "Use inf for no obstacle.")
+            _refuse_at(x, ~np.isfinite(normals).all(axis=1), "The normal is NaN", "Make it finite.")
+            _refuse_at(
+                x,
+                ~normals.any(axis=1),
+                "The contact has a zero normal",
+                "Give a direction there, or leave those facets out.",
+            )
+        normals = normals / np.abs(normals).max(axis=1, keepdims=True)
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+        return HalfSpaces(nodes[kept], normals, gaps)
+
+
+def _refuse_at(x: NDArray, wrong: NDArray, fault: str, cure: str) -> None:
+    if wrong.any():
+        raise ValueError(f"{fault} at x = {x[wrong][0].tolist()}. {cure}")

@@ -1,0 +1,138 @@
+"""The rigid motions of the bodies in a mesh, and whether the supports hold each body."""
+
+from collections.abc import Iterable
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from .._parallel import total
+from ..hierarchy._bodies import label_bodies
+from ..multigrid._frames import Frames
+from ..multigrid._petsc import communicator
+from ._nodal import NodalConstraints
+
+# A load smaller than this share of the sum of its parts is taken to be in balance.
+_BALANCED = 1e-9
+
+
+def rigid_modes(x: NDArray, width: int) -> NDArray:
+    """Return translations and, for a displacement, rotations, as (mode, node, component)."""
+    planes = {2: [(0, 1)], 3: [(0, 1), (1, 2), (2, 0)]}[width] if width == x.shape[1] > 1 else []
+    modes = np.zeros((width + len(planes), len(x), width))
+    for a in range(width):
+        modes[a, :, a] = 1.0
+    for mode, (a, b) in zip(modes[width:], planes, strict=True):
+        mode[:, a], mode[:, b] = -x[:, b], x[:, a]
+    return modes
+
+
+class RigidMotions:
+    """The rigid motions of the unconnected bodies of a space. Its use is collective."""
+
+    def __init__(self, space: fem.FunctionSpace) -> None:
+        self._width = space.dofmap.bs
+        self._labels, self._count = label_bodies(space)
+        self.floating: list[tuple[NDArray, NDArray]] = []
+
+    def analyse(self, matrix: PETSc.Mat, x: NDArray, fixed: NDArray, frames: Frames) -> NDArray:
+        """Find the motions that cost no energy. Return all modes in the `frames`, one per row.
+
+        `floating` then lists, for each body that has such motions, its dofs and these modes there.
+        """
+        comm, labels, count = communicator(matrix), self._labels, self._count
+        nodes = total(comm, np.bincount(labels, minlength=count))
+        x = x - (self._sum(comm, x.T) / nodes).T[labels]
+        x /= np.sqrt(self._sum(comm, [np.einsum("na,na->n", x, x)])[0] / nodes)[labels, None]
+        modes = rigid_modes(x, self._width)
+        held = np.flatnonzero(fixed.any(axis=1))
+        restraint = self._gram(comm, modes[:, held] * fixed[held], modes[:, held], labels[held])
+        for mode in modes:
+            frames.from_cartesian(mode)
+        self.floating = []
+        candidates = [_null_vectors(gram, 1e-13 * np.trace(gram)) for gram in restraint]
+        if any(len(basis) for basis in candidates):
+            self._keep_unstrained(matrix, modes * ~fixed, candidates)
+        return modes.reshape(len(modes), -1)
+
+    def free_motions(
+        self, comm: MPI.Intracomm, load: NDArray, constraints: NodalConstraints
+    ) -> NDArray:
+        """Check that contact can carry each floating body. Return the motions it leaves free."""
+        result = []
+        for dofs, modes in self.floating:
+            force = total(comm, modes @ load[dofs])
+            tolerance = _BALANCED * np.linalg.norm(total(comm, np.abs(modes) @ np.abs(load[dofs])))
+            motions = np.zeros((len(modes), len(load)))
+            motions[:, dofs] = modes
+            approach = constraints.approach(motions)
+            if np.linalg.norm(_uncarried(comm, approach, force, tolerance)) > tolerance:
+                raise ValueError(
+                    "The load pulls a body off its only support, or slides or turns it where "
+                    "nothing holds it, so there is no equilibrium. Check the sign of the load and "
+                    "the side of the obstacle, or add a Dirichlet condition."
+                )
+            gram = total(comm, approach @ approach.T)
+            result.append(_null_vectors(gram, 1e-15 * np.trace(gram)) @ motions)
+        return np.concatenate(result) if result else np.empty((0, len(load)))
+
+    def _keep_unstrained(self, matrix: PETSc.Mat, modes: NDArray, bases: list[NDArray]) -> None:
+        """Drop the motions that the form itself resists, as springs and mass terms do."""
+        comm, (vector, product) = communicator(matrix), matrix.createVecs()
+        forces = np.empty_like(modes)
+        for mode, force in zip(modes, forces, strict=True):
+            vector.array[:] = mode.ravel()
+            matrix.mult(vector, product)
+            force[:] = product.array_r.reshape(force.shape)
+        matrix.getDiagonal(product)
+        stiffness = modes * product.array_r.reshape(modes.shape[1:])
+        vector.destroy()
+        product.destroy()
+        energies, scales = (
+            self._gram(comm, part, modes, self._labels) for part in (forces, stiffness)
+        )
+        for body, (basis, energy, scale) in enumerate(zip(bases, energies, scales, strict=True)):
+            tolerance = 2e-15 * np.trace(basis @ scale @ basis.T)
+            if len(basis := _null_vectors(basis @ energy @ basis.T, tolerance) @ basis):
+                dofs = np.flatnonzero(np.repeat(self._labels == body, self._width))
+                self.floating.append((dofs, basis @ modes.reshape(len(modes), -1)[:, dofs]))
+
+    def _sum(
+        self, comm: MPI.Intracomm, rows: Iterable[NDArray], labels: NDArray | None = None
+    ) -> NDArray:
+        labels = self._labels if labels is None else labels
+        return total(comm, [np.bincount(labels, row, self._count) for row in rows])
+
+    def _gram(self, comm: MPI.Intracomm, left: NDArray, right: NDArray, labels: NDArray) -> NDArray:
+        products = (np.einsum("na,na->n", a, b) for a in left for b in right)
+        return self._sum(comm, products, labels).T.reshape(-1, len(left), len(right))
+
+
+def _null_vectors(gram: NDArray, tolerance: float) -> NDArray:
+    values, vectors = np.linalg.eigh(gram)
+    return vectors[:, np.abs(values) <= tolerance].T
+
+
+def _uncarried(comm: MPI.Intracomm, approach: NDArray, force: NDArray, tolerance: float) -> NDArray:
+    """Return what is left of `force` when the supports push back as best they can.
+
+    A column of `approach` is how fast each motion closes one gap. The ranks offer their most
+    useful columns until none helps, so the contact nodes are never gathered.
+    """
+    from scipy.optimize import nnls  # Slow to import, and seldom needed.
+
+    chosen, rest = np.empty((len(force), 0)), force
+    for _ in range(100):
+        if np.linalg.norm(rest) <= tolerance:
+            break
+        gains = rest @ approach
+        useful = gains.size and gains.max() > _BALANCED * np.linalg.norm(rest)
+        offers = comm.allgather(approach[:, [gains.argmax()] if useful else []])
+        if not any(offer.size for offer in offers):
+            break
+        chosen = np.hstack([chosen, *offers])
+        rest = force - chosen @ nnls(chosen, force)[0]
+    return rest

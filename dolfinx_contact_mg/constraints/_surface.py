@@ -1,0 +1,196 @@
+"""The Lagrange nodes on a set of boundary facets: their normals, areas and values."""
+
+from collections.abc import Sequence
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh, exterior_facet_indices
+from numpy.typing import ArrayLike, NDArray
+
+from .._parallel import Layout, anywhere, lasting, refuse, shared_errors
+from ..hierarchy._entities import entity_mask, global_indices, layout_of, marked, spread
+from ..hierarchy._geometry import (
+    cell_points,
+    coordinate_basis,
+    facet_planes,
+    jacobians,
+    lagrange_basis,
+    tabulate,
+)
+from ..hierarchy._tags import cell_facets
+from ._values import Value, as_symbolic, at_points, check_symbolic
+
+
+class BoundaryFacets:
+    """This rank's share of some `parts` of the boundary, which may overlap. Creation is collective.
+
+    `members[k]` marks the facets of part k. A facet is number `sides` of its cell in `cells`.
+    """
+
+    def __init__(self, mesh: Mesh, parts: Sequence[ArrayLike], name: str) -> None:
+        topology, comm = mesh.topology, lasting(mesh.comm)
+        dim, facets_of = topology.dim - 1, cell_facets(mesh)
+        owned = topology.index_map(dim).size_local
+        masks = np.array([entity_mask(mesh, dim, part, name)[:owned] for part in parts])
+        for mask in masks:
+            if not anywhere(comm, mask.any()):
+                raise ValueError(
+                    f"There are no {name} on any rank. Check the tag or the marker, and that it "
+                    "is applied to the finest mesh."
+                )
+        self.facets = np.flatnonzero(masks.any(axis=0))
+        refuse(
+            comm,
+            not np.isin(self.facets, exterior_facet_indices(topology)).all(),
+            f"Some {name} lie inside the body. Take them from the boundary of the finest mesh.",
+        )
+        self.members = masks[:, self.facets]
+        neighbours = topology.connectivity(dim, dim + 1)
+        self.cells = neighbours.array[neighbours.offsets[self.facets]]
+        self.sides = (facets_of[self.cells] == self.facets[:, None]).argmax(axis=1)
+
+
+class Surface(BoundaryFacets):
+    """The owned `nodes` of a space on contact facets. Its use is collective.
+
+    Arrays "by facet" have the shape (facet, node of the facet, ...).
+    """
+
+    def __init__(self, space: fem.FunctionSpace, parts: Sequence[ArrayLike]) -> None:
+        mesh, index_map = space.mesh, space.dofmap.index_map
+        super().__init__(mesh, parts, "contact facets")
+        self.mesh, self.comm, self._basis = mesh, lasting(mesh.comm), space.element.basix_element
+        self._closures = np.array(self._basis.entity_closure_dofs[-2])
+        self.facet_nodes = space.dofmap.list[self.cells[:, None], self._closures[self.sides]]
+        on_surface = marked(mesh, index_map, self.facet_nodes.ravel())[: index_map.size_local]
+        self.nodes = np.flatnonzero(on_surface)
+        layout = Layout(self.comm, len(self.nodes))
+        numbers = layout_of(mesh, index_map).fetch(
+            np.cumsum(on_surface) + (layout.first - 1), global_indices(index_map)[self.facet_nodes]
+        )
+        self._halo = layout.halo_for(numbers)
+        self._places = self._halo.to_local(numbers)
+        self._expressions: dict[object, fem.Expression] = {}
+        # The vertex functions of P2 integrate to zero over a triangle, so hats stand in for them.
+        self._by_hats = self._basis.degree == 2 and mesh.topology.cell_name() == "tetrahedron"
+        self.measure()
+
+    def measure(self) -> None:
+        """Read the present shape of the facets."""
+        mesh, cell = self.mesh, self.mesh.basix_cell()
+        facet_type = basix.cell.subentity_types(cell)[-2][0]
+        points, weights = basix.make_quadrature(facet_type, 2 * self._basis.degree + 2)
+        self._weights = np.zeros(self.facet_nodes.shape)
+        self._normals = np.empty((*self.facet_nodes.shape, mesh.geometry.dim))
+        tests = lagrange_basis(mesh, 1) if self._by_hats else self._basis
+        for side, normal in enumerate(facet_planes(mesh)[0]):
+            which = np.flatnonzero(self.sides == side)
+            origin, edges = self._facet_map(side)
+            samples = origin + points @ edges
+            tangents = jacobians(mesh, self.cells[which], samples) @ edges.T
+            areas = np.sqrt(np.linalg.det(tangents.swapaxes(2, 3) @ tangents)) * weights
+            values = tabulate(tests, samples)[:, tests.entity_closure_dofs[-2][side]]
+            self._weights[which, : values.shape[1]] = areas @ values
+            at_nodes = jacobians(mesh, self.cells[which], self._basis.points[self._closures[side]])
+            self._normals[which] = normal @ np.linalg.inv(at_nodes)
+        self._normals /= np.linalg.norm(self._normals, axis=2, keepdims=True)
+        self._areas = self._weights.sum(axis=1)
+
+    def holds(self, part: int) -> NDArray:
+        """Return a mask of the `nodes` in a part."""
+        return self._sum(self._by_facet(self.members[part])) > 0
+
+    def sizes(self, part: int) -> NDArray:
+        """Return the typical length of the facets around each node of a part."""
+        return self._mean(part, self._by_facet(self._areas)) ** (1 / (self.mesh.geometry.dim - 1))
+
+    def outward_normals(self, part: int) -> NDArray:
+        """Return the mean of the unit normals around each node of a part, weighted by area."""
+        return self._mean(part, self._normals)
+
+    def evaluate(self, part: int, value: Value, x: NDArray, width: int, name: str) -> NDArray:
+        """Evaluate at the nodes of a part, which lie at `x`. Jumps between facets are averaged."""
+        symbolic = as_symbolic(value)
+        if symbolic is None:
+            with shared_errors(self.comm):
+                result = at_points(value, x, width, name)
+            return result
+        check_symbolic(symbolic, self.mesh, width, name)
+        return self._mean(part, self._evaluate_by_facet(symbolic, width))
+
+    def pressure(self, forces: NDArray) -> NDArray:
+        """Turn each part's normal forces at the `nodes` into a pressure there, conserving force.
+
+        A node's force is spread over those facets around it whose part is loaded at that node.
+        """
+        hats = self._hats()
+        loaded, force = np.zeros(self.facet_nodes.shape, bool), np.zeros(len(self.nodes))
+        for members, nodal in zip(self.members, forces, strict=True):
+            if self._by_hats:
+                shares = nodal / np.maximum(self._sum(self._by_facet(members)), 1)
+                nodal = self._sum(members[:, None] * (self._spread(shares) @ hats))
+            loaded |= members[:, None] & (self._spread(nodal) > 0)
+            force += nodal
+        area = self._sum(loaded * self._weights)
+        result = force / np.where(area > 0, area, 1.0)
+        if self._by_hats:
+            between = np.zeros(self._halo.size)
+            np.maximum.at(between, self._places, (loaded * self._spread(result)) @ hats.T)
+            result = self._halo.reduce(between, np.maximum)
+        return result
+
+    def write(self, nodal: NDArray, function: fem.Function) -> None:
+        """Set a scalar function of the same degree to values at the `nodes`, and else to zero."""
+        space = function.function_space
+        dofs = space.dofmap.list[self.cells[:, None], self._closures[self.sides]].ravel()
+        values = self._spread(nodal).ravel()
+        function.x.array[:] = spread(self.mesh, space.dofmap.index_map, dofs, values)
+
+    def _hats(self) -> NDArray:
+        """Return the hat functions of a facet's vertices at its nodes, as (node, vertex)."""
+        closure, linear = self._closures[0], lagrange_basis(self.mesh, 1)
+        values = tabulate(linear, self._basis.points[closure])[:, linear.entity_closure_dofs[-2][0]]
+        return np.pad(np.round(values, 12), ((0, 0), (0, len(closure) - values.shape[1])))
+
+    def _facet_map(self, side: int) -> tuple[NDArray, NDArray]:
+        cell = self.mesh.basix_cell()
+        corners = basix.geometry(cell)[basix.topology(cell)[-2][side]]
+        return corners[0], corners[1 : self.mesh.topology.dim] - corners[0]
+
+    def _evaluate_by_facet(self, value: ufl.core.expr.Expr, width: int) -> NDArray:
+        # On facets FFCx knows normals, but may permute the points; their positions undo that.
+        origin, edges = self._facet_map(0)
+        points = (self._basis.points[self._closures[0]] - origin) @ np.linalg.pinv(edges)
+        dim = self.mesh.geometry.dim
+        if value not in self._expressions:
+            components = [value[index] for index in np.ndindex(value.ufl_shape)]
+            both = ufl.as_vector([*ufl.SpatialCoordinate(self.mesh), *components])
+            self._expressions[value] = fem.Expression(both, np.round(points, 12), self.mesh.comm)
+        self.mesh.topology.create_entity_permutations()
+        entities = np.column_stack([self.cells, self.sides]).astype(np.int32)
+        values = self._expressions[value].eval(self.mesh, entities)
+        maps = tabulate(coordinate_basis(self.mesh), self._basis.points)[self._closures[self.sides]]
+        x = maps @ cell_points(self.mesh, self.cells)
+        order = np.abs(x[:, :, None] - values[:, None, :, :dim]).sum(axis=3).argmin(axis=2)
+        values = np.take_along_axis(values[:, :, dim:], order[:, :, None], axis=1)
+        return np.broadcast_to(values, (*order.shape, width))
+
+    def _by_facet(self, values: NDArray) -> NDArray:
+        return np.broadcast_to(values[:, None], self.facet_nodes.shape)
+
+    def _sum(self, by_facet: NDArray) -> NDArray:
+        result = np.zeros((self._halo.size, *by_facet.shape[2:]))
+        np.add.at(result, self._places, by_facet)
+        return self._halo.reduce(result)
+
+    def _spread(self, nodal: NDArray) -> NDArray:
+        return self._halo.extend(nodal)[self._places]
+
+    def _mean(self, part: int, by_facet: NDArray) -> NDArray:
+        weights = self._by_facet(self._areas * self.members[part])
+        with np.errstate(invalid="ignore"):
+            weighted = np.where(weights.T > 0, by_facet.T * weights.T, 0).T
+        area, sums = self._sum(weights), self._sum(weighted)
+        return (sums[area > 0].T / area[area > 0]).T

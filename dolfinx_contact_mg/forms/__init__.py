@@ -1,0 +1,1 @@
+"""Weak forms, in UFL and nothing else."""

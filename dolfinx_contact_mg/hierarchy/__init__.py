@@ -1,0 +1,1 @@
+"""Mesh refinement, tags, prolongations and error indicators."""

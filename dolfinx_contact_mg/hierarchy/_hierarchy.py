@@ -1,0 +1,220 @@
+"""A sequence of meshes of one body, with the prolongations between them."""
+
+import copy
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Literal, Self
+
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse
+from dolfinx import fem
+from dolfinx.mesh import Mesh, MeshTags
+from numpy.typing import ArrayLike
+
+from .._parallel import lasting, ranges
+from ..multigrid._petsc import from_scipy
+from ._entities import entity_mask, lagrange_degree
+from ._overlap import Overlap
+from ._refinement import Refinement, refine
+from ._snap import Snap, snap_boundary
+from ._tags import check_tags, refined_tags, tag_values
+
+# Cells per vertex, and neighbours of a vertex with itself, in a large mesh.
+_SHAPES = {
+    "triangle": (2, 7),
+    "quadrilateral": (1, 9),
+    "tetrahedron": (6, 15),
+    "hexahedron": (1, 27),
+}
+
+
+class MeshHierarchy:
+    """Meshes from coarse to fine. A hierarchy never changes; all its methods are collective.
+
+    Use `uniform` to refine one mesh. The constructor takes meshes that are unrelated: neither
+    their cells, their boundaries nor their partitions need to match.
+
+    Args:
+        meshes: The meshes, from coarse to fine.
+        facet_tags: Facet tags of the finest mesh.
+        cell_tags: Cell tags of the finest mesh.
+        transfer: How functions pass from mesh to mesh: by nodal ``"interpolation"``, or by the
+            pseudo-L2 ``"projection"``.
+    """
+
+    def __init__(
+        self,
+        meshes: Sequence[Mesh],
+        *,
+        facet_tags: MeshTags | None = None,
+        cell_tags: MeshTags | None = None,
+        transfer: Literal["interpolation", "projection"] = "interpolation",
+    ) -> None:
+        self._meshes = (meshes,) if isinstance(meshes, Mesh) else tuple(meshes)
+        if not self._meshes:
+            raise ValueError("A hierarchy needs at least one mesh.")
+        if transfer not in ("interpolation", "projection"):
+            raise ValueError(f"transfer must be 'interpolation' or 'projection', not {transfer!r}.")
+        for mesh in self._meshes:
+            _check_mesh(mesh)
+        for coarse, fine in pairwise(self._meshes):
+            _check_pair(coarse, fine)
+        check_tags(self.mesh, facet_tags, 1, "facet_tags")
+        check_tags(self.mesh, cell_tags, 0, "cell_tags")
+        self._facet_tags, self._cell_tags = facet_tags, cell_tags
+        self._links: tuple[Refinement | Overlap, ...]
+        self._links = (Overlap(transfer == "projection"),) * (len(self._meshes) - 1)
+        self._snap: Snap = {}
+
+    @classmethod
+    def uniform(
+        cls,
+        coarse: Mesh,
+        refinements: int,
+        *,
+        facet_tags: MeshTags | None = None,
+        cell_tags: MeshTags | None = None,
+        snap: Snap | None = None,
+    ) -> Self:
+        """Refine a mesh of triangles, quadrilaterals, tetrahedra or hexahedra.
+
+        Args:
+            coarse: The coarsest mesh. It is not changed.
+            refinements: How often to halve the cells.
+            facet_tags: Facet tags of `coarse`, to be carried to the finest mesh.
+            cell_tags: Cell tags of `coarse`, likewise.
+            snap: For a facet tag, a function that moves new points on those facets to the true
+                boundary. It takes and returns an array of shape (3, n). `refine` uses it too.
+        """
+        if not isinstance(refinements, int | np.integer) or refinements < 0:
+            raise ValueError(f"refinements must be an integer of 0 or more, not {refinements!r}.")
+        result = cls([coarse], facet_tags=facet_tags, cell_tags=cell_tags)
+        if snap:
+            present = tag_values(coarse, facet_tags)
+            if missing := [tag for tag in snap if tag not in present]:
+                raise ValueError(f"snap names the tags {missing}, but facet_tags has {present}.")
+            result._snap = dict(snap)
+        _check_size(coarse, int(refinements))
+        for _ in range(refinements):
+            result = result.refine()
+        return result
+
+    @property
+    def meshes(self) -> list[Mesh]:
+        """All meshes, from coarse to fine."""
+        return list(self._meshes)
+
+    @property
+    def mesh(self) -> Mesh:
+        """The finest mesh."""
+        return self._meshes[-1]
+
+    @property
+    def facet_tags(self) -> MeshTags | None:
+        """The facet tags of the finest mesh."""
+        return self._facet_tags
+
+    @property
+    def cell_tags(self) -> MeshTags | None:
+        """The cell tags of the finest mesh."""
+        return self._cell_tags
+
+    def refine(self, cells: ArrayLike | None = None) -> Self:
+        """Return a new hierarchy with one more level.
+
+        Args:
+            cells: This rank's cells of the finest mesh to refine, or None for all. Neighbours are
+                split as needed. Local refinement needs triangles or tetrahedra.
+        """
+        chosen = None
+        if cells is None:
+            _check_size(self.mesh, 1)
+        else:
+            chosen = np.flatnonzero(entity_mask(self.mesh, self.mesh.topology.dim, cells, "cells"))
+        refinement = refine(self.mesh, chosen)
+        result = copy.copy(self)
+        result._meshes, result._links = (*self._meshes, refinement.fine), (*self._links, refinement)
+        result._facet_tags = refined_tags(refinement, self._facet_tags)
+        result._cell_tags = refined_tags(refinement, self._cell_tags)
+        if self._snap and result._facet_tags is not None:
+            snap_boundary(refinement, result._facet_tags, self._snap)
+        return result
+
+    def prolongations(self, V: fem.FunctionSpace) -> list[PETSc.Mat]:
+        """Return the matrices that take a function from each mesh to the next, coarse to fine.
+
+        Args:
+            V: A scalar or vector Lagrange space of degree 1 or 2 on the finest mesh.
+        """
+        degree, n = lagrange_degree(V), V.dofmap.bs
+        if V.mesh is not self.mesh:
+            raise ValueError(
+                "The function space is on another mesh than the hierarchy's finest. Build the "
+                "space, the forms and the tags on hierarchy.mesh."
+            )
+        spaces = [*(fem.functionspace(mesh, ("Lagrange", degree)) for mesh in self._meshes[:-1]), V]
+        return [
+            from_scipy(
+                lasting(self.mesh.comm),
+                _for_components(link.interpolation(coarse, fine), n),
+                coarse.dofmap.index_map.size_local * n,
+                n,
+            )
+            for link, (coarse, fine) in zip(self._links, pairwise(spaces), strict=True)
+        ]
+
+
+def _for_components(rows: scipy.sparse.csr_array, n: int) -> scipy.sparse.csr_array:
+    """Return the Kronecker product with the identity, several times faster than SciPy's `kron`."""
+    rows.sort_indices()
+    lengths = np.repeat(np.diff(rows.indptr), n)
+    positions = ranges(np.repeat(rows.indptr[:-1], n), lengths)
+    components = np.repeat(np.tile(np.arange(n), rows.shape[0]), lengths)
+    starts = np.concatenate([[0], np.cumsum(lengths)])
+    arrays = rows.data[positions], rows.indices[positions].astype(np.int64) * n + components, starts
+    return scipy.sparse.csr_array(arrays, shape=(rows.shape[0] * n, rows.shape[1] * n))
+
+
+def _check_mesh(mesh: Mesh) -> None:
+    if not isinstance(mesh, Mesh):
+        raise ValueError(f"A hierarchy is made of DOLFINx meshes, not of {type(mesh).__name__}.")
+    if mesh.topology.cell_name() not in _SHAPES:
+        raise ValueError(
+            f"Cells of type {mesh.topology.cell_name()} are not supported. "
+            f"Use one of: {', '.join(_SHAPES)}."
+        )
+    if mesh.geometry.dim != mesh.topology.dim:
+        raise ValueError(
+            f"The mesh has {mesh.topology.dim}D cells but {mesh.geometry.dim} coordinates. "
+            "Read a flat mesh with gdim=2; shells are not supported."
+        )
+    if mesh.geometry.x.dtype != np.float64:
+        raise ValueError("The mesh is in single precision. Create it with dtype=np.float64.")
+
+
+def _check_pair(coarse: Mesh, fine: Mesh) -> None:
+    if coarse.topology.dim != fine.topology.dim or lasting(coarse.comm) != lasting(fine.comm):
+        raise ValueError("All meshes of a hierarchy must have one dimension and the same ranks.")
+    before, after = (mesh.topology.index_map(0).size_global for mesh in (coarse, fine))
+    if before > after:
+        raise ValueError(
+            f"List the meshes from coarse to fine: one with {before} vertices comes before one "
+            f"with {after}."
+        )
+
+
+def _check_size(mesh: Mesh, refinements: int) -> None:
+    dim = mesh.topology.dim
+    cells_per_vertex, neighbours = _SHAPES[mesh.topology.cell_name()]
+    cells = mesh.topology.index_map(dim).size_global << min(dim * refinements, 200)
+    dofs = dim * cells // cells_per_vertex
+    nonzeros_per_rank = dofs * dim * neighbours // mesh.comm.size
+    limit = np.iinfo(PETSc.IntType).max
+    if max(dofs, nonzeros_per_rank) > limit or cells // mesh.comm.size > np.iinfo(np.int32).max:
+        raise ValueError(
+            f"Refining {refinements} times gives about {dofs:.1e} dofs, with "
+            f"{nonzeros_per_rank:.1e} nonzeros per rank, which would overflow PETSc's indices. "
+            "Refine less, use more ranks, or use a PETSc with 64-bit indices."
+        )

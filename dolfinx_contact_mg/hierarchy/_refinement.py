@@ -1,0 +1,188 @@
+"""One step of refinement, which records where each new cell lies in its parent."""
+
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import basix.ufl
+import numpy as np
+import scipy.sparse
+from dolfinx import fem, graph
+from dolfinx import mesh as dmesh
+from numpy.typing import NDArray
+
+from .._parallel import Layout, lasting, total
+from ..multigrid.kernels._compile import Size, kernel, size_of, small_array
+from ._entities import global_indices, layout_of, node_coordinates, one_cell_per_node
+from ._geometry import cell_points, coordinate_basis, lagrange_basis, tabulate
+
+# Children stay with their parent's rank until the fullest rank has this much more than its share.
+_IMBALANCE = 1.1
+
+
+@dataclass(frozen=True)
+class Refinement:
+    """For each local cell of `fine`: its parent's global index, and its `corners` in that parent.
+
+    The corners are reference coordinates times two, which makes them integers.
+    """
+
+    coarse: dmesh.Mesh
+    fine: dmesh.Mesh
+    parents: NDArray
+    corners: NDArray
+
+    def from_parents(self, values: NDArray, cells: NDArray | slice = slice(None)) -> NDArray:
+        """Give each fine cell its parent's row of `values`. Collective."""
+        layout = layout_of(self.coarse, self.coarse.topology.index_map(self.coarse.topology.dim))
+        return layout.fetch(values[: layout.owned], self.parents[cells])
+
+    def in_parent(self, cells: NDArray, points: NDArray, which: NDArray) -> NDArray:
+        """Return the parent's reference coordinates of `points[which]` of the fine `cells`."""
+        weights = tabulate(lagrange_basis(self.fine, 1), points) / 2
+        return np.einsum("cv,cva->ca", weights[which], self.corners[cells])
+
+    def interpolation(
+        self, coarse: fem.FunctionSpace, fine: fem.FunctionSpace
+    ) -> scipy.sparse.csr_array:
+        """Return the owned rows of the prolongation between Lagrange nodes. Collective."""
+        basis, dim = fine.element.basix_element, self.fine.topology.dim
+        cells, places = one_cell_per_node(fine.dofmap.list, fine.dofmap.index_map.size_local)
+        # Nodes of degree 1 and 2 lie at quarters of the parent, so a small table holds all weights.
+        lattice = np.array(list(product(range(5), repeat=dim))) / 4
+        table = np.round(tabulate(basis, lattice), 12)
+        keys = self.in_parent(cells, basis.points, places) @ (4 * 5.0 ** np.arange(dim)[::-1])
+        keys = np.rint(keys).astype(np.intp)
+        nonzero = table != 0
+        starts = np.concatenate([[0], np.cumsum(nonzero.sum(axis=1)[keys])])
+        nodes = self.from_parents(
+            global_indices(coarse.dofmap.index_map)[coarse.dofmap.list], cells
+        )
+        kept = nonzero[keys]
+        shape = len(keys), coarse.dofmap.index_map.size_global
+        return scipy.sparse.csr_array((table[keys][kept], nodes[kept], starts), shape=shape)
+
+
+def refine(mesh: dmesh.Mesh, cells: NDArray | None) -> Refinement:
+    """Refine the given local cells, or all. The new mesh has ghost cells. Collective."""
+    topology, comm = mesh.topology, lasting(mesh.comm)
+    simplices = topology.cell_type in (dmesh.CellType.triangle, dmesh.CellType.tetrahedron)
+    if not simplices and cells is not None:
+        raise ValueError(
+            "Local refinement needs triangles or tetrahedra, since it would leave hanging nodes on "
+            f"a {topology.cell_name()} mesh. Call refine() without cells."
+        )
+    cell_map = topology.index_map(topology.dim)
+    fullest = total(comm, cell_map.size_local, MPI.MAX)
+    partitioner = None
+    if comm.size <= cell_map.size_global < comm.size * fullest / _IMBALANCE:
+        partitioner = dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, 2)
+    straight = mesh
+    if curved := mesh.geometry.cmaps[0].degree > 1:
+        straight = fem.interpolate_geometry(mesh, fem.coordinate_element(topology.cell_type, 1))
+    result = (
+        _split_simplices(straight, cells, partitioner)
+        if simplices
+        else _split_boxes(straight, partitioner)
+    )
+    return _with_geometry_of(mesh, result) if curved else result
+
+
+def _split_simplices(mesh: dmesh.Mesh, cells: NDArray | None, partitioner: Any) -> Refinement:
+    topology, dim = mesh.topology, mesh.topology.dim
+    topology.create_entities(1)
+    edges = None
+    if cells is not None:
+        topology.create_connectivity(dim, 1)
+        edges = dmesh.compute_incident_entities(topology, cells.astype(np.int32), dim, 1)
+    keywords = {"partitioner": partitioner} if partitioner else {}
+    fine, parents, _ = dmesh.refine(mesh, edges, **keywords)
+    # DOLFINx lists the parents in the order before it renumbers and distributes the new cells.
+    layout = layout_of(mesh, topology.index_map(dim))
+    parents = Layout(layout.comm, len(parents)).fetch(
+        parents.astype(np.int64) + layout.first, fine.topology.original_cell_index
+    )
+    outlines = cell_points(mesh, slice(layout.owned))
+    halo = layout.halo_for(parents)
+    corners = np.empty((len(parents), dim + 1, dim), np.int8)
+    _locate_corners(
+        halo.extend(outlines),
+        halo.to_local(parents),
+        fine.geometry.x,
+        fine.geometry.dofmaps[0],
+        size_of(dim),
+        corners,
+    )
+    return Refinement(mesh, fine, parents, corners)
+
+
+@kernel
+def _locate_corners(
+    outlines: NDArray, parents: NDArray, x: NDArray, cells: NDArray, size: Size, corners: NDArray
+) -> None:
+    """Match each corner with the nearest vertex or edge midpoint of its parent."""
+    dim, point = len(size), small_array((size,))
+    for cell in range(len(parents)):
+        parent = np.uint64(parents[cell])
+        for corner in range(dim + 1):
+            for a in range(dim):
+                point[a] = 2 * x[np.uint32(cells[cell, corner]), a]
+            least, first, second = np.inf, 0, 0
+            for v in range(dim + 1):
+                for w in range(v + 1):
+                    distance = 0.0
+                    for a in range(dim):
+                        distance += abs(outlines[parent, v, a] + outlines[parent, w, a] - point[a])
+                    if distance < least:
+                        least, first, second = distance, v, w
+            for a in range(dim):
+                corners[cell, corner, a] = (first == a + 1) + (second == a + 1)
+
+
+def _split_boxes(mesh: dmesh.Mesh, partitioner: Any) -> Refinement:
+    """Refine quadrilaterals or hexahedra: the new vertices are the nodes of degree 2."""
+    dim, cell = mesh.topology.dim, mesh.basix_cell()
+    space = fem.functionspace(mesh, ("Lagrange", 2))
+    vertices = basix.geometry(cell).astype(np.int8)
+    corners = vertices[:, None] + vertices[None, :]
+    lattice = np.rint(2 * space.element.basix_element.points)
+    children = (corners[:, :, None] == lattice).all(axis=-1).argmax(axis=-1)
+    nodes = space.dofmap.list[: mesh.topology.index_map(dim).size_local]
+    cells = global_indices(space.dofmap.index_map)[nodes[:, children]].reshape(-1, 2**dim)
+    x = node_coordinates(space)[: space.dofmap.index_map.size_local, :dim]
+    if partitioner is None and mesh.comm.size > 1:
+        partitioner = dmesh.create_cell_partitioner(_stay, dmesh.GhostMode.shared_facet, 2)
+    element = basix.ufl.element("Lagrange", cell, 1, shape=(dim,))
+    fine = dmesh.create_mesh(mesh.comm, cells, element, x, partitioner)
+    parents, child = np.divmod(fine.topology.original_cell_index, 2**dim)
+    return Refinement(mesh, fine, parents, corners[child])
+
+
+def _stay(comm: MPI.Intracomm, parts: int, neighbours: Any, ghosting: bool) -> Any:
+    """Partition cells by keeping them where they are, with ghosts on their neighbours' ranks."""
+    layout = Layout(comm, neighbours.num_nodes)
+    cells = np.repeat(np.arange(layout.owned), np.diff(neighbours.offsets))
+    foreign = layout.is_foreign(neighbours.array)
+    pairs = np.unique(cells[foreign] * parts + layout.owners(neighbours.array[foreign]))
+    cells, ranks = np.divmod(pairs, parts)
+    destinations = np.insert(np.full(layout.owned, comm.rank, np.int32), cells + 1, ranks)
+    everyone = np.arange(layout.owned + 1)
+    offsets = (everyone + np.searchsorted(cells, everyone)).astype(np.int32)
+    return graph.adjacencylist(destinations, offsets)._cpp_object
+
+
+def _with_geometry_of(curved: dmesh.Mesh, straight: Refinement) -> Refinement:
+    """Place the fine mesh's nodes by the maps of the curved parent cells."""
+    fine = fem.interpolate_geometry(straight.fine, curved.geometry.cmaps[0])
+    result = Refinement(curved, fine, straight.parents, straight.corners)
+    basis, geometry = coordinate_basis(curved), fine.geometry
+    layout = layout_of(fine, geometry.index_map())
+    cells, places = one_cell_per_node(geometry.dofmaps[0], layout.owned)
+    weights = tabulate(basis, result.in_parent(cells, basis.points, places))
+    outlines = result.from_parents(cell_points(curved, slice(None)), cells)
+    x = np.einsum("pn,pna->pa", weights, outlines)
+    geometry.x[:, : geometry.dim] = layout.fetch(x, global_indices(geometry.index_map()))
+    return result

@@ -1,0 +1,65 @@
+"""Local bases at some nodes, in which constraints are bounds."""
+
+from dataclasses import dataclass
+
+from petsc4py import PETSc
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._parallel import Halo, Layout
+from ._petsc import communicator, owned_rows
+from .kernels._compile import size_of
+from .kernels._convert import transform_blocks
+
+
+@dataclass(frozen=True)
+class Frames:
+    """At each of the sorted owned `nodes`, the Cartesian vector is `basis @ coefficients`."""
+
+    nodes: NDArray
+    bases: NDArray
+
+    @classmethod
+    def none(cls, block_size: int) -> "Frames":
+        return cls(np.empty(0, np.int64), np.empty((0, block_size, block_size)))
+
+    def same_as(self, other: "Frames") -> bool:
+        return np.array_equal(self.nodes, other.nodes) and np.array_equal(self.bases, other.bases)
+
+    def to_cartesian(self, coefficients: NDArray) -> None:
+        self._apply(self.bases, coefficients)
+
+    def from_cartesian(self, vector: NDArray) -> None:
+        self._apply(np.linalg.inv(self.bases), vector)
+
+    def transform_load(self, load: NDArray) -> None:
+        self._apply(self.bases.transpose(0, 2, 1), load)
+
+    def transform_matrix(self, matrix: PETSc.Mat) -> None:
+        """Replace an AIJ matrix of full blocks by Q^T A Q, in place. Collective."""
+        rows, n = owned_rows(matrix), self.bases.shape[1]
+        layout = Layout(communicator(matrix), matrix.getLocalSize()[0] // n)
+        places, table = self.table(Halo(layout, rows.remote_columns[::n] // n))
+        owned, ghosts = places[: layout.owned], places[layout.owned :]
+        transform_blocks(rows.local, owned, owned, table, size_of(n))
+        transform_blocks(rows.remote, owned, ghosts, table, size_of(n))
+        matrix.assemble()  # Tells PETSc that the values have changed.
+
+    def table(self, halo: Halo) -> tuple[NDArray, NDArray]:
+        """Return each owned or ghost node's place in a list of bases, and that list. Collective.
+
+        Place 0 is the identity.
+        """
+        n, owned = self.bases.shape[1], halo.layout.owned
+        places = np.zeros(halo.size, np.int32)
+        places[self.nodes] = 1 + np.arange(len(self.nodes))
+        table = np.concatenate([np.eye(n)[None], self.bases])
+        shared = places[halo.shared]
+        framed = np.flatnonzero(halo.deliver(shared))
+        places[owned + framed] = len(table) + np.arange(len(framed))
+        return places, np.concatenate([table, halo.deliver(table[shared])[framed]])
+
+    def _apply(self, matrices: NDArray, vector: NDArray) -> None:
+        blocks = vector.reshape(-1, self.bases.shape[1])
+        blocks[self.nodes] = np.einsum("nab,nb->na", matrices, blocks[self.nodes])

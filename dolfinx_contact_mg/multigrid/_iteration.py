@@ -1,0 +1,66 @@
+"""The monotone iteration: smooth, truncate, correct, search, smooth."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._parallel import total
+from ._box import Box
+from ._cycle import CoarseBounds, Cycle
+from ._levels import Levels
+from ._line_search import PlaneSearch, search_line
+from ._options import MethodOptions
+from .kernels._vectors import Pair
+
+
+class Iteration:
+    """Improves a feasible `point`, an iterate with its residual, in place. Its use is collective.
+
+    No step leaves the bounds or raises the energy. The rows of `free_motions` are orthonormal, and
+    change neither the energy nor a bounded dof.
+    """
+
+    def __init__(
+        self,
+        levels: Levels,
+        index: int,
+        box: Box,
+        point: Pair,
+        options: MethodOptions,
+        coarse_bounds: CoarseBounds | None = None,
+        free_motions: NDArray | None = None,
+    ) -> None:
+        self._levels, self._index, self._box, self._point = levels, index, box, point
+        self._options, self._free_motions = options, free_motions
+        self._cycle = Cycle(levels, options.cycle, coarse_bounds)
+        self._plane = PlaneSearch(levels[index], box, point)
+        self._correction = np.empty_like(point[0])
+
+    def step(self) -> float:
+        """Run one cycle, and return how much it lowered the energy."""
+        level, box, (x, residual) = self._levels[self._index], self._box, self._point
+        method, sweeps = self._options.method, self._options.cycle.sweeps
+        level.smoother.forward(x, residual, box, sweeps)
+        if method != "gs":
+            if method != "standard":
+                self._levels.truncate(self._index, box.active(x))
+            self._remove_free_motions(residual)  # The coarse solve would blow up this rounding.
+            self._cycle.correct(self._index, x, residual, box, self._correction)
+            search_line(level, box, self._point, self._correction)
+            level.smoother.forward(x, residual, box, sweeps)
+        self._remove_free_motions(x)
+        return self._plane.finish_step(search=method == "tnnmg")
+
+    def residual_norm(self) -> float:
+        return float(np.sqrt(total(self._levels.comm, self._box.squared_residual(*self._point))))
+
+    def solve(self, reduction: float, most_steps: int) -> None:
+        """Step until the residual has fallen by the factor `reduction`."""
+        target = reduction * self.residual_norm()
+        for _ in range(most_steps):
+            self.step()
+            if self.residual_norm() <= target:
+                return
+
+    def _remove_free_motions(self, vector: NDArray) -> None:
+        if self._free_motions is not None and len(self._free_motions):
+            vector -= total(self._levels.comm, self._free_motions @ vector) @ self._free_motions

@@ -1,0 +1,124 @@
+"""The Galerkin operators of all levels, and their truncation."""
+
+from collections.abc import Sequence
+
+from petsc4py import PETSc
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._parallel import anywhere, refuse
+from ._aggregation import Aggregation
+from ._direct import DirectSolver
+from ._frames import Frames
+from ._matrix import SymmetricMatrix
+from ._operator import INDEFINITE, Operator
+from ._petsc import logged
+from ._regroup import regroup
+from ._smoother import NodalSmoother
+from ._transfer import Transfer
+from .kernels import _galerkin
+
+# A coarsest matrix with more nonzeros than this, and than its share of the finest, is too dear to
+# factor at each change of the active set. Aggregation then adds levels below it.
+_DIRECT_NONZEROS = 100_000
+_DIRECT_SHARE = 0.005
+
+
+class Level:
+    """One level's matrix, smoother and work vectors.
+
+    `magnitudes` is the size of the terms that were summed into the diagonal, which tells a small
+    pivot from rounding error. Coarser levels are built without the `truncated` dofs, and the `void`
+    ones have zero rows.
+    """
+
+    transfer: Transfer
+
+    def __init__(self, matrix: SymmetricMatrix, magnitudes: NDArray) -> None:
+        self.matrix, self.magnitudes = matrix, magnitudes
+        self.x, self.rhs, self.residual, self.work = (np.empty(matrix.dofs) for _ in range(4))
+        self.smoother = NodalSmoother(matrix, magnitudes, self.work)
+        self.truncated = np.empty(0, np.int64)
+        self.void = np.flatnonzero(magnitudes == 0)
+        self.mask = np.zeros(matrix.halo.size * matrix.block_size, bool)
+        self.aggregated = False
+
+    def restrict(self, residual: NDArray, coarse: NDArray) -> None:
+        forces = residual[self.truncated]
+        residual[self.truncated] = 0.0
+        self.transfer.restrict(residual, coarse)
+        residual[self.truncated] = forces
+
+    def count_nonzeros(self) -> int:
+        rows, n = self.matrix.rows, self.matrix.block_size
+        blocks = int(rows.starts[self.matrix.nodes]) + len(rows.columns) - self.matrix.nodes
+        return self.matrix.comm.allreduce(blocks * n * n)
+
+
+class Levels(list[Level]):
+    """The levels from coarse to fine. Their use is collective."""
+
+    def __init__(
+        self,
+        operator: Operator,
+        prolongations: Sequence[PETSc.Mat],
+        frames: Frames,
+        aggregation: Aggregation,
+    ) -> None:
+        self.operator = operator
+        self.comm = operator.matrix.comm
+        magnitudes = operator.diagonal.copy()
+        magnitudes[operator.isolated] = 0.0
+        super().__init__([Level(operator.matrix, magnitudes)])
+        refuse(self.comm, not self[0].smoother.definite, INDEFINITE)
+        for prolongation in reversed(regroup(prolongations)):
+            frames = self._coarsen(prolongation, frames)
+        limit = max(_DIRECT_NONZEROS, _DIRECT_SHARE * self[-1].count_nonzeros())
+        if not prolongations or self[0].count_nonzeros() > limit:
+            transfers = [level.transfer for level in self[:0:-1]]
+            for prolongation in reversed(aggregation.prolongations(self[0].matrix, transfers)):
+                self[0].aggregated = True
+                self._coarsen(prolongation, Frames.none(self[0].matrix.block_size))
+        self.direct = DirectSolver(self[0].matrix, self[0].magnitudes)
+        self.direct.factor(self[0].mask)
+
+    def truncate(self, index: int, dofs: NDArray) -> None:
+        """Leave `dofs` of a level out of all coarser ones, which must have none truncated.
+
+        Only the rows near the dofs that come or go are computed again.
+        """
+        level = self[index]
+        if not anywhere(self.comm, not np.array_equal(dofs, level.truncated)):
+            return
+        with logged("MMGTruncate"):
+            matrix, old = level.matrix, level.mask
+            mask = np.zeros(matrix.dofs, bool)
+            mask[dofs] = True
+            level.mask = matrix.halo.extend(mask.reshape(-1, matrix.block_size)).ravel()
+            level.truncated = dofs
+            change = _galerkin.truncation_change(matrix.rows, old, level.mask)
+            for k in range(index, 0, -1):
+                coarse = self[k - 1]
+                change = self[k].transfer.galerkin(change, coarse.matrix).rows
+                nodes = _galerkin.add_within_pattern(change, coarse.matrix.rows)
+                coarse.smoother.refresh(nodes[nodes < coarse.matrix.nodes])
+            self.direct.invalidate()
+
+    def describe(self) -> list[str]:
+        """Return a line for each level."""
+        return [
+            f"level {index}: {level.matrix.halo.layout.size * level.matrix.block_size} dofs, "
+            f"{level.count_nonzeros()} nonzeros"
+            + (", coarsened by GAMG" if level.aggregated else "")
+            + (", solved directly" if index == 0 else "")
+            for index, level in enumerate(self)
+        ]
+
+    def _coarsen(self, prolongation: PETSc.Mat, frames: Frames) -> Frames:
+        fine = self[0]
+        fine.transfer = Transfer.from_petsc(prolongation, fine.matrix.halo, fine.matrix.block_size)
+        frames = fine.transfer.rotate(frames)
+        matrix = fine.transfer.galerkin(fine.matrix.rows)
+        self.insert(0, Level(matrix, fine.transfer.restrict_magnitudes(fine.magnitudes)))
+        return frames

@@ -1,0 +1,2 @@
+def regroup(p):
+    return p
