@@ -14,8 +14,6 @@ from ._transfer import Transfer
 
 _DEFAULTS = {
     "pc_gamg_coarse_eq_limit": 400,
-    "pc_gamg_aggressive_coarsening": 0,
-    "pc_gamg_threshold": 0.0,
     # Only GAMG's prolongations are used, so its solvers should cost nothing to set up.
     "mg_levels_ksp_type": "richardson",
     "mg_levels_pc_type": "none",

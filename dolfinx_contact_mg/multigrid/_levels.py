@@ -14,7 +14,6 @@ from ._frames import Frames
 from ._matrix import SymmetricMatrix
 from ._operator import INDEFINITE, Operator
 from ._petsc import logged
-from ._regroup import regroup
 from ._smoother import NodalSmoother
 from ._transfer import Transfer
 from .kernels import _galerkin
@@ -72,7 +71,7 @@ class Levels(list[Level]):
         magnitudes[operator.isolated] = 0.0
         super().__init__([Level(operator.matrix, magnitudes)])
         refuse(self.comm, not self[0].smoother.definite, INDEFINITE)
-        for prolongation in reversed(regroup(prolongations)):
+        for prolongation in reversed(prolongations):
             frames = self._coarsen(prolongation, frames)
         limit = max(_DIRECT_NONZEROS, _DIRECT_SHARE * self[-1].count_nonzeros())
         if not prolongations or self[0].count_nonzeros() > limit:

@@ -73,5 +73,5 @@ def to_owners(entries: Entries, numbering: Halo, halo: Halo | None) -> tuple[Ent
         layout.comm, destinations, rows[copies], columns[copies], entries.values[leaving[copies]]
     )
     halo = halo or layout.halo_for(rows, columns)
-    arrived = Entries(*(halo.to_local(part).astype(np.uint32) for part in (rows, columns)), values)
-    return _galerkin.replace_entries(entries, leaving, arrived), halo
+    rows, columns = (halo.to_local(part).astype(np.uint32) for part in (rows, columns))
+    return _galerkin.replace_entries(entries, leaving, Entries(rows, columns, values)), halo

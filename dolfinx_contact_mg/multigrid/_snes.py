@@ -121,7 +121,7 @@ class MonotoneMultigrid:
     def _start(self, model: QuadraticModel) -> float:
         """Move to the best of the starts on offer. Return the residual of the cold one."""
         cold = model.cold_start()
-        if anywhere(model.levels.comm, (cold != model.x).any()):
+        if given := anywhere(model.levels.comm, (cold != model.x).any()):
             norm, (reference, energy) = model.norm(), model.measure(cold)
             if reference == 0 or (norm > reference and energy < model.energy()):
                 model.move_to(cold)
@@ -132,7 +132,8 @@ class MonotoneMultigrid:
         if reference > 0 and self._options.start == "nested":
             with logged("MMGNestedStart"):
                 guess, box = cold, model.box
-                if nested_start(model.levels, box, model.rhs, guess, self._options.cycle):
+                found = nested_start(model.levels, box, model.rhs, guess, self._options.cycle)
+                if found and not (given and model.energy() < model.measure(guess)[1]):
                     model.move_to(guess)
         return reference
 

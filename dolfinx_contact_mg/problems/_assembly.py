@@ -1,7 +1,7 @@
 """The matrix and the load of a problem, assembled by DOLFINx and kept between solves."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeGuard
 
 from petsc4py import PETSc
 
@@ -45,7 +45,8 @@ class Assembler:
             bc.set(values)
             fixed[bc.dof_indices()[0]] = True
         refuse(self.comm, not np.isfinite(values).all(), "A Dirichlet value is NaN or infinite.")
-        return tuple(part.reshape(-1, n)[: index_map.size_local] for part in (fixed, values))
+        owned = index_map.size_local
+        return fixed.reshape(-1, n)[:owned], values.reshape(-1, n)[:owned]
 
     def load(
         self, bcs: Sequence[fem.DirichletBC], fixed: NDArray, values: NDArray
@@ -93,7 +94,7 @@ class Assembler:
         return True
 
 
-def _is_load(form: ufl.Form | None) -> bool:
+def _is_load(form: ufl.Form | None) -> TypeGuard[ufl.Form]:
     return isinstance(form, ufl.Form) and not form.empty()
 
 

@@ -1,6 +1,7 @@
 """Contact and obstacle problems in the user's own UFL."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import count
 from typing import Any
 
@@ -171,7 +172,7 @@ class ContactProblem:
             if not constraints.reconsider(solution.reshape(fixed.shape)):
                 break
             if choice == _MOST_CHOICES:
-                self._solver.report = Report(**vars(self.report) | {"converged": False})
+                self._solver.report = replace(self.report, converged=False)
                 raise ConvergenceError(
                     "A node meets more obstacles than it has directions, and no choice among them "
                     "satisfies all. Check that the obstacles leave room for the body."

@@ -67,6 +67,7 @@ class BoundedSolver:
         """
         self._multigrid._cache.frames = self._pc._cache.frames = frames
         self._rhs.array[:] = rhs
+        _snap_to_bounds(x, box, self._comm)
         np.maximum(box.limits.lower, PETSc.NINFINITY, out=self._lower.array)
         np.minimum(box.limits.upper, PETSc.INFINITY, out=self._upper.array)
         self.snes.setVariableBounds(self._lower, self._upper)
@@ -139,7 +140,7 @@ class BoundedSolver:
 
 
 def _snap_to_bounds(x: NDArray, box: Box, comm: Any) -> None:
-    """Put `x` on the bounds that it crosses or all but meets, as other solvers leave them."""
+    """Put `x` on the bounds that it crosses or all but meets, as after a change of basis."""
     values = x[box.dofs]
     tolerance = 1e-10 * np.sqrt(total(comm, values @ values) / max(total(comm, len(values)), 1))
     values = np.where(values > box.upper - tolerance, box.upper, values)

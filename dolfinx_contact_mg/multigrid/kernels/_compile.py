@@ -30,14 +30,22 @@ def size_of(n: int) -> Size:
     return (0,) * n
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile `function` on first use, and keep the result on disk where that is possible."""
-    # Infinite bounds and the detection of NaN rule out the other fast-math flags.
-    options: dict[str, Any] = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # No folder is writable.
-        return numba.njit(**options)(function)
+def _compiler(*fastmath: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Return a decorator that compiles on first use, and keeps the result on disk if it can."""
+    options: dict[str, Any] = {"fastmath": set(fastmath), "error_model": "numpy"}
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        try:
+            return numba.njit(cache=True, **options)(function)
+        except RuntimeError:  # No folder is writable.
+            return numba.njit(**options)(function)
+
+    return decorate
+
+
+kernel = _compiler("contract", "nsz")
+# Reordering lets long sums use vector instructions. It slows the short sums of sparse rows.
+summing_kernel = _compiler("contract", "nsz", "reassoc")
 
 
 def _view(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any]) -> Any:

@@ -30,10 +30,12 @@ def half_product(
         for part in (weights, dense)
     )
     sums = np.empty((min(len(matrix.starts), len(matrix.columns) + 1), n, len(dense.height)))
-    pieces, row = [], 0
+    pieces: list[Entries] = []
+    row = 0
     while not pieces or row < coarse_nodes:
         capacity = len(matrix.columns) + coarse_nodes
-        out = Entries(*np.empty((2, capacity), np.uint32), np.empty((capacity, n, n)))
+        rows, columns = np.empty((2, capacity), np.uint32)
+        out = Entries(rows, columns, np.empty((capacity, n, n)))
         row, count = _half_product(matrix, owned, weights, dense, transposes, sums, row, out)
         pieces.append(Entries(*(part[:count] for part in out)))
     if len(pieces) == 1:
@@ -74,7 +76,7 @@ def _half_product(
     scratch: NDArray,
     first_row: int,
     out: Entries,
-) -> tuple[int, int]:
+) -> tuple[int, np.int64]:
     """Compute rows of M until `out` may be full; return the next row and the number of entries."""
     starts, columns, values, _, _ = matrix
     w_starts, w_columns, w_values, _, _ = weights

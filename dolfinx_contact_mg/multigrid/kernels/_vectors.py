@@ -3,12 +3,12 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ._compile import kernel
+from ._compile import kernel, summing_kernel
 
 type Pair = tuple[NDArray, NDArray]
 
 
-@kernel
+@summing_kernel
 def line_products(direction: NDArray, product: NDArray, residual: NDArray) -> tuple[float, float]:
     """Return the slope and the curvature of the energy along a direction."""
     slope = curvature = 0.0
@@ -27,7 +27,7 @@ def advance(length: float, direction: NDArray, product: NDArray, point: Pair) ->
         residual[i] -= length * product[i]
 
 
-@kernel
+@summing_kernel
 def plane_products(point: Pair, start: Pair, previous: Pair) -> tuple[float, ...]:
     """Return s.r, p.r, s.As, s.Ap and p.Ap, for s = point - start and `previous` = (p, Ap)."""
     (x, residual), (x0, residual0), (p, ap) = point, start, previous
@@ -56,7 +56,7 @@ def advance_in_plane(a: float, b: float, point: Pair, start: Pair, previous: Pai
         residual[i] = residual0[i] = new
 
 
-@kernel
+@summing_kernel
 def squared_norm(vector: NDArray, skipped: NDArray) -> float:
     """Return the sum of squares without the entries at the sorted indices `skipped`."""
     result, start = 0.0, np.uint64(0)

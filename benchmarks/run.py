@@ -1,0 +1,26 @@
+"""Measure speed and memory beside peers, and check every answer."""
+
+import argparse
+from pathlib import Path
+
+import displacement
+
+SECTIONS = {
+    section.__name__: section
+    for section in (
+        displacement.peers,
+        displacement.scaling,
+        displacement.ranks,
+        displacement.start_up,
+    )
+}
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; by default all")
+parser.add_argument("--output", type=Path, default=Path("results"), help="folder for the picture")
+args = parser.parse_args()
+if unknown := set(args.sections) - set(SECTIONS):
+    parser.error(f"there is no section {unknown.pop()}")
+args.output.mkdir(parents=True, exist_ok=True)
+for name in args.sections or SECTIONS:
+    SECTIONS[name](args.output)

@@ -1,2 +1,0 @@
-def regroup(p):
-    return p

@@ -1,0 +1,89 @@
+"""Uniform and local refinement, tags and prolongations."""
+
+import numpy as np
+import pytest
+import reference
+import ufl
+from cases import CELLS, TOP, box, dimension, elasticity, levels, warp
+from dolfinx import fem, mesh
+
+import dolfinx_contact_mg as cmg
+
+pytestmark = pytest.mark.parallel
+
+
+def assert_galerkin(hierarchy, degree, vector=True):
+    def stiffness(domain):
+        if vector:
+            return elasticity(domain, degree)[:2]
+        V = fem.functionspace(domain, ("Lagrange", degree))
+        return V, ufl.inner(ufl.grad(ufl.TrialFunction(V)), ufl.grad(ufl.TestFunction(V))) * ufl.dx
+
+    spaces, forms = zip(*map(stiffness, hierarchy.meshes), strict=True)
+    matrices = [reference.matrix_of(a) for a in forms]
+    prolongations = hierarchy.prolongations(spaces[-1])
+    for P, coarse, fine in zip(prolongations, matrices[:-1], matrices[1:], strict=True):
+        P = reference.gather_matrix(P)
+        assert abs(P.T @ fine @ P - coarse).max() < 1e-12 * abs(coarse).max()
+
+
+@pytest.mark.parametrize(("degree", "vector"), [(1, True), (2, True), (2, False)])
+@pytest.mark.parametrize("cell", CELLS)
+def test_galerkin_product_is_the_coarse_matrix(cell, degree, vector):
+    shear = np.eye(dimension(cell)) + 0.2 * np.random.default_rng(1).random((dimension(cell),) * 2)
+    assert_galerkin(
+        levels(cell, (2, 1, 1)[: len(shear)], 2, move=lambda x: x @ shear), degree, vector
+    )
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("ghosts", [mesh.GhostMode.none, mesh.GhostMode.shared_facet])
+@pytest.mark.parametrize("cell", CELLS)
+def test_ranks_without_a_coarse_cell(cell, ghosts):
+    hierarchy = levels(cell, 1, 2, ghosts=ghosts)
+    assert_galerkin(hierarchy, 1)
+    assert hierarchy.mesh.topology.index_map(dimension(cell)).size_local > 0
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
+def test_local_refinement_is_nested(cell, degree):
+    hierarchy, dim = levels(cell, 2, 0, move=warp), dimension(cell)
+    for _ in range(3):
+        near = mesh.locate_entities(hierarchy.mesh, dim, lambda x: x[dim - 1] > 0.3)
+        hierarchy = hierarchy.refine(near[::3])
+    assert_galerkin(hierarchy, degree)
+    ds = ufl.ds(domain=hierarchy.mesh, subdomain_data=hierarchy.facet_tags)
+    assert reference.integral(1 * ds(TOP)) == pytest.approx(1)
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("cell", CELLS)
+def test_tags_follow_their_entities(cell):
+    dim, (coarse, _) = dimension(cell), box(cell, 2)
+
+    def tagged(domain, entity_dim, marker, value):
+        entities = mesh.locate_entities(domain, entity_dim, marker)
+        return mesh.meshtags(domain, entity_dim, entities, value)
+
+    def half(x):
+        return x[0] < 0.5001
+
+    def planes(x):  # One lies inside the body.
+        return np.isclose(x[0], 0.5)
+
+    tags = {
+        "facet_tags": tagged(coarse, dim - 1, planes, 0),
+        "cell_tags": tagged(coarse, dim, half, -7),
+    }
+    hierarchy = cmg.MeshHierarchy.uniform(coarse, 2, **tags)
+    fine = hierarchy.mesh
+    assert fine.geometry.dim == dim
+    assert np.array_equal(hierarchy.facet_tags.find(0), mesh.locate_entities(fine, dim - 1, planes))
+    assert np.array_equal(hierarchy.cell_tags.find(-7), mesh.locate_entities(fine, dim, half))
+
+
+def test_refine_leaves_the_old_hierarchy_alone():
+    before = levels("triangle", 2, 1)
+    after = before.refine()
+    assert len(before.meshes) == 2 and after.meshes[:2] == before.meshes
