@@ -3,12 +3,13 @@
 import tracemalloc
 from functools import partial
 
+from measure import fastest, run_python, table, timed
+
 import numpy as np
 import solvers
 from dent import Dent, System, box
 from dolfinx import mesh
 from matplotlib.figure import Figure
-from measure import fastest, run_python, table, timed
 
 import dolfinx_contact_mg as cmg
 

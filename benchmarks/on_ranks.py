@@ -3,10 +3,11 @@
 import sys
 from collections import Counter
 
+from measure import COMM, fastest
+
 import solvers
 from dent import System
 from displacement import dent_of
-from measure import COMM, fastest
 
 from dolfinx_contact_mg.multigrid.kernels import _sweeps
 

@@ -4,15 +4,14 @@ import argparse
 from pathlib import Path
 
 import displacement
+import unstructured
 
 SECTIONS = {
-    section.__name__: section
-    for section in (
-        displacement.peers,
-        displacement.scaling,
-        displacement.ranks,
-        displacement.start_up,
-    )
+    "peers": displacement.peers,
+    "scaling": displacement.scaling,
+    "ranks": displacement.ranks,
+    "start_up": displacement.start_up,
+    "single_mesh": unstructured.single_mesh,
 }
 
 parser = argparse.ArgumentParser(description=__doc__)

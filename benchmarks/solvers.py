@@ -1,5 +1,6 @@
 """Our solver and its peers. Each does all of its set-up, and returns a solution and a count."""
 
+from mpi4py import MPI  # noqa: F401  The pip build of PETSc finds MPI only after this.
 from petsc4py import PETSc
 
 import numpy as np
@@ -27,8 +28,8 @@ ONE_WAY = {
 VARIANTS = {
     "symmetric": MULTIGRID,
     "one-way": MULTIGRID | ONE_WAY,
-    "symmetric-rap": MULTIGRID | {"matptap_via": "rap"},
-    "one-way-rap": MULTIGRID | ONE_WAY | {"matptap_via": "rap"},
+    "symmetric-rap": MULTIGRID,
+    "one-way-rap": MULTIGRID | ONE_WAY,
 }
 GAMG = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "pc_type": "gamg"}
 MUMPS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
@@ -70,7 +71,7 @@ def multigrid_cg(A, prolongations, variant):
     ksp.setInitialGuessNonzero(True)
     if not prolongations:
         return configure(ksp, "gamg_", GAMG)
-    PETSc.Options()["matptap_via"] = VARIANTS[variant].get("matptap_via", "scalable")
+    PETSc.Options()["matptap_via"] = "rap" if variant.endswith("rap") else "scalable"
     ksp.setOptionsPrefix(f"{variant}_")  # The levels copy it when they are made.
     ksp.pc.setType("mg")
     ksp.pc.setMGLevels(len(prolongations) + 1)

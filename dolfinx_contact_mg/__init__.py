@@ -6,9 +6,13 @@ from .constraints._bounds import Bounds
 from .constraints._contact import Contact
 from .constraints._obstacles import Plane, SignedDistance, Sphere
 from .hierarchy._hierarchy import MeshHierarchy
+from .hierarchy._indicators import mark_doerfler, zienkiewicz_zhu
 from .multigrid._pc import TruncatedMultigridPC
 from .multigrid._snes import MonotoneMultigrid
+from .problems._body import ElasticBody
 from .problems._contact_problem import ContactProblem
+from .problems._material import Material
+from .problems._primal import PrimalProblem
 from .problems._report import ConvergenceError
 
 __all__ = [
@@ -16,10 +20,15 @@ __all__ = [
     "Contact",
     "ContactProblem",
     "ConvergenceError",
+    "ElasticBody",
+    "Material",
     "MeshHierarchy",
     "MonotoneMultigrid",
     "Plane",
+    "PrimalProblem",
     "SignedDistance",
     "Sphere",
     "TruncatedMultigridPC",
+    "mark_doerfler",
+    "zienkiewicz_zhu",
 ]

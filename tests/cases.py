@@ -7,6 +7,7 @@ import numpy as np
 import reference
 import ufl
 from dolfinx import fem, mesh
+from scipy.spatial import Delaunay
 
 import dolfinx_contact_mg as cmg
 
@@ -115,3 +116,46 @@ class Dent:
     def sphere_reference(self):
         conditions = [(self.top, reference.from_sphere(self.center, 0.7))]
         return reference.contact(self.a, self.L, self.bcs, conditions)
+
+
+def join(*parts):
+    """Return one mesh of several triangle meshes, each given as (cells, points)."""
+    offsets = np.cumsum([0, *(len(x) for _, x in parts)])
+    cells = [part + offset for (part, _), offset in zip(parts, offsets, strict=False)]
+    return from_arrays("triangle", np.concatenate(cells), np.concatenate([x for _, x in parts]))
+
+
+def scattered(n, dim=2, seed=0):
+    """Return the cells and points of an unstructured mesh of the unit box."""
+    x = np.stack(np.meshgrid(*[np.linspace(0, 1, n + 1)] * dim), axis=-1).reshape(-1, dim)
+    x += (x % 1 > 0) * np.random.default_rng(seed).uniform(-0.3, 0.3, x.shape) / n
+    return Delaunay(x).simplices, x
+
+
+def sector(quarters, refinements):
+    """Return a hierarchy of the lower right quarter, or the lower half, of the unit disc."""
+    angles = np.pi / 2 * np.arange(4 * quarters + 1) / 4
+    ring = np.column_stack([np.cos(angles), -np.sin(angles)])
+    x, cells = np.concatenate([[[0, 0]], ring, ring[::2] / 2]), []
+    for k in range(2 * quarters):
+        inner, outer = len(ring) + 1 + k, 1 + 2 * k
+        cells += [[0, inner, inner + 1], [inner, outer, outer + 1], [inner, inner + 1, outer + 1]]
+        cells += [[inner + 1, outer + 1, outer + 2]]
+    domain = from_arrays("triangle", cells, x)
+    markers = {
+        TOP: lambda x: x[1] > -1e-9,
+        BOTTOM: lambda x: np.hypot(x[0], x[1]) > 0.999,
+        LEFT: lambda x: np.abs(x[0]) < 1e-9,
+    }
+    snap = {BOTTOM: lambda x: x / np.linalg.norm(x, axis=0)}
+    return cmg.MeshHierarchy.uniform(
+        domain, refinements, facet_tags=tag(domain, markers), snap=snap
+    )
+
+
+def where(hierarchy, marker):
+    return mesh.locate_entities_boundary(hierarchy.mesh, hierarchy.mesh.topology.dim - 1, marker)
+
+
+def largest(function):
+    return reference.values(function).max()

@@ -11,8 +11,6 @@ ROOT = Path(__file__).parents[1]
 ENVIRONMENT = {
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
-    # More ranks than cores: let a waiting rank give up its core, in MPICH and in Open MPI.
-    "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
 }
@@ -24,10 +22,12 @@ def run_python(*arguments, ranks=1, cwd=ROOT, timeout=900, environment=None, suc
     if ranks > 1:
         search = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
         command = [shutil.which("mpiexec", path=search), "-n", str(ranks), *command]
+    # With more ranks than cores, a waiting rank of MPICH must give up its core.
+    crowded = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": str(int(ranks > os.cpu_count()))}
     with subprocess.Popen(
         command,
         cwd=cwd,
-        env=os.environ | ENVIRONMENT | (environment or {}),
+        env=os.environ | ENVIRONMENT | crowded | (environment or {}),
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,

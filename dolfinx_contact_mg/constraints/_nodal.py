@@ -97,13 +97,14 @@ class NodalConstraints:
             :-1
         ]
 
-    def approach(self, motions: NDArray) -> NDArray:
-        """Return how fast each motion, given in the frames, closes the gap of each condition."""
+    def approach(self, motions: NDArray) -> tuple[NDArray, NDArray]:
+        """Return how fast each motion, given in the frames, closes each gap, and the gaps."""
         blocks = motions.reshape(len(motions), *self._fixed.shape)
         normals = np.einsum("nab,na->nb", self.frames.bases[self._places], self._normals)
         rates = [np.einsum("mna,na->mn", blocks[:, self._nodes[self._places]], normals)]
-        rates += [blocks[:, self.upper < np.inf], -blocks[:, self.lower > -np.inf]]
-        return np.hstack(rates)
+        above, below = self.upper < np.inf, self.lower > -np.inf
+        gaps = np.concatenate([self._gaps, self.upper[above], -self.lower[below]])
+        return np.hstack([*rates, blocks[:, above], -blocks[:, below]]), gaps
 
     def _choose(self, slack: NDArray) -> None:
         """Hand out each node's free components, to the conditions with the least slack first."""

@@ -11,9 +11,11 @@ from numpy.typing import NDArray
 
 from .._parallel import total
 from ..hierarchy._bodies import label_bodies
+from ..multigrid._aggregation import orthonormal
 from ..multigrid._frames import Frames
 from ..multigrid._petsc import communicator
 from ._nodal import NodalConstraints
+from ._statics import resting_place, uncarried
 
 # A load smaller than this share of the sum of its parts is taken to be in balance.
 _BALANCED = 1e-9
@@ -58,26 +60,33 @@ class RigidMotions:
             self._keep_unstrained(matrix, modes * ~fixed, candidates)
         return modes.reshape(len(modes), -1)
 
-    def free_motions(
+    def support(
         self, comm: MPI.Intracomm, load: NDArray, constraints: NodalConstraints
-    ) -> NDArray:
-        """Check that contact can carry each floating body. Return the motions it leaves free."""
-        result = []
+    ) -> tuple[NDArray, NDArray]:
+        """Check that contact can carry each floating body, and balance the `load` in place.
+
+        Return the motions of all floating bodies, and the one that brings them to rest if rigid.
+        """
+        all_motions, rest = [np.empty((0, len(load)))], np.zeros(len(load))
         for dofs, modes in self.floating:
+            modes = orthonormal(comm, modes)
             force = total(comm, modes @ load[dofs])
             tolerance = _BALANCED * np.linalg.norm(total(comm, np.abs(modes) @ np.abs(load[dofs])))
             motions = np.zeros((len(modes), len(load)))
             motions[:, dofs] = modes
-            approach = constraints.approach(motions)
-            if np.linalg.norm(_uncarried(comm, approach, force, tolerance)) > tolerance:
+            approach, gaps = constraints.approach(motions)
+            excess = uncarried(comm, approach, force, tolerance)
+            if np.linalg.norm(excess) > tolerance:
                 raise ValueError(
                     "The load pulls a body off its only support, or slides or turns it where "
                     "nothing holds it, so there is no equilibrium. Check the sign of the load and "
                     "the side of the obstacle, or add a Dirichlet condition."
                 )
-            gram = total(comm, approach @ approach.T)
-            result.append(_null_vectors(gram, 1e-15 * np.trace(gram)) @ motions)
-        return np.concatenate(result) if result else np.empty((0, len(load)))
+            load -= excess @ motions
+            force = (force - excess) * (np.linalg.norm(force) > tolerance)
+            rest += resting_place(comm, approach, gaps, force) @ motions
+            all_motions.append(motions)
+        return np.concatenate(all_motions), rest
 
     def _keep_unstrained(self, matrix: PETSc.Mat, modes: NDArray, bases: list[NDArray]) -> None:
         """Drop the motions that the form itself resists, as springs and mass terms do."""
@@ -114,25 +123,3 @@ class RigidMotions:
 def _null_vectors(gram: NDArray, tolerance: float) -> NDArray:
     values, vectors = np.linalg.eigh(gram)
     return vectors[:, np.abs(values) <= tolerance].T
-
-
-def _uncarried(comm: MPI.Intracomm, approach: NDArray, force: NDArray, tolerance: float) -> NDArray:
-    """Return what is left of `force` when the supports push back as best they can.
-
-    A column of `approach` is how fast each motion closes one gap. The ranks offer their most
-    useful columns until none helps, so the contact nodes are never gathered.
-    """
-    from scipy.optimize import nnls  # Slow to import, and seldom needed.
-
-    chosen, rest = np.empty((len(force), 0)), force
-    for _ in range(100):
-        if np.linalg.norm(rest) <= tolerance:
-            break
-        gains = rest @ approach
-        useful = gains.size and gains.max() > _BALANCED * np.linalg.norm(rest)
-        offers = comm.allgather(approach[:, [gains.argmax()] if useful else []])
-        if not any(offer.size for offer in offers):
-            break
-        chosen = np.hstack([chosen, *offers])
-        rest = force - chosen @ nnls(chosen, force)[0]
-    return rest

@@ -9,7 +9,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
 from numpy.typing import ArrayLike, NDArray
 
-from .._parallel import Layout, anywhere, lasting, refuse, shared_errors
+from .._parallel import Layout, lasting, refuse, shared_errors
 from ..hierarchy._entities import entity_mask, global_indices, layout_of, marked, spread
 from ..hierarchy._geometry import (
     cell_points,
@@ -33,13 +33,9 @@ class BoundaryFacets:
         topology, comm = mesh.topology, lasting(mesh.comm)
         dim, facets_of = topology.dim - 1, cell_facets(mesh)
         owned = topology.index_map(dim).size_local
-        masks = np.array([entity_mask(mesh, dim, part, name)[:owned] for part in parts])
-        for mask in masks:
-            if not anywhere(comm, mask.any()):
-                raise ValueError(
-                    f"There are no {name} on any rank. Check the tag or the marker, and that it "
-                    "is applied to the finest mesh."
-                )
+        masks = np.zeros((len(parts), owned), bool)
+        for mask, part in zip(masks, parts, strict=True):
+            mask[:] = entity_mask(mesh, dim, part, name, required=True)[:owned]
         self.facets = np.flatnonzero(masks.any(axis=0))
         refuse(
             comm,

@@ -6,7 +6,7 @@ from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike, NDArray
 
-from .._parallel import Layout, lasting, send, shared_errors
+from .._parallel import Layout, anywhere, lasting, send, shared_errors
 
 
 def layout_of(mesh: Mesh, index_map: IndexMap) -> Layout:
@@ -33,7 +33,9 @@ def marked(mesh: Mesh, index_map: IndexMap, indices: NDArray) -> NDArray:
     return spread(mesh, index_map, indices, np.ones(len(indices), bool))
 
 
-def entity_mask(mesh: Mesh, dim: int, entities: ArrayLike, name: str) -> NDArray:
+def entity_mask(
+    mesh: Mesh, dim: int, entities: ArrayLike, name: str, *, required: bool = False
+) -> NDArray:
     """Check a user's list of local entities, and return `marked` of it. Collective."""
     mesh.topology.create_entities(dim)
     index_map = mesh.topology.index_map(dim)
@@ -43,6 +45,11 @@ def entity_mask(mesh: Mesh, dim: int, entities: ArrayLike, name: str) -> NDArray
             raise ValueError(f"The {name} must be an array of indices, such as tags.find(tag).")
         if ((indices < 0) | (indices >= index_map.size_local + index_map.num_ghosts)).any():
             raise ValueError(f"The {name} do not belong to this mesh: an index is out of range.")
+    if required and not anywhere(lasting(mesh.comm), indices.size):
+        raise ValueError(
+            f"There are no {name} on any rank. Check the tag or the marker, and that it is applied "
+            "to the finest mesh."
+        )
     return marked(mesh, index_map, indices)
 
 

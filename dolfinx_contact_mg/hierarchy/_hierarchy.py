@@ -8,13 +8,12 @@ from typing import Literal, Self
 from petsc4py import PETSc
 
 import numpy as np
-import scipy.sparse
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import ArrayLike
 
-from .._parallel import lasting, ranges
-from ..multigrid._petsc import from_scipy
+from .._parallel import lasting
+from ..multigrid._petsc import from_nodal
 from ._entities import entity_mask, lagrange_degree
 from ._overlap import Overlap
 from ._refinement import Refinement, refine
@@ -65,7 +64,7 @@ class MeshHierarchy:
         check_tags(self.mesh, cell_tags, 0, "cell_tags")
         self._facet_tags, self._cell_tags = facet_tags, cell_tags
         self._links: tuple[Refinement | Overlap, ...]
-        self._links = (Overlap(transfer == "projection"),) * (len(self._meshes) - 1)
+        self._links = tuple(Overlap(transfer == "projection") for _ in self._meshes[1:])
         self._snap: Snap = {}
 
     @classmethod
@@ -154,27 +153,15 @@ class MeshHierarchy:
                 "The function space is on another mesh than the hierarchy's finest. Build the "
                 "space, the forms and the tags on hierarchy.mesh."
             )
-        spaces = [*(fem.functionspace(mesh, ("Lagrange", degree)) for mesh in self._meshes[:-1]), V]
-        return [
-            from_scipy(
-                lasting(self.mesh.comm),
-                _for_components(link.interpolation(coarse, fine), n),
-                coarse.dofmap.index_map.size_local * n,
-                n,
-            )
-            for link, (coarse, fine) in zip(self._links, pairwise(spaces), strict=True)
-        ]
-
-
-def _for_components(rows: scipy.sparse.csr_array, n: int) -> scipy.sparse.csr_array:
-    """Return the Kronecker product with the identity, several times faster than SciPy's `kron`."""
-    rows.sort_indices()
-    lengths = np.repeat(np.diff(rows.indptr), n)
-    positions = ranges(np.repeat(rows.indptr[:-1], n), lengths)
-    components = np.repeat(np.tile(np.arange(n), rows.shape[0]), lengths)
-    starts = np.concatenate([[0], np.cumsum(lengths)])
-    arrays = rows.data[positions], rows.indices[positions].astype(np.int64) * n + components, starts
-    return scipy.sparse.csr_array(arrays, shape=(rows.shape[0] * n, rows.shape[1] * n))
+        comm, result = lasting(self.mesh.comm), []
+        for link, (coarse, fine) in zip(self._links, pairwise(self._meshes), strict=True):
+            if degree not in link.known:
+                source = fem.functionspace(coarse, ("Lagrange", degree))
+                target = V if fine is V.mesh else fem.functionspace(fine, ("Lagrange", degree))
+                owned = source.dofmap.index_map.size_local
+                link.known[degree] = link.interpolation(source, target), owned
+            result.append(from_nodal(comm, *link.known[degree], n))
+        return result
 
 
 def _check_mesh(mesh: Mesh) -> None:

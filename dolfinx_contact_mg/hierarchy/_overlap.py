@@ -1,6 +1,6 @@
 """Prolongations between unrelated meshes of one body."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import basix
 import numpy as np
@@ -21,6 +21,7 @@ class Overlap:
     """Links two meshes by nodal interpolation or, if `projected`, by the pseudo-L2 projection."""
 
     projected: bool
+    known: dict[int, tuple[scipy.sparse.csr_array, int]] = field(default_factory=dict)
 
     def interpolation(
         self, coarse: fem.FunctionSpace, fine: fem.FunctionSpace

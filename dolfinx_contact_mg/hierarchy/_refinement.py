@@ -1,6 +1,6 @@
 """One step of refinement, which records where each new cell lies in its parent."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
 
@@ -27,13 +27,15 @@ _IMBALANCE = 1.1
 class Refinement:
     """For each local cell of `fine`: its parent's global index, and its `corners` in that parent.
 
-    The corners are reference coordinates times two, which makes them integers.
+    The corners are reference coordinates times two, which makes them integers. `known` keeps
+    prolongations by degree, so that later hierarchies need not build them again.
     """
 
     coarse: dmesh.Mesh
     fine: dmesh.Mesh
     parents: NDArray
     corners: NDArray
+    known: dict[int, tuple[scipy.sparse.csr_array, int]] = field(default_factory=dict)
 
     def from_parents(self, values: NDArray, cells: NDArray | slice = slice(None)) -> NDArray:
         """Give each fine cell its parent's row of `values`. Collective."""

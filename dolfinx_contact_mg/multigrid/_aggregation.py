@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 
 from .._parallel import total
 from ._matrix import SymmetricMatrix
-from ._petsc import as_aij, from_scipy, logged, temporary_options
+from ._petsc import as_aij, communicator, from_scipy, logged, temporary_options
 from ._transfer import Transfer
 
 _DEFAULTS = {
@@ -58,12 +59,18 @@ class Aggregation:
         return operator
 
 
+def orthonormal(comm: MPI.Intracomm, modes: NDArray) -> NDArray:
+    """Return an orthonormal basis of the independent rows of `modes`. Collective."""
+    for _ in range(2):  # The second pass removes the rounding of the first.
+        modes = np.linalg.inv(np.linalg.cholesky(total(comm, modes @ modes.T))) @ modes
+    return modes
+
+
 def null_space(matrix: PETSc.Mat, modes: NDArray) -> PETSc.NullSpace:
     """Return the span of the independent rows of `modes`, in PETSc's form. Collective."""
-    comm = matrix.getComm()
-    for _ in range(2):  # The second pass removes the rounding of the first.
-        factor = np.linalg.cholesky(total(comm.tompi4py(), modes @ modes.T))
-        modes = np.linalg.inv(factor) @ modes
+    if not len(modes):
+        return PETSc.NullSpace()
+    comm, modes = matrix.getComm(), orthonormal(communicator(matrix), modes)
     vectors = [matrix.createVecRight() for _ in modes]
     for vector, mode in zip(vectors, modes, strict=True):
         vector.array[:] = mode

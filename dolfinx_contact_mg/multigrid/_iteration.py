@@ -1,11 +1,11 @@
 """The monotone iteration: smooth, truncate, correct, search, smooth."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .._parallel import total
 from ._box import Box
 from ._cycle import CoarseBounds, Cycle
+from ._floating import NullSpace
 from ._levels import Levels
 from ._line_search import PlaneSearch, search_line
 from ._options import MethodOptions
@@ -15,8 +15,7 @@ from .kernels._vectors import Pair
 class Iteration:
     """Improves a feasible `point`, an iterate with its residual, in place. Its use is collective.
 
-    No step leaves the bounds or raises the energy. The rows of `free_motions` are orthonormal, and
-    change neither the energy nor a bounded dof.
+    No step leaves the bounds or raises the energy.
     """
 
     def __init__(
@@ -27,10 +26,10 @@ class Iteration:
         point: Pair,
         options: MethodOptions,
         coarse_bounds: CoarseBounds | None = None,
-        free_motions: NDArray | None = None,
+        null_space: NullSpace | None = None,
     ) -> None:
         self._levels, self._index, self._box, self._point = levels, index, box, point
-        self._options, self._free_motions = options, free_motions
+        self._options, self._null_space = options, null_space
         self._cycle = Cycle(levels, options.cycle, coarse_bounds)
         self._plane = PlaneSearch(levels[index], box, point)
         self._correction = np.empty_like(point[0])
@@ -40,14 +39,14 @@ class Iteration:
         level, box, (x, residual) = self._levels[self._index], self._box, self._point
         method, sweeps = self._options.method, self._options.cycle.sweeps
         level.smoother.forward(x, residual, box, sweeps)
+        if self._null_space:
+            self._null_space.settle(x, box)
         if method != "gs":
             if method != "standard":
                 self._levels.truncate(self._index, box.active(x))
-            self._remove_free_motions(residual)  # The coarse solve would blow up this rounding.
-            self._cycle.correct(self._index, x, residual, box, self._correction)
+            self._correct()
             search_line(level, box, self._point, self._correction)
             level.smoother.forward(x, residual, box, sweeps)
-        self._remove_free_motions(x)
         return self._plane.finish_step(search=method == "tnnmg")
 
     def residual_norm(self) -> float:
@@ -61,6 +60,11 @@ class Iteration:
             if self.residual_norm() <= target:
                 return
 
-    def _remove_free_motions(self, vector: NDArray) -> None:
-        if self._free_motions is not None and len(self._free_motions):
-            vector -= total(self._levels.comm, self._free_motions @ vector) @ self._free_motions
+    def _correct(self) -> None:
+        (x, residual), null_space = self._point, self._null_space
+        if null_space:  # The coarse solve would blow up the rounding along loose motions.
+            null_space.remove_loose(residual := residual.copy())
+        self._cycle.correct(self._index, x, residual, self._box, self._correction)
+        if null_space:
+            null_space.remove_loose(self._correction)
+            self._correction[self._levels[self._index].truncated] = 0.0

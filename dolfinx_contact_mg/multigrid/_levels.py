@@ -61,7 +61,7 @@ class Levels(list[Level]):
     def __init__(
         self,
         operator: Operator,
-        prolongations: Sequence[PETSc.Mat],
+        prolongations: Sequence[PETSc.Mat] | None,
         frames: Frames,
         aggregation: Aggregation,
     ) -> None:
@@ -71,10 +71,10 @@ class Levels(list[Level]):
         magnitudes[operator.isolated] = 0.0
         super().__init__([Level(operator.matrix, magnitudes)])
         refuse(self.comm, not self[0].smoother.definite, INDEFINITE)
-        for prolongation in reversed(prolongations):
+        for prolongation in reversed(prolongations or ()):
             frames = self._coarsen(prolongation, frames)
         limit = max(_DIRECT_NONZEROS, _DIRECT_SHARE * self[-1].count_nonzeros())
-        if not prolongations or self[0].count_nonzeros() > limit:
+        if prolongations is None or self[0].count_nonzeros() > limit:
             transfers = [level.transfer for level in self[:0:-1]]
             for prolongation in reversed(aggregation.prolongations(self[0].matrix, transfers)):
                 self[0].aggregated = True

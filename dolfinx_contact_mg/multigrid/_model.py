@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from .._parallel import anywhere, refuse, total
 from ._box import Box
+from ._floating import NullSpace
 from ._levels import Levels
 
 
@@ -25,7 +26,7 @@ class QuadraticModel:
         self.rhs = np.empty_like(self.x)
         levels[-1].matrix.multiply(self.x, self.rhs)
         self.rhs += self.residual
-        self.free_motions = self._find_free_motions(jacobian.getNullSpace())
+        self.null_space = self._read_null_space(jacobian.getNullSpace())
 
     def cold_start(self) -> NDArray:
         """Return zero, with the Dirichlet values set, projected onto the bounds."""
@@ -88,17 +89,14 @@ class QuadraticModel:
             product.destroy()
         self.residual[dofs] = 0.0
 
-    def _find_free_motions(self, null_space: PETSc.NullSpace) -> NDArray | None:
-        """Return the part of the matrix's null space that moves no bounded dof."""
-        if not null_space.handle:
+    def _read_null_space(self, given: PETSc.NullSpace) -> NullSpace | None:
+        comm = self.levels.comm
+        modes = [vector.array_r for vector in given.getVecs()] if given.handle else []
+        if given.handle and given.hasConstant():
+            modes.append(np.full(len(self.x), comm.allreduce(len(self.x)) ** -0.5))
+        if not modes:
             return None
-        modes = [vector.array_r for vector in null_space.getVecs()]
-        if null_space.hasConstant():
-            size = self.levels.comm.allreduce(len(self.x))
-            modes.append(np.full(len(self.x), size**-0.5))
-        basis = np.reshape(modes, (len(modes), len(self.x)))
-        bounded = basis[:, self.box.dofs]
-        sizes, mixtures = np.linalg.eigh(total(self.levels.comm, bounded @ bounded.T))
-        free = mixtures[:, sizes <= max(1e-24, 1e-15 * sizes.max(initial=0))].T @ basis
-        free[:, self.box.dofs] = free[:, self.levels.operator.isolated] = 0.0
-        return free
+        basis = np.array(modes)
+        basis[:, self.levels.operator.isolated] = 0.0
+        noise = 1e-12 * np.abs(self.rhs) + 1e-15 * np.abs(self.levels[-1].magnitudes * self.x)
+        return NullSpace(comm, basis, self.rhs, noise)

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from .._parallel import lasting
+from .._parallel import lasting, ranges
 from .kernels._convert import ScalarRows
 
 _INDEX = np.dtype(PETSc.IntType)
@@ -87,6 +87,20 @@ def from_scipy(
     return PETSc.Mat().createAIJ(sizes, bsize=(block_size, block_size), csr=csr, comm=comm)
 
 
+def from_nodal(
+    comm: MPI.Intracomm, rows: scipy.sparse.csr_array, owned_columns: int, n: int
+) -> PETSc.Mat:
+    """Make the matrix that applies `rows` to each of n components. Collective."""
+    rows.sort_indices()  # What follows is several times faster than SciPy's `kron`.
+    lengths = np.repeat(np.diff(rows.indptr), n)
+    positions = ranges(np.repeat(rows.indptr[:-1], n), lengths)
+    components = np.repeat(np.tile(np.arange(n), rows.shape[0]), lengths)
+    starts = np.concatenate([[0], np.cumsum(lengths)])
+    arrays = rows.data[positions], rows.indices[positions].astype(np.int64) * n + components, starts
+    whole = scipy.sparse.csr_array(arrays, shape=(rows.shape[0] * n, rows.shape[1] * n))
+    return from_scipy(comm, whole, owned_columns * n, n)
+
+
 @contextmanager
 def temporary_options(
     prefix: str, values: Mapping[str, Any], *, override: bool = True
@@ -105,6 +119,17 @@ def temporary_options(
                 database[key] = before[key] or None
             else:
                 del database[key]
+
+
+@contextmanager
+def unwrapped_errors() -> Iterator[None]:
+    """Let a callback's ValueError through, which PETSc would wrap in an error of its own."""
+    try:
+        yield
+    except PETSc.Error as error:
+        if isinstance(error.__cause__, ValueError):
+            raise error.__cause__ from None
+        raise
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """The levels of a plug-in, kept for as long as its matrix stays the same."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 from petsc4py import PETSc
 
@@ -12,6 +13,7 @@ from ._frames import Frames
 from ._levels import Levels
 from ._operator import Operator
 from ._petsc import communicator, logged
+from ._regroup import regroup
 
 
 class LevelCache:
@@ -25,6 +27,10 @@ class LevelCache:
         self.levels: Levels | None = None
         self._state: tuple[int, int] | None = None
         self._frames_used: Frames | None = None
+
+    @cached_property
+    def _regrouped(self) -> list[PETSc.Mat] | None:
+        return regroup(self.prolongations) if self.prolongations else None
 
     def levels_for(self, matrix: PETSc.Mat, prefix: str) -> Levels:
         """Return the levels of `matrix`. GAMG reads its options under `prefix`. Collective."""
@@ -40,7 +46,7 @@ class LevelCache:
                 self.levels = None  # Frees the old levels first.
                 frames = self.frames or Frames.none(operator.matrix.block_size)
                 aggregation = Aggregation(matrix, prefix)
-                self.levels = Levels(operator, self.prolongations, frames, aggregation)
+                self.levels = Levels(operator, self._regrouped, frames, aggregation)
         self._state, self._frames_used = state, self.frames
         return self.levels
 

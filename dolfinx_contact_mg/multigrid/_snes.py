@@ -145,7 +145,7 @@ class MonotoneMultigrid:
         if options.method == "standard":
             levels.truncate(top, model.box.dofs[model.box.lower == model.box.upper])
         point = model.x, model.residual
-        return Iteration(levels, top, model.box, point, options, bounds, model.free_motions)
+        return Iteration(levels, top, model.box, point, options, bounds, model.null_space)
 
 
 class _Stopping:

@@ -15,6 +15,7 @@ from .._parallel import anywhere, lasting, refuse, total
 from ..multigrid._frames import Frames
 from ..multigrid._operator import NOT_FINITE
 from ..multigrid._petsc import logged, require_real_scalars
+from ._subdomains import with_merged_subdomains
 
 
 class Assembler:
@@ -24,8 +25,8 @@ class Assembler:
         require_real_scalars()
         self.space = _space_of(a, L)
         self.comm = lasting(self.space.mesh.comm)
-        self._a = fem.form(a, **compiler_options)
-        self._L = fem.form(L, **compiler_options) if _is_load(L) else None
+        self._a = fem.form(with_merged_subdomains(a), **compiler_options)
+        self._L = fem.form(with_merged_subdomains(L), **compiler_options) if _is_load(L) else None
         self._one_mesh = not compiler_options.get("entity_maps")
         self.matrix: PETSc.Mat = petsc.create_matrix(self._a, kind="aij")
         self.frames: Frames | None = None

@@ -88,6 +88,7 @@ class ContactProblem:
             entity_maps=entity_maps,
         )
         space, self._comm = self._assembler.space, self._assembler.comm
+        degree = lagrange_degree(space)
         PETSc.garbage_cleanup(self._comm)
         prolongations = hierarchy.prolongations(space) if hierarchy else []
         if u is not None and u.function_space != space:
@@ -104,7 +105,7 @@ class ContactProblem:
                     "Use Bounds for other unknowns."
                 )
             self._surface = Surface(space, [contact._where for contact in self._contacts])
-        scalars = fem.functionspace(space.mesh, ("Lagrange", lagrange_degree(space)))
+        scalars = fem.functionspace(space.mesh, ("Lagrange", degree))
         self._pressure = fem.Function(scalars, name="pressure")
         self._forces: NDArray | None = None
         self._rigid = RigidMotions(space)
@@ -160,7 +161,7 @@ class ContactProblem:
         fixed, prescribed = assembler.prescribed(self.bcs)
         x = coordinates[: len(fixed), : space.mesh.geometry.dim]
         contacts = self._half_spaces(coordinates)
-        bounds = self._evaluate_bounds(coordinates, fixed.shape)
+        bounds = self._evaluate_bounds(fixed.shape)
         constraints = NodalConstraints(self._comm, contacts, bounds, fixed, prescribed, x)
         load, offset = assembler.load(self.bcs, fixed, prescribed)
         solution = (self._u.x.array[: fixed.size] if self._guess is None else self._guess).copy()
@@ -199,13 +200,22 @@ class ContactProblem:
         frames, rhs = assembler.frames, load.copy()
         assert frames is not None
         frames.transform_load(rhs)
-        free = self._rigid.free_motions(self._comm, rhs, constraints)
-        matrix.setNullSpace(null_space(matrix, free) if len(free) else PETSc.NullSpace())
-        if len(free):  # What is left of the load along these motions is rounding.
-            rhs -= np.linalg.solve(*(total(self._comm, free @ v) for v in (free.T, rhs))) @ free
         frames.from_cartesian(solution)
         box = Box(constraints.lower.ravel(), constraints.upper.ravel(), fixed.shape[1])
-        residual = self._solver.solve(solution, rhs, box, fixed, frames, offset)
+        motions, rest = self._rigid.support(self._comm, rhs, constraints)
+        matrix.setNullSpace(null_space(matrix, motions))
+        if len(motions):
+            # A body may fall much farther than it deforms, which would cost digits.
+            offset -= float(total(self._comm, rhs @ rest))
+            near = Box(box.limits.lower - rest, box.limits.upper - rest, fixed.shape[1])
+            if anywhere(self._comm, solution[~fixed.ravel()].any()):
+                solution -= rest
+            residual = self._solver.solve(solution, rhs, near, fixed, frames, offset)
+            on_lower, on_upper = solution <= near.limits.lower, solution >= near.limits.upper
+            solution[:] = np.select([on_lower, on_upper], box.limits[1:], solution + rest)
+            box.project(solution)
+        else:
+            residual = self._solver.solve(solution, rhs, box, fixed, frames, offset)
         multipliers = constraints.normal_forces(solution, residual)
         frames.to_cartesian(solution)
         return multipliers
@@ -218,12 +228,10 @@ class ContactProblem:
             for part, contact in enumerate(self._contacts)
         ]
 
-    def _evaluate_bounds(
-        self, coordinates: NDArray, shape: tuple[int, ...]
-    ) -> tuple[NDArray, NDArray]:
+    def _evaluate_bounds(self, shape: tuple[int, ...]) -> tuple[NDArray, NDArray]:
         lower, upper = np.full(shape, -np.inf), np.full(shape, np.inf)
         for bounds in self._bounds:
-            below, above = bounds._evaluate(self._assembler.space, coordinates)
+            below, above = bounds._evaluate(self._assembler.space)
             np.maximum(lower, below, out=lower)
             np.minimum(upper, above, out=upper)
         return lower, upper

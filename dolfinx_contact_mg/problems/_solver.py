@@ -13,7 +13,7 @@ from ..multigrid._box import Box
 from ..multigrid._frames import Frames
 from ..multigrid._options import check_names
 from ..multigrid._pc import TruncatedMultigridPC
-from ..multigrid._petsc import communicator, temporary_options
+from ..multigrid._petsc import communicator, temporary_options, unwrapped_errors
 from ..multigrid._snes import MonotoneMultigrid
 from ._report import ConvergenceError, Report
 
@@ -56,7 +56,8 @@ class BoundedSolver:
                 snes.getKSP().setType("cg")
                 snes.getKSP().getPC().setType("python")
                 snes.getKSP().getPC().setPythonContext(self._pc)
-            snes.setFromOptions()
+            with unwrapped_errors():
+                snes.setFromOptions()
 
     def solve(
         self, x: NDArray, rhs: NDArray, box: Box, fixed: NDArray, frames: Frames, offset: float
@@ -102,6 +103,7 @@ class BoundedSolver:
         self, x: NDArray, box: Box, fixed: NDArray
     ) -> tuple[float, list[tuple[float, float]], int, bool, str]:
         """Run one of PETSc's own solvers, and judge its answer by our criterion."""
+        self._matrix.setNullSpace(PETSc.NullSpace())  # A KSP would drop the load along it.
         snes, (product, dofs) = self.snes, (self._matrix.createVecLeft(), np.flatnonzero(fixed))
 
         def measure(point: PETSc.Vec) -> tuple[float, float]:
@@ -149,10 +151,9 @@ def _snap_to_bounds(x: NDArray, box: Box, comm: Any) -> None:
 
 def _run(snes: PETSc.SNES, x: PETSc.Vec) -> None:
     try:
-        snes.solve(None, x)
-    except PETSc.Error as error:
-        if isinstance(error.__cause__, ValueError):  # PETSc wraps what its callbacks raise.
-            raise error.__cause__ from None
+        with unwrapped_errors():
+            snes.solve(None, x)
+    except PETSc.Error:
         if snes.getConvergedReason() >= 0:
             raise
 

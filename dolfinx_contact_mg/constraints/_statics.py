@@ -1,0 +1,74 @@
+"""The statics of one rigid body among obstacles.
+
+A column of `approach` is how fast each of the body's motions closes one gap. The ranks offer their
+most telling columns until none is needed, so the contact nodes are never gathered.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._parallel import total
+
+_MOST_OFFERS = 100
+# The load throws the body this many times as far as its farthest obstacle.
+_THROW = 1e3
+
+
+def uncarried(comm: MPI.Intracomm, approach: NDArray, force: NDArray, tolerance: float) -> NDArray:
+    """Return what is left of `force` when the supports push back as best they can. Collective."""
+    chosen, rest = np.empty((len(force), 0)), force
+    for _ in range(_MOST_OFFERS):
+        if np.linalg.norm(rest) <= 1e-6 * tolerance:
+            break
+        offers = _offers(comm, approach, rest @ approach, 1e-12 * np.linalg.norm(rest))
+        if not offers.size:
+            break
+        chosen = np.hstack([chosen, offers])
+        rest = force - chosen @ _nonnegative_fit(chosen, force)
+    return rest
+
+
+def resting_place(comm: MPI.Intracomm, approach: NDArray, gaps: NDArray, force: NDArray) -> NDArray:
+    """Return a motion that leaves no overlap and follows `force` to its end. Collective.
+
+    It is the feasible motion nearest to a long throw, or zero if the rigid body does not fit.
+    """
+    lengths = np.linalg.norm(approach, axis=0)
+    moved = lengths > 1e-9 * total(comm, lengths.max(initial=0), MPI.MAX)
+    columns = np.vstack([approach[:, moved], gaps[moved]]) / lengths[moved]
+    size = float(total(comm, np.abs(columns[-1]).max(initial=0), MPI.MAX))
+    throw = _THROW * size * force / (np.linalg.norm(force) or 1.0)
+    chosen, place = np.empty((len(columns), 0)), throw
+    for _ in range(_MOST_OFFERS if size else 0):
+        offers = _offers(comm, columns, place @ columns[:-1] - columns[-1], 1e-13 * size)
+        if not offers.size:
+            return place
+        chosen = np.hstack([chosen, offers])
+        # The least-distance problem, as a nonnegative fit (Lawson and Hanson).
+        overlaps = throw @ chosen[:-1] - chosen[-1]
+        system, target = (
+            np.vstack([-chosen[:-1], overlaps / overlaps.max()]),
+            np.eye(len(chosen))[-1],
+        )
+        weights = _nonnegative_fit(system, target)
+        if np.linalg.norm(system @ weights - target) < 1e-7:
+            break
+        touching, place = chosen[:, weights > 0], throw
+        for _ in range(2):  # The second pass removes the rounding of the long throw.
+            place = (
+                place + np.linalg.lstsq(touching[:-1].T, touching[-1] - place @ touching[:-1])[0]
+            )
+    return np.zeros_like(force)
+
+
+def _offers(comm: MPI.Intracomm, columns: NDArray, gains: NDArray, least: float) -> NDArray:
+    useful = gains.size and gains.max() > least
+    return np.hstack(comm.allgather(columns[:, [gains.argmax()] if useful else []]))
+
+
+def _nonnegative_fit(columns: NDArray, target: NDArray) -> NDArray:
+    from scipy.optimize import nnls  # Slow to import, and seldom needed.
+
+    return nnls(columns, target, maxiter=1000)[0]

@@ -1,0 +1,49 @@
+"""Isotropic linear elasticity."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import ufl
+
+type Expr = ufl.core.expr.Expr
+type Loads = Sequence[tuple[Expr, ufl.Measure]]
+
+
+class Lame(NamedTuple):
+    """Lamé's parameters. `lmbda` is that of the three-dimensional material, and may be infinite."""
+
+    mu: Expr
+    lmbda: Expr
+    plane_stress: bool = False
+
+    @property
+    def ratio(self) -> Expr:
+        """Return 2 mu / lambda of the model's own dimension, which is 0 if it is incompressible."""
+        return 2 * self.mu / self.lmbda + int(self.plane_stress)
+
+    def stress(self, u: Expr) -> Expr:
+        lmbda = 2 * self.mu / self.ratio if self.plane_stress else self.lmbda
+        return 2 * self.mu * strain(u) + lmbda * ufl.div(u) * ufl.Identity(len(u))
+
+    def compliance(self, stress: Expr) -> Expr:
+        """Return the strain of a stress."""
+        dim = stress.ufl_shape[0]
+        return (stress - ufl.tr(stress) / (dim + self.ratio) * ufl.Identity(dim)) / (2 * self.mu)
+
+    def von_mises(self, stress: Expr) -> Expr:
+        """Return the equivalent stress, counting the stress across the plane in plane strain."""
+        stress, dim = ufl.sym(stress), stress.ufl_shape[0]
+        across = ufl.tr(stress) / (2 + self.ratio) if dim == 2 and not self.plane_stress else 0
+        mean = (ufl.tr(stress) + across) / 3
+        deviator = stress - mean * ufl.Identity(dim)
+        return ufl.sqrt(1.5 * (ufl.inner(deviator, deviator) + (3 - dim) * (across - mean) ** 2))
+
+
+def strain(u: Expr) -> Expr:
+    return ufl.sym(ufl.grad(u))
+
+
+def displacement_forms(u: Expr, v: Expr, material: Lame, loads: Loads) -> tuple[ufl.Form, ufl.Form]:
+    """Return the stiffness, and the work of the `loads`, each a force density with its measure."""
+    stiffness = ufl.inner(material.stress(u), strain(v)) * ufl.dx
+    return stiffness, sum(ufl.inner(load, v) * measure for load, measure in loads)

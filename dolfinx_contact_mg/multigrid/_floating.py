@@ -1,0 +1,55 @@
+"""Motions that cost no energy, which a cycle can neither find nor be trusted with."""
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._parallel import total
+from ._box import Box
+
+
+class NullSpace:
+    """The orthonormal `modes` of a singular matrix, one per row. Its use is collective.
+
+    `noise` bounds the rounding error of each entry of the load `rhs`.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, modes: NDArray, rhs: NDArray, noise: NDArray) -> None:
+        self._comm, self._modes = comm, modes
+        self._force, errors = total(comm, [modes @ rhs, np.abs(modes) @ noise])
+        self._tolerance = np.linalg.norm(errors)
+        self._loose = np.eye(len(modes))
+
+    def settle(self, x: NDArray, box: Box) -> None:
+        """Let the load move `x` until bounds stop it. Where it is neutral, move towards zero."""
+        at_bounded = self._modes[:, box.dofs]
+        for _ in range(len(self._modes) + 1):
+            moved = self._modes[:, box.active(x)]
+            sizes, mixtures = np.linalg.eigh(total(self._comm, moved @ moved.T))
+            self._loose = mixtures[:, sizes <= max(1e-24, 1e-14 * sizes.max())].T
+            direction, limit = self._force @ self._loose.T @ self._loose, np.inf
+            if np.linalg.norm(direction) <= self._tolerance:
+                direction, limit = -self._coefficients(x), 1.0
+            rates, (below, above) = direction @ at_bounded, box.room(x)
+            rates[
+                (below >= 0) | (above <= 0) | (abs(rates) < 1e-13 * np.linalg.norm(direction))
+            ] = 0
+            length = min(limit, float(total(self._comm, box.longest_step(x, rates), MPI.MIN)))
+            if length == np.inf:  # There is no equilibrium, and the solve will not converge.
+                return
+            values = x[box.dofs] + length * rates
+            x += length * direction @ self._modes
+            reach = (1 + 1e-10) * length * rates
+            values = np.where((reach >= above) & (rates > 0), box.upper, values)
+            x[box.dofs] = np.where((reach <= below) & (rates < 0), box.lower, values)
+            if length == limit:
+                return
+
+    def remove_loose(self, vector: NDArray) -> None:
+        """Take out the motions that no bound held at the last `settle`."""
+        if len(self._loose):
+            vector -= self._coefficients(vector) @ self._modes
+
+    def _coefficients(self, vector: NDArray) -> NDArray:
+        return total(self._comm, self._modes @ vector) @ self._loose.T @ self._loose

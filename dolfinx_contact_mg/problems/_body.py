@@ -1,0 +1,118 @@
+"""An elastic body with its supports and loads, described without UFL."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike, NDArray
+
+from ..constraints._contact import Contact
+from ..constraints._surface import BoundaryFacets
+from ..constraints._values import Value
+from ..hierarchy._entities import entity_mask
+from ..hierarchy._hierarchy import MeshHierarchy
+from ._fields import Fields
+from ._material import Material, MaterialOnMesh
+from ._subdomains import on_facets
+
+
+class ElasticBody:
+    """The physics of a contact problem, for any of the formulations.
+
+    A vector is a sequence of components, a function of x with shape (3, n), a Constant, a Function
+    or a UFL expression. Constants, Functions and functions of x are read again at each solve.
+
+    Args:
+        hierarchy: The meshes, or one mesh. Facets belong to the finest.
+        material: The material.
+        displacements: Pairs of facets and a vector. A component that is None is free. Where two
+            pairs prescribe the same component, the later one holds.
+        tractions: Pairs of facets and a force per area. Overlapping ones add up.
+        body_force: A force per volume.
+        contacts: Any number of `Contact`.
+    """
+
+    def __init__(
+        self,
+        hierarchy: MeshHierarchy | Mesh,
+        material: Material,
+        *,
+        displacements: Sequence[tuple[ArrayLike, Value]] = (),
+        tractions: Sequence[tuple[ArrayLike, Value]] = (),
+        body_force: Value = None,
+        contacts: Sequence[Contact] = (),
+    ) -> None:
+        if not isinstance(material, Material):
+            raise ValueError("material must be a Material.")
+        self.hierarchy = (
+            hierarchy if isinstance(hierarchy, MeshHierarchy) else MeshHierarchy([hierarchy])
+        )
+        self.material, self.body_force = material, body_force
+        self.displacements = _pairs(displacements, "displacements")
+        self.tractions = _pairs(tractions, "tractions")
+        self.contacts = [contacts] if isinstance(contacts, Contact) else list(contacts or ())
+        if not all(isinstance(contact, Contact) for contact in self.contacts):
+            raise ValueError("contacts must be a list of Contact.")
+
+
+class Support(NamedTuple):
+    """The `components` of `value` are prescribed on `facets`, ghosts included."""
+
+    facets: NDArray
+    components: list[int]
+    value: fem.Function
+
+
+class BodyOnMesh:
+    """A body's data as coefficients, with functions of x sampled in `degree`. Collective."""
+
+    def __init__(self, body: ElasticBody, degree: int) -> None:
+        if not isinstance(body, ElasticBody):
+            raise ValueError("The first argument must be an ElasticBody.")
+        self.mesh = mesh = body.hierarchy.mesh
+        self.fields = fields = Fields(mesh)
+        self.material = MaterialOnMesh(body.material, body.hierarchy, fields)
+        self.space = fem.functionspace(mesh, ("Lagrange", degree, (mesh.geometry.dim,)))
+        self.supports = [self._support(*pair) for pair in body.displacements]
+        force = 0 if body.body_force is None else body.body_force
+        self.body_force = fields.coefficient(force, "body force", degree)
+        self.tractions: list[tuple[ufl.core.expr.Expr, ufl.Measure]] = []
+        for facets, value in body.tractions:
+            loaded = BoundaryFacets(mesh, [facets], "traction facets")
+            if isinstance(value, list | tuple):
+                value = [0.0 if part is None else part for part in value]
+            traction = fields.coefficient(value, "traction", degree, loaded.facets.astype(np.int32))
+            self.tractions.append((traction, on_facets(mesh, loaded.cells, loaded.sides)))
+
+    def dirichlet_conditions(self, space: fem.FunctionSpace) -> list[fem.DirichletBC]:
+        """Return the supports as conditions on a space with the element of `self.space`."""
+        result = []
+        for facets, components, value in self.supports:
+            nodes = fem.locate_dofs_topological(space, self.mesh.topology.dim - 1, facets)
+            dofs = (nodes[:, None] * space.dofmap.bs + components).astype(np.int32).ravel()
+            result.append(fem.dirichletbc(value, [dofs, dofs], space))
+        return result
+
+    def _support(self, where: ArrayLike, value: Value) -> Support:
+        dim = self.mesh.topology.dim
+        facets = np.flatnonzero(
+            entity_mask(self.mesh, dim - 1, where, "displacement facets", required=True)
+        )
+        facets, components = facets.astype(np.int32), list(range(dim))
+        self.mesh.topology.create_connectivity(dim - 1, dim)
+        if isinstance(value, list | tuple):
+            components = [index for index, part in enumerate(value) if part is not None]
+            value = [0.0 if part is None else part for part in value]
+        return Support(
+            facets, components, self.fields.sampled(value, self.space, "displacement", facets)
+        )
+
+
+def _pairs(items: Sequence[tuple[ArrayLike, Value]], name: str) -> list[tuple[ArrayLike, Value]]:
+    result = list(items or ())
+    if not all(isinstance(item, list | tuple) and len(item) == 2 for item in result):
+        raise ValueError(f"{name} must be a list of pairs (facets, value).")
+    return result

@@ -1,0 +1,92 @@
+"""Users' values as UFL coefficients, so that new values need no new compilation."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh, MeshTags
+from numpy.typing import NDArray
+
+from .._parallel import lasting, refuse
+from ..constraints._values import Value, as_symbolic, at_nodes, check_symbolic, real_array
+from ..hierarchy._entities import marked, spread
+from ..hierarchy._tags import tag_values
+
+
+class Fields:
+    """Makes coefficients on a mesh, and samples them again on `update`. Its use is collective."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self._mesh = mesh
+        self._updates: list[Callable[[], None]] = []
+
+    def update(self) -> None:
+        for update in self._updates:
+            update()
+
+    def coefficient(
+        self, value: Value, name: str, degree: int | None = None, facets: NDArray | None = None
+    ) -> ufl.core.expr.Expr:
+        """Return a scalar or, if it has a `degree` to be sampled with, a vector."""
+        shape = () if degree is None else (self._mesh.geometry.dim,)
+        symbolic = value if isinstance(value, fem.Constant) else as_symbolic(value)
+        if symbolic is None and is_sampled(value):
+            element = ("DG", 0) if degree is None else ("Lagrange", degree, shape)
+            return self.sampled(value, fem.functionspace(self._mesh, element), name, facets)
+        if symbolic is None:
+            array = real_array(value, name)
+            symbolic = fem.Constant(
+                self._mesh, array if array.any() or array.shape else np.zeros(shape)
+            )
+        check_symbolic(symbolic, self._mesh, int(np.prod(shape)), name)
+        if symbolic.ufl_shape != shape:
+            raise ValueError(f"The {name} has shape {symbolic.ufl_shape}, but needs {shape}.")
+        return symbolic
+
+    def sampled(
+        self, value: Value, space: fem.FunctionSpace, name: str, facets: NDArray | None = None
+    ) -> fem.Function:
+        """Return a function that takes the value at the nodes on `facets`, or at all."""
+        function, index_map = fem.Function(space), space.dofmap.index_map
+        nodes = np.arange(index_map.size_local)
+        if facets is not None:
+            listed = fem.locate_dofs_topological(space, self._mesh.topology.dim - 1, facets)
+            nodes = np.flatnonzero(marked(self._mesh, index_map, listed)[: index_map.size_local])
+        sample, comm = at_nodes(value, space, nodes, name), lasting(self._mesh.comm)
+
+        def update() -> None:
+            values = sample()
+            refuse(comm, np.isnan(values).any(), f"The {name} is NaN somewhere. Make it finite.")
+            function.x.array.reshape(-1, space.dofmap.bs)[nodes] = values
+            function.x.scatter_forward()
+
+        self._updates.append(update)
+        return function
+
+    def by_tag(self, values: Mapping[int, float], tags: MeshTags | None, name: str) -> fem.Function:
+        """Return a function that is constant on the cells of each tag."""
+        mesh, keys = self._mesh, sorted(values)
+        if tags is None:
+            raise ValueError(f"The {name} is given by cell tag. Give the hierarchy cell_tags.")
+        if missing := [tag for tag in tag_values(mesh, tags) if tag not in values]:
+            raise ValueError(
+                f"The {name} has values for the cell tags {keys}, but none for {missing}."
+            )
+        cell_map = mesh.topology.index_map(tags.dim)
+        places = spread(mesh, cell_map, tags.indices, np.searchsorted(keys, tags.values) + 1)
+        refuse(
+            lasting(mesh.comm),
+            not places.all(),
+            f"The {name} is given by cell tag, but some cells have none. Tag them all.",
+        )
+        function = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+        table = real_array([values[key] for key in keys], name)
+        function.x.array[function.function_space.dofmap.list[:, 0]] = table[places - 1]
+        return function
+
+
+def is_sampled(value: Value) -> bool:
+    """Tell whether a value is a function of x, or has one among its components."""
+    parts = value if isinstance(value, list | tuple) else [value]
+    return any(callable(part) and not isinstance(part, ufl.core.expr.Expr) for part in parts)

@@ -1,0 +1,122 @@
+"""The material of a body."""
+
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any, NamedTuple, Self
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from .._parallel import anywhere, lasting, refuse
+from ..constraints._values import Value
+from ..forms._elasticity import Lame
+from ..hierarchy._hierarchy import MeshHierarchy
+from ._fields import Fields
+
+_UNSTABLE = (
+    "The material is unstable or NaN, so its form is indefinite. It needs 0 < mu < inf and "
+    "lmbda > -2 mu / 3, which is 0 < E < inf and -1 < nu <= 0.5."
+)
+
+
+class _FromYoung(NamedTuple):
+    """A parameter that waits for a mesh on which to evaluate E and nu."""
+
+    formula: Callable[[Any, Any], Any]
+    young: Value
+    poisson: Value
+
+
+class Material:
+    """An isotropic linear elastic material.
+
+    A value is a number, a dict of numbers by cell tag, a function of x with shape (3, n) that is
+    sampled at the cells' midpoints, a Constant, a Function or a UFL expression. Constants,
+    Functions and functions of x are read again at each solve.
+
+    Args:
+        mu: The shear modulus.
+        lmbda: Lamé's first parameter; ``math.inf`` makes the material incompressible.
+        plane_stress: In 2D, model a thin plate and not plane strain.
+    """
+
+    def __init__(self, mu: Value, lmbda: Value, *, plane_stress: bool = False) -> None:
+        if isinstance(mu, Real) and isinstance(lmbda, Real) and not _stable(mu, lmbda):
+            raise ValueError(_UNSTABLE)
+        self._mu, self._lmbda, self._plane_stress = mu, lmbda, bool(plane_stress)
+
+    @classmethod
+    def from_young(cls, E: Value, nu: Value, *, plane_stress: bool = False) -> Self:
+        """Make a material of Young's modulus `E` and Poisson's ratio `nu`, which may be 0.5."""
+        formulas = _shear_modulus, _first_parameter
+        if isinstance(E, Real) and isinstance(nu, Real):
+            with np.errstate(all="ignore"):
+                mu, lmbda = (float(f(np.float64(E), np.float64(nu))) for f in formulas)
+            return cls(mu, lmbda, plane_stress=plane_stress)
+        return cls(*(_FromYoung(f, E, nu) for f in formulas), plane_stress=plane_stress)
+
+    @property
+    def mu(self) -> Value:
+        """The shear modulus."""
+        return self._mu
+
+    @property
+    def lmbda(self) -> Value:
+        """Lamé's first parameter."""
+        return self._lmbda
+
+    @property
+    def plane_stress(self) -> bool:
+        """Whether a 2D body is a thin plate."""
+        return self._plane_stress
+
+
+class MaterialOnMesh:
+    """A material's parameters as UFL, in `lame`. Its use is collective."""
+
+    def __init__(self, material: Material, hierarchy: MeshHierarchy, fields: Fields) -> None:
+        self._mesh = mesh = hierarchy.mesh
+        if material.plane_stress and mesh.geometry.dim != 2:
+            raise ValueError("plane_stress needs a 2D mesh.")
+
+        def bind(value: Value, name: str) -> ufl.core.expr.Expr:
+            if isinstance(value, _FromYoung):
+                return value.formula(bind(value.young, "E"), bind(value.poisson, "nu"))
+            if isinstance(value, Mapping):
+                return fields.by_tag(value, hierarchy.cell_tags, f"material's {name}")
+            return fields.coefficient(value, f"material's {name}")
+
+        self.lame = Lame(
+            bind(material.mu, "mu"), bind(material.lmbda, "lmbda"), material.plane_stress
+        )
+        midpoint = basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
+        self._samples = fem.Expression(ufl.as_vector(self.lame[:2]), midpoint, mesh.comm)
+        self._uniform = not ufl.algorithms.extract_coefficients(
+            self._samples.ufl_expression
+        ) and not (
+            ufl.algorithms.extract_type(self._samples.ufl_expression, ufl.classes.GeometricQuantity)
+        )
+
+    def sample(self) -> tuple[NDArray, bool]:
+        """Check the present values. Return mu in the local cells, and if any is incompressible."""
+        count, comm = len(self._mesh.geometry.dofmaps[0]), lasting(self._mesh.comm)
+        cells = np.arange(min(count, 1) if self._uniform else count, dtype=np.int32)
+        mu, lmbda = self._samples.eval(self._mesh, cells).reshape(-1, 2).T
+        refuse(comm, not _stable(mu, lmbda), _UNSTABLE)
+        incompressible = anywhere(comm, np.isinf(lmbda).any()) and not self.lame.plane_stress
+        return np.broadcast_to(mu, count), incompressible
+
+
+def _shear_modulus(young: Any, poisson: Any) -> Any:
+    return young / (2 * (1 + poisson))
+
+
+def _first_parameter(young: Any, poisson: Any) -> Any:
+    return young * poisson / ((1 + poisson) * (1 - 2 * poisson))
+
+
+def _stable(mu: Any, lmbda: Any) -> bool:
+    return bool(np.all((mu > 0) & (mu < np.inf) & (3 * lmbda > -2 * mu)))

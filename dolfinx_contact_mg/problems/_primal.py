@@ -1,0 +1,93 @@
+"""The displacement formulation of an `ElasticBody`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import ufl
+from dolfinx import fem
+
+from ..forms._elasticity import displacement_forms
+from ._body import BodyOnMesh, ElasticBody
+from ._contact_problem import ContactProblem
+from ._stresses import Stresses
+
+
+class PrimalProblem(ContactProblem):
+    """Solves for the displacement of a body, with Lagrange elements. Collective.
+
+    Args:
+        body: The body. Its material must be compressible.
+        degree: 1 or 2. By default it is that of `u`, or else 1.
+        u: The Function for the displacement; by default a new one.
+        constraints: Constraints beside the body's contacts.
+        **keywords: Those of `ContactProblem`, from `initial_guess` on.
+    """
+
+    def __init__(
+        self,
+        body: ElasticBody,
+        *,
+        degree: int | None = None,
+        u: fem.Function | None = None,
+        constraints: Sequence[Any] = (),
+        **keywords: Any,
+    ) -> None:
+        if degree is None:
+            degree = 1 if u is None else u.ufl_element().degree
+        if degree not in (1, 2):
+            raise ValueError(f"Elements of degree {degree} are not supported. Use 1 or 2.")
+        self._body = data = BodyOnMesh(body, degree)
+        self._read_body()
+        self._space = data.space
+        if (
+            u is not None
+            and u.function_space.mesh is data.mesh
+            and u.ufl_element() == data.space.ufl_element()
+        ):
+            self._space = u.function_space
+        super().__init__(
+            *self.forms(),
+            constraints=[*body.contacts, *constraints],
+            bcs=data.dirichlet_conditions(self._space),
+            hierarchy=body.hierarchy,
+            u=u,
+            **keywords,
+        )
+        simplices, lame = data.mesh.ufl_cell().is_simplex, data.material.lame
+        self._stresses = Stresses(data.mesh, lame.stress(self.u), lame, degree - int(simplices))
+
+    def forms(self) -> tuple[ufl.Form, ufl.Form]:
+        """Return the bilinear and the linear form. A subclass may add terms to them.
+
+        The test and the trial function are ``a.arguments()``.
+        """
+        data = self._body
+        u, v = ufl.TrialFunction(self._space), ufl.TestFunction(self._space)
+        loads = [(data.body_force, ufl.dx), *data.tractions]
+        return displacement_forms(u, v, data.material.lame, loads)
+
+    @property
+    def stress(self) -> fem.Function:
+        """The stress of the material under the displacement, as a discontinuous Function."""
+        return self._stresses.tensor
+
+    @property
+    def von_mises(self) -> fem.Function:
+        """The von Mises stress. Under plane strain it includes the stress across the plane."""
+        return self._stresses.von_mises
+
+    def solve(self) -> fem.Function:
+        """Solve as `ContactProblem.solve` does, and compute the stresses."""
+        self._read_body()
+        super().solve()
+        self._stresses.update()
+        return self.u
+
+    def _read_body(self) -> None:
+        self._body.fields.update()
+        if self._body.material.sample()[1]:
+            raise ValueError(
+                "lmbda = inf (nu = 0.5) makes the stiffness infinite, and displacement elements "
+                "lock as it grows. Use DualProblem or LeastSquaresProblem for an incompressible "
+                "material."
+            )

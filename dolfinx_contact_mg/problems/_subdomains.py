@@ -1,0 +1,45 @@
+"""Measures on lists of entities, and forms that mix the subdomains of several measures."""
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem.forms import get_integration_domains
+from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
+
+
+class Subdomains(list[tuple[int, NDArray]]):
+    """Numbered lists of entities, as DOLFINx takes them for a measure's subdomain data."""
+
+    def ufl_id(self) -> int:
+        return id(self)
+
+
+def on_facets(mesh: Mesh, cells: NDArray, sides: NDArray) -> ufl.Measure:
+    """Return the measure of some owned boundary facets."""
+    entities = np.column_stack([cells, sides]).astype(np.int32).ravel()
+    return ufl.Measure("ds", mesh, 1, subdomain_data=Subdomains([(1, entities)]))
+
+
+def with_merged_subdomains(form: ufl.Form) -> ufl.Form:
+    """Give all integrals of a kind one subdomain data, as DOLFINx demands. Collective."""
+    integrals = []
+    for kind in sorted({integral.integral_type() for integral in form.integrals()}):
+        group = form.integrals_by_type(kind)
+        if len({id(integral.subdomain_data()) for integral in group}) == 1:
+            integrals += group
+            continue
+        merged, numbers = Subdomains(), {}
+        for integral in group:
+            data, ids = integral.subdomain_data(), integral.subdomain_id()
+            if ids == "everywhere":
+                integrals.append(integral.reconstruct(subdomain_data=merged))
+                continue
+            for old in np.atleast_1d(ids).tolist():
+                if (id(data), old) not in numbers:
+                    numbers[id(data), old] = len(merged)
+                    found = dict(get_integration_domains(fem.IntegralType[kind], data, [old]))
+                    merged.append((len(merged), found.get(old, np.empty(0, np.int32))))
+                new = numbers[id(data), old]
+                integrals.append(integral.reconstruct(subdomain_id=new, subdomain_data=merged))
+    return ufl.Form(integrals)
