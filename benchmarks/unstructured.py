@@ -33,9 +33,15 @@ def single_mesh(_):
     for dim, size in ((2, 1 / 300), (3, 1 / 44)):
         system = System(Dent(cmg.MeshHierarchy([gmsh_box(dim, size)])))
         system.attach_rigid_modes()
-        runs = fastest({name: partial(getattr(solvers, name), system) for name in ("ours", "linear")}, 3)
+        runs = fastest(
+            {name: partial(getattr(solvers, name), system) for name in ("ours", "linear")}, 3
+        )
         (ours, (x, cycles)), (linear, (y, steps)) = runs.values()
         system.check(x)
         system.check(y, contact=False)
         rows.append([f"{dim}D", system.dent.dofs, cycles, ours, steps, linear, ours / linear])
-    table("One mesh from gmsh", ["", "Dofs", "Cycles", "Ours, s", "CG steps", "GAMG, s", "Ratio"], rows)
+    table(
+        "One mesh from gmsh",
+        ["", "Dofs", "Cycles", "Ours, s", "CG steps", "GAMG, s", "Ratio"],
+        rows,
+    )

@@ -109,5 +109,5 @@ else:
     points, pressure = profile(problem.pressure, lambda x: np.isfinite(x[0]))
     order, across = np.argsort(pressure), np.linalg.svd(direction[None])[2][1:]
     figure.colorbar(axes.scatter(*(across @ points)[:, order], c=pressure[order], s=12))
-    axes.set(aspect=1, title="Contact pressure, seen from the plane")
+    axes.set(aspect=1, title="Contact pressure")
 save(figure, args.output / f"{args.file.stem}.png")

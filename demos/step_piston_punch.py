@@ -80,7 +80,13 @@ for (example, hierarchy, wanted), picture, history in zip(examples, *axes, stric
         best, u = problems[0], problems[0].u
         hierarchy = hierarchy.refine(cmg.mark_doerfler(cmg.zienkiewicz_zhu(best.stress), 0.7))
     say(f"Cycles for the {example.__name__}: {best.report.cycles}")
-    draw(picture, u, best.von_mises, edges=True, title=f"The {example.__name__}: von Mises stress")
+    draw(
+        picture,
+        u,
+        best.von_mises,
+        edges=nodes < 3000,
+        title=f"The {example.__name__}: von Mises stress",
+    )
     for name, problem in zip(METHODS, problems, strict=True):
         history.semilogy(problem.report.residuals[:30], label=name)
     history.set(xlabel="Cycle", ylabel="Residual")

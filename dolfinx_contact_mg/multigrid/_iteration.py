@@ -1,6 +1,7 @@
 """The monotone iteration: smooth, truncate, correct, search, smooth."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._parallel import total
 from ._box import Box
@@ -10,6 +11,10 @@ from ._levels import Levels
 from ._line_search import PlaneSearch, search_line
 from ._options import MethodOptions
 from .kernels._vectors import Pair
+
+# A symmetric cycle costs one more product, but lets the two-step search act as conjugate gradients.
+# That pays only if the problem is hard.
+_ONE_WAY_STEPS = 8
 
 
 class Iteration:
@@ -33,6 +38,8 @@ class Iteration:
         self._cycle = Cycle(levels, options.cycle, coarse_bounds)
         self._plane = PlaneSearch(levels[index], box, point)
         self._correction = np.empty_like(point[0])
+        self._steps = 0
+        self._rhs: NDArray | None = None
 
     def step(self) -> float:
         """Run one cycle, and return how much it lowered the energy."""
@@ -46,7 +53,7 @@ class Iteration:
                 self._levels.truncate(self._index, box.active(x))
             self._correct()
             search_line(level, box, self._point, self._correction)
-            level.smoother.forward(x, residual, box, sweeps)
+            self._smooth_again()
         return self._plane.finish_step(search=method == "tnnmg")
 
     def residual_norm(self) -> float:
@@ -68,3 +75,15 @@ class Iteration:
         if null_space:
             null_space.remove_loose(self._correction)
             self._correction[self._levels[self._index].truncated] = 0.0
+
+    def _smooth_again(self) -> None:
+        level, (x, residual) = self._levels[self._index], self._point
+        self._steps += 1
+        if self._steps <= _ONE_WAY_STEPS:
+            level.smoother.forward(x, residual, self._box, self._options.cycle.sweeps)
+            return
+        if self._rhs is None:
+            level.matrix.multiply(x, level.work)
+            self._rhs = residual + level.work
+        level.smoother.backward(x, self._rhs, self._box, self._options.cycle.sweeps)
+        level.matrix.residual(self._rhs, x, residual)

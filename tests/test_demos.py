@@ -1,0 +1,101 @@
+"""Each demo runs on two ranks, and a number that it prints is checked."""
+
+import re
+
+import numpy as np
+import pytest
+from launch import ROOT, run_python
+
+
+@pytest.fixture
+def demo(tmp_path):
+    def run(name, *arguments, ranks=2, picture=None, **keywords):
+        script = ROOT / "demos" / f"{name}.py"
+        output = run_python(script, *arguments, ranks=ranks, cwd=tmp_path, **keywords)
+        if keywords.get("succeeds", True):
+            assert (tmp_path / "results" / f"{picture or name}.png").stat().st_size > 5000
+        return output
+
+    return run
+
+
+def number(label, output):
+    return float(re.search(rf"{label}: *([-+.\de]+)", output)[1])
+
+
+def test_hertz(demo, tmp_path):
+    assert abs(number("Error against Hertz", demo("hertz"))) < 2
+    assert (tmp_path / "results/hertz.bp").exists()
+
+
+def test_hertz_sphere(demo):
+    assert abs(number("Error against Hertz", demo("hertz_sphere", "--dofs", 15000))) < 3
+
+
+def test_step_piston_punch(demo):
+    output = demo("step_piston_punch", "--scale", 0.2)
+    for name, published in (("step", 14), ("piston", 6), ("punch", 12)):
+        assert number(f"Cycles for the {name}", output) <= published
+
+
+def test_mesh_file_makes_a_sample(demo):
+    assert number("Force", demo("mesh_file", picture="arch")) == pytest.approx(927.5, rel=1e-3)
+
+
+def test_mesh_file_reads_xdmf_with_three_coordinates(demo, tmp_path):
+    (tmp_path / "flat.xdmf").write_text(
+        '<?xml version="1.0"?>\r\n<Xdmf Version="3.0"><Domain><Grid Name="Grid">'
+        '<Geometry GeometryType="XYZ"><DataItem Dimensions="4 3" Format="XML">'
+        "0 0 5 2 0 5 2 1 5 0 1 5</DataItem></Geometry>"
+        '<Topology NumberOfElements="2" TopologyType="Triangle">'
+        '<DataItem DataType="Int" Dimensions="2 3" Format="XML">0 1 2 0 2 3</DataItem>'
+        "</Topology></Grid></Domain></Xdmf>"
+    )
+    output = demo("mesh_file", "flat.xdmf", "--poisson", 0, "--refinements", 2, picture="flat")
+    assert number("Force", output) == pytest.approx(2 * 210e3 * 0.002)
+
+
+def test_mesh_file_reads_every_kind_of_msh(demo, tmp_path):
+    try:
+        import gmsh
+    except OSError as error:
+        pytest.skip(f"gmsh needs OpenGL's libraries: {error}")
+    gmsh.initialize(readConfigFiles=False)
+    gmsh.model.occ.addRectangle(0, 0, 3, 2, 1)
+    gmsh.model.occ.synchronize()
+    for dim, parts, tag, name in (
+        (2, [1], 9, "body"),
+        (1, [1], 7, "base"),
+        (1, [3], 8, "top side"),
+        (1, [1, 2, 3], 5, ""),
+    ):
+        gmsh.model.addPhysicalGroup(dim, parts, tag, name)
+    gmsh.model.mesh.generate(2)
+    files = []
+    for version, binary in ((2.2, 0), (2.2, 1), (4.1, 1), (4.1, 0)):
+        gmsh.option.setNumber("Mesh.MshFileVersion", version)
+        gmsh.option.setNumber("Mesh.Binary", binary)
+        files.append(tmp_path / f"{version}-{binary}.msh")
+        gmsh.write(str(files[-1]))
+    gmsh.finalize()
+    for file in (files[0], files[3]):
+        files.append(file.with_stem(f"{file.stem}-windows"))
+        files[-1].write_bytes(file.read_bytes().replace(b"\n", b"\r\n"))
+    forces = []
+    for index, file in enumerate(files):
+        contact, fixed = ("top side", "base") if index % 2 else (8, 7)
+        output = demo(
+            "mesh_file",
+            file,
+            "--contact",
+            contact,
+            "--fixed",
+            fixed,
+            "--poisson",
+            0,
+            picture=file.stem,
+        )
+        forces.append(number("Force", output))
+    assert np.array(forces) == pytest.approx(2 * 210e3 * 0.002)
+    output = demo("mesh_file", files[0], "--contact", "lid", succeeds=False)
+    assert "5, 7 (base), 8 (top side)" in output
