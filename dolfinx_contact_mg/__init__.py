@@ -11,6 +11,8 @@ from .multigrid._pc import TruncatedMultigridPC
 from .multigrid._snes import MonotoneMultigrid
 from .problems._body import ElasticBody
 from .problems._contact_problem import ContactProblem
+from .problems._dual import DualProblem
+from .problems._least_squares import LeastSquaresProblem
 from .problems._material import Material
 from .problems._primal import PrimalProblem
 from .problems._report import ConvergenceError
@@ -20,7 +22,9 @@ __all__ = [
     "Contact",
     "ContactProblem",
     "ConvergenceError",
+    "DualProblem",
     "ElasticBody",
+    "LeastSquaresProblem",
     "Material",
     "MeshHierarchy",
     "MonotoneMultigrid",

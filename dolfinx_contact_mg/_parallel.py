@@ -4,7 +4,7 @@ PETSc's scatters move scalars in a fixed pattern. These move rows of any type an
 no object behind that the ranks would have to destroy together.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import pairwise
 
@@ -65,6 +65,11 @@ def shared_errors(comm: MPI.Intracomm) -> Iterator[None]:
         raise failure or kind(text)
     finally:
         failure = None  # A cycle through the traceback would delay the release of PETSc objects.
+
+
+def gather_all(comm: MPI.Intracomm, rows: NDArray) -> NDArray:
+    """Return the rows of all ranks, in their order. Collective."""
+    return np.concatenate(comm.allgather(rows)) if comm.size > 1 else rows
 
 
 def send(comm: MPI.Intracomm, destinations: NDArray, *arrays: NDArray) -> list[NDArray]:
@@ -153,7 +158,7 @@ class Halo:
         ghosts = self.gather(values)
         return np.concatenate([values, ghosts]) if len(ghosts) else values
 
-    def reduce(self, values: NDArray, operation: np.ufunc = np.add) -> NDArray:
+    def reduce(self, values: NDArray, operation: Callable[..., NDArray] = np.add) -> NDArray:
         """Combine the ghosts' rows of `values` into their owners', in place; return the owned."""
         owned = self.layout.owned
         incoming = np.empty((len(self.shared), *values.shape[1:]), values.dtype)

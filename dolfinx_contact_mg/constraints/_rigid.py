@@ -40,12 +40,19 @@ class RigidMotions:
         self._labels, self._count = label_bodies(space)
         self.floating: list[tuple[NDArray, NDArray]] = []
 
-    def analyse(self, matrix: PETSc.Mat, x: NDArray, fixed: NDArray, frames: Frames) -> NDArray:
+    def analyse(
+        self,
+        comm: MPI.Intracomm,
+        matrix: PETSc.Mat | None,
+        x: NDArray,
+        fixed: NDArray,
+        frames: Frames,
+    ) -> NDArray:
         """Find the motions that cost no energy. Return all modes in the `frames`, one per row.
 
         `floating` then lists, for each body that has such motions, its dofs and these modes there.
         """
-        comm, labels, count = communicator(matrix), self._labels, self._count
+        labels, count = self._labels, self._count
         nodes = total(comm, np.bincount(labels, minlength=count))
         x = x - (self._sum(comm, x.T) / nodes).T[labels]
         x /= np.sqrt(self._sum(comm, [np.einsum("na,na->n", x, x)])[0] / nodes)[labels, None]
@@ -57,7 +64,12 @@ class RigidMotions:
         self.floating = []
         candidates = [_null_vectors(gram, 1e-13 * np.trace(gram)) for gram in restraint]
         if any(len(basis) for basis in candidates):
-            self._keep_unstrained(matrix, modes * ~fixed, candidates)
+            free = modes * ~fixed
+            bases = self._unstrained(matrix, free, candidates) if matrix else candidates
+            for body, basis in enumerate(bases):
+                if len(basis):
+                    dofs = np.flatnonzero(np.repeat(labels == body, self._width))
+                    self.floating.append((dofs, basis @ free.reshape(len(free), -1)[:, dofs]))
         return modes.reshape(len(modes), -1)
 
     def support(
@@ -88,7 +100,7 @@ class RigidMotions:
             all_motions.append(motions)
         return np.concatenate(all_motions), rest
 
-    def _keep_unstrained(self, matrix: PETSc.Mat, modes: NDArray, bases: list[NDArray]) -> None:
+    def _unstrained(self, matrix: PETSc.Mat, modes: NDArray, bases: list[NDArray]) -> list[NDArray]:
         """Drop the motions that the form itself resists, as springs and mass terms do."""
         comm, (vector, product) = communicator(matrix), matrix.createVecs()
         forces = np.empty_like(modes)
@@ -103,11 +115,11 @@ class RigidMotions:
         energies, scales = (
             self._gram(comm, part, modes, self._labels) for part in (forces, stiffness)
         )
-        for body, (basis, energy, scale) in enumerate(zip(bases, energies, scales, strict=True)):
-            tolerance = 2e-15 * np.trace(basis @ scale @ basis.T)
-            if len(basis := _null_vectors(basis @ energy @ basis.T, tolerance) @ basis):
-                dofs = np.flatnonzero(np.repeat(self._labels == body, self._width))
-                self.floating.append((dofs, basis @ modes.reshape(len(modes), -1)[:, dofs]))
+        return [
+            _null_vectors(basis @ energy @ basis.T, 2e-15 * np.trace(basis @ scale @ basis.T))
+            @ basis
+            for basis, energy, scale in zip(bases, energies, scales, strict=True)
+        ]
 
     def _sum(
         self, comm: MPI.Intracomm, rows: Iterable[NDArray], labels: NDArray | None = None

@@ -79,7 +79,7 @@ class Surface(BoundaryFacets):
         facet_type = basix.cell.subentity_types(cell)[-2][0]
         points, weights = basix.make_quadrature(facet_type, 2 * self._basis.degree + 2)
         self._weights = np.zeros(self.facet_nodes.shape)
-        self._normals = np.empty((*self.facet_nodes.shape, mesh.geometry.dim))
+        self.normals = np.empty((*self.facet_nodes.shape, mesh.geometry.dim))
         tests = lagrange_basis(mesh, 1) if self._by_hats else self._basis
         for side, normal in enumerate(facet_planes(mesh)[0]):
             which = np.flatnonzero(self.sides == side)
@@ -90,13 +90,13 @@ class Surface(BoundaryFacets):
             values = tabulate(tests, samples)[:, tests.entity_closure_dofs[-2][side]]
             self._weights[which, : values.shape[1]] = areas @ values
             at_nodes = jacobians(mesh, self.cells[which], self._basis.points[self._closures[side]])
-            self._normals[which] = normal @ np.linalg.inv(at_nodes)
-        self._normals /= np.linalg.norm(self._normals, axis=2, keepdims=True)
+            self.normals[which] = normal @ np.linalg.inv(at_nodes)
+        self.normals /= np.linalg.norm(self.normals, axis=2, keepdims=True)
         self._areas = self._weights.sum(axis=1)
 
     def holds(self, part: int) -> NDArray:
         """Return a mask of the `nodes` in a part."""
-        return self._sum(self._by_facet(self.members[part])) > 0
+        return self.sum(self._by_facet(self.members[part])) > 0
 
     def sizes(self, part: int) -> NDArray:
         """Return the typical length of the facets around each node of a part."""
@@ -104,7 +104,7 @@ class Surface(BoundaryFacets):
 
     def outward_normals(self, part: int) -> NDArray:
         """Return the mean of the unit normals around each node of a part, weighted by area."""
-        return self._mean(part, self._normals)
+        return self._mean(part, self.normals)
 
     def evaluate(self, part: int, value: Value, x: NDArray, width: int, name: str) -> NDArray:
         """Evaluate at the nodes of a part, which lie at `x`. Jumps between facets are averaged."""
@@ -125,15 +125,15 @@ class Surface(BoundaryFacets):
         loaded, force = np.zeros(self.facet_nodes.shape, bool), np.zeros(len(self.nodes))
         for members, nodal in zip(self.members, forces, strict=True):
             if self._by_hats:
-                shares = nodal / np.maximum(self._sum(self._by_facet(members)), 1)
-                nodal = self._sum(members[:, None] * (self._spread(shares) @ hats))
-            loaded |= members[:, None] & (self._spread(nodal) > 0)
+                shares = nodal / np.maximum(self.sum(self._by_facet(members)), 1)
+                nodal = self.sum(members[:, None] * (self.spread(shares) @ hats))
+            loaded |= members[:, None] & (self.spread(nodal) > 0)
             force += nodal
-        area = self._sum(loaded * self._weights)
+        area = self.sum(loaded * self._weights)
         result = force / np.where(area > 0, area, 1.0)
         if self._by_hats:
             between = np.zeros(self._halo.size)
-            np.maximum.at(between, self._places, (loaded * self._spread(result)) @ hats.T)
+            np.maximum.at(between, self._places, (loaded * self.spread(result)) @ hats.T)
             result = self._halo.reduce(between, np.maximum)
         return result
 
@@ -141,7 +141,7 @@ class Surface(BoundaryFacets):
         """Set a scalar function of the same degree to values at the `nodes`, and else to zero."""
         space = function.function_space
         dofs = space.dofmap.list[self.cells[:, None], self._closures[self.sides]].ravel()
-        values = self._spread(nodal).ravel()
+        values = self.spread(nodal).ravel()
         function.x.array[:] = spread(self.mesh, space.dofmap.index_map, dofs, values)
 
     def _hats(self) -> NDArray:
@@ -176,17 +176,19 @@ class Surface(BoundaryFacets):
     def _by_facet(self, values: NDArray) -> NDArray:
         return np.broadcast_to(values[:, None], self.facet_nodes.shape)
 
-    def _sum(self, by_facet: NDArray) -> NDArray:
+    def sum(self, by_facet: NDArray) -> NDArray:
+        """Add up the values around each of the `nodes`."""
         result = np.zeros((self._halo.size, *by_facet.shape[2:]))
         np.add.at(result, self._places, by_facet)
         return self._halo.reduce(result)
 
-    def _spread(self, nodal: NDArray) -> NDArray:
+    def spread(self, nodal: NDArray) -> NDArray:
+        """Return values at the `nodes` by facet."""
         return self._halo.extend(nodal)[self._places]
 
     def _mean(self, part: int, by_facet: NDArray) -> NDArray:
         weights = self._by_facet(self._areas * self.members[part])
         with np.errstate(invalid="ignore"):
             weighted = np.where(weights.T > 0, by_facet.T * weights.T, 0).T
-        area, sums = self._sum(weights), self._sum(weighted)
+        area, sums = self.sum(weights), self.sum(weighted)
         return (sums[area > 0].T / area[area > 0]).T

@@ -46,4 +46,8 @@ def strain(u: Expr) -> Expr:
 def displacement_forms(u: Expr, v: Expr, material: Lame, loads: Loads) -> tuple[ufl.Form, ufl.Form]:
     """Return the stiffness, and the work of the `loads`, each a force density with its measure."""
     stiffness = ufl.inner(material.stress(u), strain(v)) * ufl.dx
-    return stiffness, sum(ufl.inner(load, v) * measure for load, measure in loads)
+    return stiffness, work(v, loads)
+
+
+def work(v: Expr, loads: Loads) -> ufl.Form:
+    return sum(ufl.inner(load, v) * measure for load, measure in loads)

@@ -5,6 +5,8 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
+from .._parallel import lasting, total
+
 
 def coordinate_basis(mesh: Mesh) -> basix.finite_element.FiniteElement:
     cmap = mesh.geometry.cmaps[0]
@@ -40,3 +42,15 @@ def facet_planes(mesh: Mesh) -> tuple[NDArray, NDArray]:
     normals = basix.cell.facet_outward_normals(cell)
     corners = basix.geometry(cell)[[facet[0] for facet in basix.topology(cell)[-2]]]
     return normals, np.einsum("fa,fa->f", normals, corners)
+
+
+def body_size(mesh: Mesh) -> float:
+    """Return the longest side of the box with a simplex mesh's inertia per volume. Collective."""
+    dim, comm = mesh.topology.dim, lasting(mesh.comm)
+    x = cell_points(mesh, slice(mesh.topology.index_map(dim).size_local))[:, : dim + 1]
+    volumes = np.abs(np.linalg.det(x[:, 1:] - x[:, :1]))
+    volumes /= total(comm, volumes.sum())
+    x = x - total(comm, volumes @ x.mean(axis=1))
+    x = np.concatenate([x, x.sum(axis=1, keepdims=True)], axis=1) * np.sqrt(volumes)[:, None, None]
+    moments = total(comm, x.reshape(-1, dim).T @ x.reshape(-1, dim)) / ((dim + 1) * (dim + 2))
+    return float(np.sqrt(12 * np.linalg.eigvalsh(moments)[-1]))

@@ -1,5 +1,7 @@
 """Error indicators, and the choice of cells to refine."""
 
+from collections.abc import Callable
+
 from mpi4py import MPI
 
 import numpy as np
@@ -32,13 +34,13 @@ def zienkiewicz_zhu(flux: ufl.core.expr.Expr) -> fem.Function:
     recovered = _assembled(ufl.inner(flux, test) * dx, space)
     ones = fem.Constant(mesh, np.ones(flux.ufl_shape))
     recovered.x.array[:] /= _assembled(ufl.inner(ones, test) * dx, space).x.array
-    return per_cell(ufl.inner(flux - recovered, flux - recovered), dx, mesh)
+    return per_cell(lambda cell: cell * ufl.inner(flux - recovered, flux - recovered) * dx, mesh)
 
 
-def per_cell(integrand: ufl.core.expr.Expr, dx: ufl.Measure, mesh: Mesh) -> fem.Function:
-    """Return the integral over each cell. Collective."""
+def per_cell(weighted: Callable[[ufl.Argument], ufl.Form], mesh: Mesh) -> fem.Function:
+    """Return each cell's share of a functional, which is `weighted` by a factor. Collective."""
     cells = fem.functionspace(mesh, ("DG", 0))
-    result = _assembled(integrand * ufl.TestFunction(cells) * dx, cells)
+    result = _assembled(weighted(ufl.TestFunction(cells)), cells)
     result.name = "indicator"
     return result
 

@@ -7,42 +7,69 @@ from numpy.typing import NDArray
 
 from .._parallel import total
 from ._box import Box
-from ._iteration import Iteration
-from ._levels import Levels
+from ._iteration import BaseIteration, Iteration
+from ._levels import AnyLevels
 from ._options import MethodOptions
+from .kernels._vectors import Pair
 
 
 class RestrictedBounds:
     """Gives each coarse dof the least room of the fine dofs that it moves.
 
-    On a curved obstacle, a coarse tangential dof moves fine normal dofs too, and so is bound as
-    well. If `damped`, it is left free, and the correction is shortened until it is feasible.
+    On a curved obstacle, a coarse tangential dof moves fine normal dofs too, and if `exact` is
+    bound as well. Else it is left free, and the correction is clipped or, if `damped`, shortened.
+
+    That is `rule` b of Rovi, Krause and Starke (2019). Rule a also gives a dof what the far end of
+    an edge cannot use, and rule c no more than that end has.
     """
 
-    def __init__(self, levels: Levels, *, damped: bool) -> None:
-        self._levels, self._damped = levels, damped
+    def __init__(self, levels: AnyLevels, *, rule: str, exact: bool, damped: bool = False) -> None:
+        self._levels, self._rule, self._exact, self._damped = levels, rule, exact, damped
 
     def restrict(self, index: int, box: Box, x: NDArray) -> Box:
-        level = self._levels[index]
-        transfer, m, n = level.transfer, level.matrix.block_size, level.transfer.width
-        rows, columns, blocks = transfer.blocks(np.flatnonzero(box.limits.bounded))
-        sizes = np.abs(blocks)
-        counted = sizes > 1e-13 * sizes.max(axis=(1, 2), keepdims=True, initial=0)
-        if self._damped:
-            counted &= sizes == sizes.max(axis=2, keepdims=True)
-        k, a, b = np.nonzero(counted)
-        fine, coarse, weights = rows[k] * m + a, columns[k] * n + b, blocks[k, a, b]
-        share = np.bincount(fine, np.abs(weights), minlength=len(x))[fine]
-        share[level.mask[fine]] = 0.0
-        with np.errstate(divide="ignore", invalid="ignore"):
-            down = np.where(share > 0, (x[fine] - box.limits.lower[fine]) / share, np.inf)
-            up = np.where(share > 0, (box.limits.upper[fine] - x[fine]) / share, np.inf)
+        level, n = self._levels[index], self._levels[index - 1].matrix.block_size
+        halo, dofs = level.transfer.halo, box.dofs[~level.mask[box.dofs]]
+        fine, coarse, weights = level.transfer.bounded_entries(dofs, exact=self._exact)
+        rows, sizes = np.searchsorted(dofs, fine), np.abs(weights)
+        down, up = x[fine] - box.limits.lower[fine], box.limits.upper[fine] - x[fine]
+
+        def least(values: NDArray) -> NDArray:
+            result = np.full(halo.size * n, np.inf)
+            np.minimum.at(result, coarse, values)
+            return halo.reduce(result.reshape(-1, n), np.minimum)
+
         bounds = []
         for same, opposite in ((down, up), (up, down)):
-            room = np.full(transfer.halo.size * n, np.inf)
-            np.minimum.at(room, coarse, np.where(weights > 0, same, opposite))
-            bounds.append(transfer.halo.reduce(room.reshape(-1, n), np.minimum).ravel())
+            room = np.where(weights > 0, same, opposite)
+            allowed = room / np.bincount(rows, sizes)[rows]
+            if self._rule != "b":
+                parents = np.bincount(rows)[rows]
+                ends = halo.extend(least(np.where(parents == 1, allowed, np.inf))).ravel()[coarse]
+                allowed = self._along_edges(allowed, room, rows, sizes, ends, parents == 2)
+            bounds.append(least(allowed).ravel())
         return Box(-bounds[0], bounds[1], n)
+
+    def _along_edges(
+        self,
+        allowed: NDArray,
+        room: NDArray,
+        rows: NDArray,
+        sizes: NDArray,
+        ends: NDArray,
+        midway: NDArray,
+    ) -> NDArray:
+        """Apply rule a or c to the entries `midway` between two dofs with the room `ends`."""
+        entries = np.flatnonzero(midway)
+        pairs = entries[np.argsort(rows[entries], kind="stable")].reshape(-1, 2)
+        near, far = pairs.ravel(), pairs[:, ::-1].ravel()
+        if self._rule == "c":
+            allowed[near] = np.minimum(allowed[near], ends[far])
+        else:
+            with np.errstate(invalid="ignore"):
+                allowed[near] = np.fmax(
+                    allowed[near], (room[near] - sizes[far] * ends[far]) / sizes[near]
+                )
+        return allowed
 
     def limit(self, box: Box, x: NDArray, correction: NDArray) -> None:
         wanted, (below, above) = correction[box.dofs], box.room(x)
@@ -58,5 +85,8 @@ class RestrictedBounds:
         level = self._levels[0]
         level.x.fill(0.0)
         np.copyto(level.residual, level.rhs)
-        Iteration(self._levels, 0, box, (level.x, level.residual), MethodOptions()).solve(1e-6, 10)
+        self._coarsest_iteration(box, (level.x, level.residual)).solve(1e-6, 10)
         self._levels.truncate(0, np.empty(0, np.int64))
+
+    def _coarsest_iteration(self, box: Box, point: Pair) -> BaseIteration:
+        return Iteration(self._levels, 0, box, point, MethodOptions())

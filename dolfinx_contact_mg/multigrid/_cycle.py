@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ._box import Box
-from ._levels import Levels
+from ._levels import AnyLevels
 from ._options import CycleOptions
 
 
@@ -27,7 +27,7 @@ class Cycle:
     """A V- or W-cycle, which is linear and symmetric unless it is given coarse `bounds`."""
 
     def __init__(
-        self, levels: Levels, options: CycleOptions, bounds: CoarseBounds | None = None
+        self, levels: AnyLevels, options: CycleOptions, bounds: CoarseBounds | None = None
     ) -> None:
         self._levels, self._options, self._bounds = levels, options, bounds
 
@@ -64,7 +64,7 @@ class Cycle:
             level.restrict(residual, coarse.rhs)
             coarse_box = self._bounds.restrict(index, box, x) if box and self._bounds else None
             self.improve(index - 1, coarse_box)
-            if index > 1 and self._options.visits_twice(coarse.aggregated):
+            if index > 1 and self._options.visits_twice(coarse.twice):
                 self.improve(index - 1, coarse_box, from_zero=False)
             level.transfer.prolong(coarse.x, correction)
         correction[level.truncated] = 0.0

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from petsc4py import PETSc
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
 
 from .._parallel import Halo, Layout
@@ -36,6 +37,11 @@ class Frames:
     def transform_load(self, load: NDArray) -> None:
         self._apply(self.bases.transpose(0, 2, 1), load)
 
+    def as_matrix(self, size: int) -> scipy.sparse.csr_array:
+        """Return the change of basis of `size` dofs, the first of which lie node by node."""
+        dofs = self.nodes[:, None] * self.bases.shape[1] + np.arange(self.bases.shape[1])
+        return replaced_blocks(size, dofs, self.bases)
+
     def transform_matrix(self, matrix: PETSc.Mat) -> None:
         """Replace an AIJ matrix of full blocks by Q^T A Q, in place. Collective."""
         rows, n = owned_rows(matrix), self.bases.shape[1]
@@ -63,3 +69,16 @@ class Frames:
     def _apply(self, matrices: NDArray, vector: NDArray) -> None:
         blocks = vector.reshape(-1, self.bases.shape[1])
         blocks[self.nodes] = np.einsum("nab,nb->na", matrices, blocks[self.nodes])
+
+
+def replaced_blocks(size: int, dofs: NDArray, blocks: NDArray) -> scipy.sparse.csr_array:
+    """Return the identity, with `blocks` at the rows and columns in each row of `dofs`."""
+    others = np.delete(np.arange(size), dofs.ravel())
+    rows, columns = (
+        np.append(part, others) for part in np.broadcast_arrays(dofs[:, :, None], dofs[:, None, :])
+    )
+    result = scipy.sparse.csr_array(
+        (np.append(blocks, np.ones(len(others))), (rows, columns)), (size, size)
+    )
+    result.eliminate_zeros()
+    return result

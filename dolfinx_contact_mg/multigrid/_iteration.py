@@ -1,5 +1,7 @@
 """The monotone iteration: smooth, truncate, correct, search, smooth."""
 
+from mpi4py import MPI
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -7,7 +9,7 @@ from .._parallel import total
 from ._box import Box
 from ._cycle import CoarseBounds, Cycle
 from ._floating import NullSpace
-from ._levels import Levels
+from ._levels import AnyLevels
 from ._line_search import PlaneSearch, search_line
 from ._options import MethodOptions
 from .kernels._vectors import Pair
@@ -17,34 +19,58 @@ from .kernels._vectors import Pair
 _ONE_WAY_STEPS = 8
 
 
-class Iteration:
-    """Improves a feasible `point`, an iterate with its residual, in place. Its use is collective.
+class BaseIteration:
+    """Improves a feasible `point`, an iterate with its residual, in place. Collective."""
 
-    No step leaves the bounds or raises the energy.
-    """
+    def __init__(self, comm: MPI.Intracomm, box: Box, point: Pair) -> None:
+        self._comm, self._box, self._point = comm, box, point
+        self.cycles = 0
+
+    def step(self) -> float:
+        """Improve the point, and return how much its energy fell."""
+        raise NotImplementedError
+
+    def residual_norm(self) -> float:
+        return float(np.sqrt(total(self._comm, self._box.squared_residual(*self._point))))
+
+    def solve(self, reduction: float, most_steps: int) -> None:
+        """Step until the residual has fallen by the factor `reduction`."""
+        target = reduction * self.residual_norm()
+        for _ in range(most_steps):
+            self.step()
+            if self.residual_norm() <= target:
+                return
+
+
+class Iteration(BaseIteration):
+    """One cycle a step. No step leaves the bounds or raises the energy."""
 
     def __init__(
         self,
-        levels: Levels,
+        levels: AnyLevels,
         index: int,
         box: Box,
         point: Pair,
         options: MethodOptions,
         coarse_bounds: CoarseBounds | None = None,
         null_space: NullSpace | None = None,
+        *,
+        symmetric: bool = False,
     ) -> None:
-        self._levels, self._index, self._box, self._point = levels, index, box, point
+        super().__init__(levels.comm, box, point)
+        self._levels, self._index = levels, index
         self._options, self._null_space = options, null_space
         self._cycle = Cycle(levels, options.cycle, coarse_bounds)
         self._plane = PlaneSearch(levels[index], box, point)
         self._correction = np.empty_like(point[0])
-        self._steps = 0
+        self._one_way_steps = 0 if symmetric else _ONE_WAY_STEPS
         self._rhs: NDArray | None = None
 
     def step(self) -> float:
         """Run one cycle, and return how much it lowered the energy."""
         level, box, (x, residual) = self._levels[self._index], self._box, self._point
         method, sweeps = self._options.method, self._options.cycle.sweeps
+        self.cycles += 1
         level.smoother.forward(x, residual, box, sweeps)
         if self._null_space:
             self._null_space.settle(x, box)
@@ -55,17 +81,6 @@ class Iteration:
             search_line(level, box, self._point, self._correction)
             self._smooth_again()
         return self._plane.finish_step(search=method == "tnnmg")
-
-    def residual_norm(self) -> float:
-        return float(np.sqrt(total(self._levels.comm, self._box.squared_residual(*self._point))))
-
-    def solve(self, reduction: float, most_steps: int) -> None:
-        """Step until the residual has fallen by the factor `reduction`."""
-        target = reduction * self.residual_norm()
-        for _ in range(most_steps):
-            self.step()
-            if self.residual_norm() <= target:
-                return
 
     def _correct(self) -> None:
         (x, residual), null_space = self._point, self._null_space
@@ -78,8 +93,7 @@ class Iteration:
 
     def _smooth_again(self) -> None:
         level, (x, residual) = self._levels[self._index], self._point
-        self._steps += 1
-        if self._steps <= _ONE_WAY_STEPS:
+        if self.cycles <= self._one_way_steps:
             level.smoother.forward(x, residual, self._box, self._options.cycle.sweeps)
             return
         if self._rhs is None:

@@ -1,7 +1,9 @@
 """The Galerkin operators of all levels, and their truncation."""
 
 from collections.abc import Sequence
+from typing import Any, Protocol
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -9,6 +11,7 @@ from numpy.typing import NDArray
 
 from .._parallel import anywhere, refuse
 from ._aggregation import Aggregation
+from ._box import Box
 from ._direct import DirectSolver
 from ._frames import Frames
 from ._matrix import SymmetricMatrix
@@ -24,30 +27,78 @@ _DIRECT_NONZEROS = 100_000
 _DIRECT_SHARE = 0.005
 
 
-class Level:
-    """One level's matrix, smoother and work vectors.
+class BaseLevel:
+    """What the cycle needs of one level: a matrix, a smoother, a transfer and work vectors.
 
     `magnitudes` is the size of the terms that were summed into the diagonal, which tells a small
-    pivot from rounding error. Coarser levels are built without the `truncated` dofs, and the `void`
-    ones have zero rows.
+    pivot from rounding error. Coarser levels are built without the `truncated` dofs, which `mask`
+    marks, and the `void` ones have zero rows. By default a level is visited `twice` or once.
     """
 
-    transfer: Transfer
+    matrix: Any
+    smoother: Any
+    transfer: Any
+    magnitudes: NDArray
+    mask: NDArray
 
-    def __init__(self, matrix: SymmetricMatrix, magnitudes: NDArray) -> None:
-        self.matrix, self.magnitudes = matrix, magnitudes
-        self.x, self.rhs, self.residual, self.work = (np.empty(matrix.dofs) for _ in range(4))
-        self.smoother = NodalSmoother(matrix, magnitudes, self.work)
-        self.truncated = np.empty(0, np.int64)
-        self.void = np.flatnonzero(magnitudes == 0)
-        self.mask = np.zeros(matrix.halo.size * matrix.block_size, bool)
-        self.aggregated = False
+    def __init__(self, dofs: int) -> None:
+        self.x, self.rhs, self.residual, self.work = (np.empty(dofs) for _ in range(4))
+        self.truncated = self.void = np.empty(0, np.int64)
+        self.aggregated = self.twice = False
 
     def restrict(self, residual: NDArray, coarse: NDArray) -> None:
         forces = residual[self.truncated]
         residual[self.truncated] = 0.0
         self.transfer.restrict(residual, coarse)
         residual[self.truncated] = forces
+
+    def coarse_box(self, box: Box) -> Box:
+        """Return bounds that stand for `box` on the next coarser level."""
+        raise NotImplementedError
+
+
+class AnyLevels(Protocol):
+    """Levels from coarse to fine. The `isolated` dofs of the finest have only their `diagonal`."""
+
+    comm: MPI.Intracomm
+    isolated: NDArray
+    diagonal: NDArray
+
+    @property
+    def direct(self) -> Any: ...
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, index: int, /) -> BaseLevel: ...
+
+    def truncate(self, index: int, dofs: NDArray) -> None: ...
+
+    def describe(self) -> list[str]: ...
+
+
+class Level(BaseLevel):
+    """A level of nodal blocks."""
+
+    matrix: SymmetricMatrix
+    transfer: Transfer
+
+    def __init__(self, matrix: SymmetricMatrix, magnitudes: NDArray) -> None:
+        super().__init__(matrix.dofs)
+        self.matrix, self.magnitudes = matrix, magnitudes
+        self.smoother = NodalSmoother(matrix, magnitudes, self.work)
+        self.void = np.flatnonzero(magnitudes == 0)
+        self.mask = np.zeros(matrix.halo.size * matrix.block_size, bool)
+
+    def coarse_box(self, box: Box) -> Box:
+        """Give each coarse node the bounds of its twin."""
+        transfer, n = self.transfer, self.matrix.block_size
+        twins = transfer.twins(np.flatnonzero(box.limits.bounded))
+        dofs = twins.rows[:, None] * n + np.arange(n)
+        bounds = np.stack([box.limits.lower[dofs], box.limits.upper[dofs]], axis=-1)
+        bounds[self.mask[dofs] | (self.magnitudes[dofs] == 0)] = -np.inf, np.inf
+        nodes, bounds = transfer.inject(twins, bounds)
+        dofs = nodes[:, None] * n + np.arange(n)
+        return Box.on(dofs, bounds[..., 0], bounds[..., 1], transfer.halo.layout.owned * n, n)
 
     def count_nonzeros(self) -> int:
         rows, n = self.matrix.rows, self.matrix.block_size
@@ -65,7 +116,7 @@ class Levels(list[Level]):
         frames: Frames,
         aggregation: Aggregation,
     ) -> None:
-        self.operator = operator
+        self.operator, self.isolated, self.diagonal = operator, operator.isolated, operator.diagonal
         self.comm = operator.matrix.comm
         magnitudes = operator.diagonal.copy()
         magnitudes[operator.isolated] = 0.0
@@ -77,7 +128,7 @@ class Levels(list[Level]):
         if prolongations is None or self[0].count_nonzeros() > limit:
             transfers = [level.transfer for level in self[:0:-1]]
             for prolongation in reversed(aggregation.prolongations(self[0].matrix, transfers)):
-                self[0].aggregated = True
+                self[0].aggregated = self[0].twice = True
                 self._coarsen(prolongation, Frames.none(self[0].matrix.block_size))
         self.direct = DirectSolver(self[0].matrix, self[0].magnitudes)
         self.direct.factor(self[0].mask)

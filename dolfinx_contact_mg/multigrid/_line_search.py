@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from .._parallel import total
 from ._box import Box
-from ._levels import Level
+from ._levels import BaseLevel
 from ._operator import INDEFINITE
 from .kernels import _vectors
 from .kernels._vectors import Pair
@@ -17,7 +17,7 @@ _SPOILED = 0.5
 _TRIAL_LENGTHS = 0.5 ** np.arange(0, 64, 0.5)
 
 
-def search_line(level: Level, box: Box, point: Pair, correction: NDArray) -> None:
+def search_line(level: BaseLevel, box: Box, point: Pair, correction: NDArray) -> None:
     """Project a `correction` onto the bounds, and move `point` to the lowest energy along it."""
     (x, residual), comm, product = point, level.matrix.comm, level.work
     wanted = correction[box.dofs]
@@ -37,7 +37,7 @@ def search_line(level: Level, box: Box, point: Pair, correction: NDArray) -> Non
         box.project(x)
 
 
-def _measure(level: Level, residual: NDArray, direction: NDArray, flag: object) -> NDArray:
+def _measure(level: BaseLevel, residual: NDArray, direction: NDArray, flag: object) -> NDArray:
     """Return slope, curvature and whether `flag` holds anywhere. The product goes to `work`."""
     level.matrix.multiply(direction, level.work)
     products = _vectors.line_products(direction, level.work, residual)
@@ -46,14 +46,14 @@ def _measure(level: Level, residual: NDArray, direction: NDArray, flag: object) 
     return result
 
 
-def _require_convexity(level: Level, direction: NDArray, curvature: float) -> None:
+def _require_convexity(level: BaseLevel, direction: NDArray, curvature: float) -> None:
     if curvature < 0:
         scale = total(level.matrix.comm, level.magnitudes @ direction**2)
         if curvature < -1e-10 * scale:
             raise ValueError(INDEFINITE)
 
 
-def _best_scale(level: Level, box: Box, point: Pair, correction: NDArray) -> float:
+def _best_scale(level: BaseLevel, box: Box, point: Pair, correction: NDArray) -> float:
     """Return the factor for `correction` after which its projection has about the least energy.
 
     Shortening it before the projection lets nodes reach the obstacle; shortening it after does
@@ -85,7 +85,7 @@ def _best_scale(level: Level, box: Box, point: Pair, correction: NDArray) -> flo
 class PlaneSearch:
     """Minimises over the last two steps, as conjugate gradients would, and follows the energy."""
 
-    def __init__(self, level: Level, box: Box, point: Pair) -> None:
+    def __init__(self, level: BaseLevel, box: Box, point: Pair) -> None:
         self._level, self._box, self._point = level, box, point
         self._start = point[0].copy(), point[1].copy()
         self._previous = np.zeros_like(point[0]), np.zeros_like(point[0])

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from .._parallel import anywhere, refuse, total
 from ._box import Box
 from ._floating import NullSpace
-from ._levels import Levels
+from ._levels import AnyLevels
 
 
 class QuadraticModel:
@@ -18,7 +18,12 @@ class QuadraticModel:
     """
 
     def __init__(
-        self, levels: Levels, jacobian: PETSc.Mat, box: Box, solution: PETSc.Vec, value: PETSc.Vec
+        self,
+        levels: AnyLevels,
+        jacobian: PETSc.Mat,
+        box: Box,
+        solution: PETSc.Vec,
+        value: PETSc.Vec,
     ) -> None:
         self.levels, self.box = levels, box
         self.x, self.residual = solution.array, -value.array_r
@@ -30,7 +35,7 @@ class QuadraticModel:
 
     def cold_start(self) -> NDArray:
         """Return zero, with the Dirichlet values set, projected onto the bounds."""
-        x, isolated = np.zeros_like(self.x), self.levels.operator.isolated
+        x, isolated = np.zeros_like(self.x), self.levels.isolated
         x[isolated] = self.x[isolated]
         self.box.project(x)
         return x
@@ -66,11 +71,10 @@ class QuadraticModel:
         return 8 * np.finfo(float).eps * float(np.sqrt(total(self.levels.comm, forces @ forces)))
 
     def _solve_isolated(self, jacobian: PETSc.Mat) -> None:
-        operator, (_, lower, upper) = self.levels.operator, self.box.limits
-        dofs, comm = operator.isolated, self.levels.comm
+        (_, lower, upper), dofs, comm = self.box.limits, self.levels.isolated, self.levels.comm
         force = self.residual[dofs]
         with np.errstate(divide="ignore", invalid="ignore"):
-            step = np.where(force == 0, 0.0, force / operator.diagonal[dofs])
+            step = np.where(force == 0, 0.0, force / self.levels.diagonal[dofs])
         values = np.clip(self.x[dofs] + step, lower[dofs], upper[dofs])
         refuse(
             comm,
@@ -97,6 +101,6 @@ class QuadraticModel:
         if not modes:
             return None
         basis = np.array(modes)
-        basis[:, self.levels.operator.isolated] = 0.0
+        basis[:, self.levels.isolated] = 0.0
         noise = 1e-12 * np.abs(self.rhs) + 1e-15 * np.abs(self.levels[-1].magnitudes * self.x)
         return NullSpace(comm, basis, self.rhs, noise)

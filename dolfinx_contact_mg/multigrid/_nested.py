@@ -1,19 +1,27 @@
 """The nested start: solve roughly on each level, from coarse to fine."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 
 from ._box import Box
-from ._iteration import Iteration
-from ._levels import Level, Levels
-from ._options import CycleOptions, MethodOptions
+from ._iteration import BaseIteration
+from ._levels import AnyLevels
+from .kernels._vectors import Pair
 
 _CYCLES_PER_LEVEL = 2
 # The coarsest level is cheap, and it is where floating bodies find their place.
 _COARSEST_CYCLES, _COARSEST_REDUCTION = 40, 1e-4
 
 
-def nested_start(levels: Levels, box: Box, rhs: NDArray, x: NDArray, cycle: CycleOptions) -> bool:
+def nested_start(
+    levels: AnyLevels,
+    box: Box,
+    rhs: NDArray,
+    x: NDArray,
+    iterate: Callable[[AnyLevels, int, Box, Pair], BaseIteration],
+) -> bool:
     """Replace the free dofs of `x` by a prolonged coarse solution. Collective.
 
     Return False, and leave `x`, if no coarse level has dofs that can be given bounds.
@@ -32,16 +40,15 @@ def nested_start(levels: Levels, box: Box, rhs: NDArray, x: NDArray, cycle: Cycl
     levels[top].matrix.residual(rhs, x, levels[top].work)
     boxes, loads = {top: box}, {top: levels[top].work}
     for index in range(top, bottom, -1):
-        loads[index - 1] = np.empty(levels[index - 1].matrix.dofs)
+        loads[index - 1] = np.empty(len(levels[index - 1].x))
         levels[index].restrict(loads[index], loads[index - 1])
-        boxes[index - 1] = _inject_bounds(levels[index], boxes[index])
+        boxes[index - 1] = levels[index].coarse_box(boxes[index])
     guess = np.zeros(levels[bottom].matrix.dofs)
     for index in range(bottom, top):
         boxes[index].project(guess)
         residual = np.empty_like(guess)
         levels[index].matrix.residual(loads[index], guess, residual)
-        point, options = (guess, residual), MethodOptions(cycle=cycle)
-        iteration = Iteration(levels, index, boxes[index], point, options)
+        iteration = iterate(levels, index, boxes[index], (guess, residual))
         if index == bottom:
             iteration.solve(_COARSEST_REDUCTION, _COARSEST_CYCLES)
         else:
@@ -52,15 +59,3 @@ def nested_start(levels: Levels, box: Box, rhs: NDArray, x: NDArray, cycle: Cycl
     x[fixed] = values
     box.project(x)
     return True
-
-
-def _inject_bounds(level: Level, box: Box) -> Box:
-    """Give each coarse node the bounds of its twin on `level`."""
-    transfer, n = level.transfer, level.matrix.block_size
-    twins = transfer.twins(np.flatnonzero(box.limits.bounded))
-    dofs = twins.rows[:, None] * n + np.arange(n)
-    bounds = np.stack([box.limits.lower[dofs], box.limits.upper[dofs]], axis=-1)
-    bounds[level.mask[dofs] | (level.magnitudes[dofs] == 0)] = -np.inf, np.inf
-    nodes, bounds = transfer.inject(twins, bounds)
-    dofs = nodes[:, None] * n + np.arange(n)
-    return Box.on(dofs, bounds[..., 0], bounds[..., 1], transfer.halo.layout.owned * n, n)

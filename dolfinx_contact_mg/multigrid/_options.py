@@ -1,7 +1,8 @@
 """The PETSc options of the plug-ins."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 from petsc4py import PETSc
 
@@ -14,17 +15,42 @@ class CycleOptions:
     cycle_type: str = "auto"
 
     def updated(self, options: PETSc.Options) -> "CycleOptions":
-        text = options.getString("sweeps", str(self.sweeps))
-        if not (text.isdecimal() and int(text) > 0):
-            raise ValueError(f"-{options.prefix}sweeps must be a positive integer, not '{text}'.")
-        return CycleOptions(int(text), _choice(options, "cycle_type", self.cycle_type, "auto v w"))
+        sweeps = int(_number(options, "sweeps", self.sweeps, 1))
+        return CycleOptions(sweeps, _choice(options, "cycle_type", self.cycle_type, "auto v w"))
 
-    def visits_twice(self, aggregated: bool) -> bool:
-        """Tell whether to visit a level twice, given whether GAMG made the levels below it."""
-        return self.cycle_type == "w" or (self.cycle_type == "auto" and aggregated)
+    def visits_twice(self, by_default: bool) -> bool:
+        return self.cycle_type == "w" or (self.cycle_type == "auto" and by_default)
 
     def __str__(self) -> str:
         return f"cycle type {self.cycle_type}, {self.sweeps} sweeps before and after"
+
+
+@dataclass(frozen=True)
+class MixedOptions:
+    """The choices of the least-squares and the dual formulation."""
+
+    truncation: str = "divergence"
+    smoother: str = "patch"
+    levels: int = 1000
+    robin: float = 1.0
+    robin_reduction: bool = False
+    stationary: bool = False
+
+    def updated(self, options: PETSc.Options) -> "MixedOptions":
+        reduction = options.getBool("robin_reduction", self.robin_reduction)
+        stationary = options.getBool("stationary", self.stationary or reduction)
+        truncation = "standard" if stationary else self.truncation
+        return MixedOptions(
+            _choice(options, "truncation", truncation, "divergence standard mask"),
+            _choice(options, "smoother", self.smoother, "patch hiptmair"),
+            int(_number(options, "levels", self.levels, 2)),
+            _number(options, "robin", self.robin, 0),
+            reduction,
+            stationary,
+        )
+
+    def __str__(self) -> str:
+        return f"{self.truncation} truncation, {self.smoother} smoother"
 
 
 @dataclass(frozen=True)
@@ -35,16 +61,20 @@ class MethodOptions:
     start: str = "nested"
     damped: bool = False
     cycle: CycleOptions = CycleOptions()
+    coarse_bounds: str = "b"
+    mixed: MixedOptions = MixedOptions()
 
     def updated(self, options: PETSc.Options) -> "MethodOptions":
         method = _choice(options, "type", self.method, "tnnmg truncated standard gs")
         # Gauss-Seidel alone means no help from coarse levels, and counts single sweeps.
-        base = MethodOptions(start="cold", cycle=CycleOptions(1)) if method == "gs" else self
+        base = replace(self, start="cold", cycle=CycleOptions(1)) if method == "gs" else self
         result = MethodOptions(
             method,
             _choice(options, "start", base.start, "nested cold"),
             options.getBool("damped", base.damped),
             base.cycle.updated(options),
+            _choice(options, "coarse_bounds", base.coarse_bounds, "a b c d"),
+            base.mixed.updated(options),
         )
         if result.damped and method not in ("truncated", "standard"):
             raise ValueError(
@@ -56,15 +86,26 @@ class MethodOptions:
         return f"type {self.method}{', damped' * self.damped}, {self.start} start, {self.cycle}"
 
 
-def check_names(names: Iterable[str]) -> None:
-    """Refuse a misspelt option of the plug-ins, which PETSc would ignore."""
-    cycle = ["sweeps", "cycle_type"]
-    for prefix, own in (("snes_mmg_", ["type", "start", "damped", *cycle]), ("pc_tmg_", cycle)):
+def check_names(names: Iterable[str], known: str) -> None:
+    """Refuse an option that the method does not know, which PETSc would ignore."""
+    for prefix, own in (("snes_mmg_", f"start {known}"), ("pc_tmg_", "")):
+        options = [*own.split(), "sweeps", "cycle_type"]
         for name in names:
             rest = name.removeprefix(prefix)
-            if rest != name and rest not in own and not rest.startswith(("pc_", "mg_")):
-                known = ", ".join(prefix + option for option in own)
-                raise ValueError(f"There is no option {name}. There are: {known}.")
+            if rest != name and rest not in options and not rest.startswith(("pc_", "mg_", "ksp_")):
+                listed = ", ".join(prefix + option for option in options)
+                raise ValueError(
+                    f"There is no option {name} for this problem. There are: {listed}."
+                )
+
+
+def _number(options: PETSc.Options, name: str, default: float, least: float) -> float:
+    text, kind = options.getString(name, str(default)), type(default)
+    with suppress(ValueError):
+        if least <= kind(text) < float("inf"):
+            return kind(text)
+    noun = "an integer" if kind is int else "a number"
+    raise ValueError(f"-{options.prefix}{name} must be {noun} of {least} or more, not '{text}'.")
 
 
 def _choice(options: PETSc.Options, name: str, default: str, allowed: str) -> str:

@@ -11,7 +11,7 @@ from ._box import Box
 from ._cycle import Cycle
 from ._options import CycleOptions
 from ._petsc import communicator, logged
-from ._setup import LevelCache
+from ._setup import LevelCache, view_levels
 
 
 class TruncatedMultigridPC:
@@ -47,7 +47,7 @@ class TruncatedMultigridPC:
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         """Print the cycle and its levels. Called by PETSc."""
-        self._cache.view(viewer, f"truncated multigrid: {self._options}")
+        view_levels(viewer, f"truncated multigrid: {self._options}", self._cache.levels)
 
     def setUp(self, pc: PETSc.PC) -> None:
         """Build the levels, or only truncate them anew. Called by PETSc; collective."""

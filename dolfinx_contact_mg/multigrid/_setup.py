@@ -10,7 +10,7 @@ import numpy as np
 from .._parallel import anywhere
 from ._aggregation import Aggregation
 from ._frames import Frames
-from ._levels import Levels
+from ._levels import AnyLevels, Levels
 from ._operator import Operator
 from ._petsc import communicator, logged
 from ._regroup import regroup
@@ -50,10 +50,11 @@ class LevelCache:
         self._state, self._frames_used = state, self.frames
         return self.levels
 
-    def view(self, viewer: PETSc.Viewer, heading: str) -> None:
-        if viewer.getType() == "ascii":
-            for line in [heading, *(self.levels.describe() if self.levels else ())]:
-                viewer.printfASCII(f"  {line}\n")
+
+def view_levels(viewer: PETSc.Viewer, heading: str, levels: AnyLevels | None) -> None:
+    if viewer.getType() == "ascii":
+        for line in [heading, *(levels.describe() if levels else ())]:
+            viewer.printfASCII(f"  {line}\n")
 
 
 def _equal(new: Operator, old: Operator) -> bool:

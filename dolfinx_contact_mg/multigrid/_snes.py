@@ -9,13 +9,14 @@ import numpy as np
 from .._parallel import anywhere, refuse, total
 from ._box import Box
 from ._coarse_bounds import RestrictedBounds
-from ._iteration import Iteration
-from ._levels import Levels
+from ._iteration import BaseIteration, Iteration
+from ._levels import AnyLevels
 from ._model import QuadraticModel
 from ._nested import nested_start
 from ._options import MethodOptions
 from ._petsc import communicator, logged
-from ._setup import LevelCache
+from ._setup import LevelCache, view_levels
+from .kernels._vectors import Pair
 
 _Reason = PETSc.SNES.ConvergedReason
 _MOST_CYCLES = 200
@@ -50,7 +51,7 @@ class MonotoneMultigrid:
     def __init__(self, prolongations: Sequence[PETSc.Mat] | None = None) -> None:
         self._cache = LevelCache(prolongations)
         self._options = MethodOptions()
-        self._reference = 0.0
+        self._reference, self._cycles = 0.0, 0
         self._history: list[tuple[float, float]] = []
 
     def create(self, snes: PETSc.SNES) -> None:
@@ -70,7 +71,7 @@ class MonotoneMultigrid:
 
     def view(self, snes: PETSc.SNES, viewer: PETSc.Viewer) -> None:
         """Print the method and its levels. Called by PETSc."""
-        self._cache.view(viewer, f"monotone multigrid: {self._options}")
+        view_levels(viewer, f"monotone multigrid: {self._options}", self._cache.levels)
 
     def reset(self, snes: PETSc.SNES) -> None:
         """Drop the levels. Called by PETSc."""
@@ -78,7 +79,7 @@ class MonotoneMultigrid:
 
     def solve(self, snes: PETSc.SNES, rhs: PETSc.Vec | None, solution: PETSc.Vec) -> None:
         """Solve. Called by PETSc; collective."""
-        self._history = []
+        self._history, self._cycles = [], 0
         box = _read_bounds(snes, solution)
         box.project(solution.array)
         if not _evaluate(snes, solution):
@@ -86,7 +87,7 @@ class MonotoneMultigrid:
         model = self._linearise(snes, solution, box)
         self._reference = reference = self._start(model)
         stopping, energy = _Stopping(snes, solution, reference), model.energy()
-        iteration, target = self._iteration(model), 0.0
+        iteration, target = self._iteration(model, stopping.tolerance, _prefix(snes)), 0.0
         while True:
             norm, reason = iteration.residual_norm(), _Reason.ITERATING
             # The model's residual is updated, not computed, so only the function's own may stop.
@@ -101,12 +102,14 @@ class MonotoneMultigrid:
                 else:
                     target = _NEWTON_REDUCTION * norm * min(1.0, norm / (reference or norm))
                     model = self._linearise(snes, solution, box)
-                    iteration = self._iteration(model)
+                    iteration = self._iteration(model, stopping.tolerance, _prefix(snes))
             self._history.append((norm, energy))
             if stopping.record(norm, reason):
                 break
             with logged("MMGCycle"):
+                before = iteration.cycles
                 energy -= iteration.step()
+                self._cycles += iteration.cycles - before
         if not stopping.is_near(norm) and not reason:  # Another test ended the solve.
             _evaluate(snes, solution)
 
@@ -115,8 +118,11 @@ class MonotoneMultigrid:
         snes.computeJacobian(solution, jacobian, preconditioner)
         shell = jacobian.getType() in ("shell", "python", "mffd")
         matrix = preconditioner if shell else jacobian
-        levels: Levels = self._cache.levels_for(matrix, _prefix(snes))
+        levels = self._levels_of(matrix, _prefix(snes))
         return QuadraticModel(levels, matrix, box, solution, snes.getFunction()[0])
+
+    def _levels_of(self, matrix: PETSc.Mat, prefix: str) -> AnyLevels:
+        return self._cache.levels_for(matrix, prefix)
 
     def _start(self, model: QuadraticModel) -> float:
         """Move to the best of the starts on offer. Return the residual of the cold one."""
@@ -132,16 +138,23 @@ class MonotoneMultigrid:
         if reference > 0 and self._options.start == "nested":
             with logged("MMGNestedStart"):
                 guess, box = cold, model.box
-                found = nested_start(model.levels, box, model.rhs, guess, self._options.cycle)
+                found = nested_start(model.levels, box, model.rhs, guess, self._nested_iteration)
                 if found and not (given and model.energy() < model.measure(guess)[1]):
                     model.move_to(guess)
         return reference
 
-    def _iteration(self, model: QuadraticModel) -> Iteration:
+    def _nested_iteration(
+        self, levels: AnyLevels, index: int, box: Box, point: Pair
+    ) -> BaseIteration:
+        return Iteration(levels, index, box, point, MethodOptions(cycle=self._options.cycle))
+
+    def _iteration(self, model: QuadraticModel, target: float, prefix: str) -> BaseIteration:
+        """Return the method, which need not take the residual below `target`."""
         levels, options, top = model.levels, self._options, len(model.levels) - 1
         bounds = None
-        if options.method in ("truncated", "standard"):
-            bounds = RestrictedBounds(levels, damped=options.damped)
+        if options.method in ("truncated", "standard") and options.coarse_bounds != "d":
+            rule, damped = options.coarse_bounds, options.damped
+            bounds = RestrictedBounds(levels, rule=rule, exact=not damped, damped=damped)
         if options.method == "standard":
             levels.truncate(top, model.box.dofs[model.box.lower == model.box.upper])
         point = model.x, model.residual
@@ -153,14 +166,14 @@ class _Stopping:
 
     def __init__(self, snes: PETSc.SNES, solution: PETSc.Vec, reference: float) -> None:
         self._snes, self._solution, self._reference = snes, solution, reference
+        self.tolerance = max(snes.atol, snes.rtol * reference)
         self._count = 0
         self._last = solution.array_r.copy() if snes.stol > 0 else None
         self._own_test = snes.getConvergenceTest() is not None
 
     def is_near(self, norm: float) -> bool:
         """Tell whether the solve would end with this residual."""
-        tolerance = max(self._snes.atol, self._snes.rtol * self._reference)
-        return norm <= tolerance or self._count >= self._snes.max_it
+        return norm <= self.tolerance or self._count >= self._snes.max_it
 
     def record(self, norm: float, reason: int = _Reason.ITERATING) -> bool:
         """Report an iterate. Return whether it is the last."""
@@ -181,7 +194,7 @@ class _Stopping:
             # PETSc's test takes its reference from iteration 0, so it is shown the cold start.
             snes.converged(0, size, step, self._reference)
             snes.setConvergedReason(_Reason.ITERATING)
-            if norm <= max(snes.atol, snes.rtol * self._reference):
+            if norm <= self.tolerance:
                 small = norm <= snes.atol
                 reason = _Reason.CONVERGED_FNORM_ABS if small else _Reason.CONVERGED_FNORM_RELATIVE
             snes.setConvergedReason(reason or (snes.max_it == 0) * _Reason.DIVERGED_MAX_IT)

@@ -115,6 +115,21 @@ class Transfer:
         rows, columns, values = map(np.concatenate, zip(weights, dense, strict=True))
         return Entries(nodes[rows], columns, values)
 
+    def bounded_entries(self, dofs: NDArray, *, exact: bool) -> tuple[NDArray, NDArray, NDArray]:
+        """Return rows, local columns and weights at some fine dofs.
+
+        Unless `exact`, a dof has only the coarse component that moves it most.
+        """
+        m = len(self.dense.height)
+        rows, columns, blocks = self.blocks(np.unique(dofs // m))
+        sizes = np.abs(blocks)
+        counted = sizes > 1e-13 * sizes.max(axis=(1, 2), keepdims=True, initial=0)
+        if not exact:
+            counted &= sizes == sizes.max(axis=2, keepdims=True)
+        counted &= np.isin(rows[:, None] * m + np.arange(m), dofs)[:, :, None]
+        k, a, b = np.nonzero(counted)
+        return rows[k] * m + a, columns[k] * self.width + b, blocks[k, a, b]
+
     @cached_property
     def interpolates(self) -> bool:
         """Whether coarse dofs are values at points, so that bounds on them mean something."""

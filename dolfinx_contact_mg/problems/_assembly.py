@@ -32,23 +32,6 @@ class Assembler:
         self.frames: Frames | None = None
         self._inputs: list[NDArray] = []
 
-    def prescribed(self, bcs: Sequence[fem.DirichletBC]) -> tuple[NDArray, NDArray]:
-        """Return a mask of the Dirichlet dofs, and their values, as (owned node, component)."""
-        index_map, n = self.space.dofmap.index_map, self.space.dofmap.bs
-        values = np.zeros((index_map.size_local + index_map.num_ghosts) * n)
-        fixed = np.zeros(len(values), bool)
-        for bc in bcs:
-            if not self.space._cpp_object.contains(bc.function_space):
-                raise ValueError(
-                    "A DirichletBC belongs to another function space than the forms. Make it on "
-                    "their space, or on one of its components."
-                )
-            bc.set(values)
-            fixed[bc.dof_indices()[0]] = True
-        refuse(self.comm, not np.isfinite(values).all(), "A Dirichlet value is NaN or infinite.")
-        owned = index_map.size_local
-        return fixed.reshape(-1, n)[:owned], values.reshape(-1, n)[:owned]
-
     def load(
         self, bcs: Sequence[fem.DirichletBC], fixed: NDArray, values: NDArray
     ) -> tuple[NDArray, float]:
@@ -93,6 +76,37 @@ class Assembler:
             frames.transform_matrix(self.matrix)
         self.frames, self._inputs = frames, [np.array(part) for part in inputs]
         return True
+
+
+def prescribed_values(
+    space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]
+) -> tuple[NDArray, NDArray]:
+    """Return a mask of the Dirichlet dofs, and their values, as (owned node, component)."""
+    index_map, n = space.dofmap.index_map, space.dofmap.bs
+    values = np.zeros((index_map.size_local + index_map.num_ghosts) * n)
+    fixed = np.zeros(len(values), bool)
+    for bc in bcs:
+        if not space._cpp_object.contains(bc.function_space):
+            raise ValueError(
+                "A DirichletBC belongs to another function space than the forms. Make it on "
+                "their space, or on one of its components."
+            )
+        bc.set(values)
+        fixed[bc.dof_indices()[0]] = True
+    refuse(
+        lasting(space.mesh.comm),
+        not np.isfinite(values).all(),
+        "A Dirichlet value is NaN or infinite.",
+    )
+    owned = index_map.size_local
+    return fixed.reshape(-1, n)[:owned], values.reshape(-1, n)[:owned]
+
+
+def assemble_owned(form: fem.Form, space: fem.FunctionSpace) -> NDArray:
+    """Return the owned entries of a linear form. Collective."""
+    vector = fem.assemble_vector(form)
+    vector.scatter_reverse(la.InsertMode.add)
+    return vector.array[: space.dofmap.index_map.size_local * space.dofmap.index_map_bs].copy()
 
 
 def _is_load(form: ufl.Form | None) -> TypeGuard[ufl.Form]:

@@ -1,8 +1,6 @@
 """Contact and obstacle problems in the user's own UFL."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from itertools import count
 from typing import Any
 
 from petsc4py import PETSc
@@ -17,19 +15,19 @@ from ..constraints._bounds import Bounds
 from ..constraints._contact import Contact, HalfSpaces
 from ..constraints._nodal import NodalConstraints
 from ..constraints._rigid import RigidMotions
-from ..constraints._surface import Surface
-from ..hierarchy._entities import lagrange_degree, node_coordinates
+from ..hierarchy._entities import node_coordinates
 from ..hierarchy._hierarchy import MeshHierarchy
 from ..multigrid._aggregation import null_space
 from ..multigrid._box import Box
-from ._assembly import Assembler
-from ._report import ConvergenceError, Report
+from ..multigrid._pc import TruncatedMultigridPC
+from ..multigrid._snes import MonotoneMultigrid
+from ._assembly import Assembler, prescribed_values
+from ._problem import Problem
+from ._report import Report
 from ._solver import BoundedSolver
 
-_MOST_CHOICES = 20
 
-
-class ContactProblem:
+class ContactProblem(Problem):
     """Minimises ``a(u, u) / 2 - L(u)`` under contact conditions and bounds.
 
     Creation and `solve` are collective. PETSc objects are freed with the problem.
@@ -71,12 +69,10 @@ class ContactProblem:
         entity_maps: Sequence[Any] | None = None,
     ) -> None:
         constraints = [constraints] if isinstance(constraints, Contact | Bounds) else constraints
-        self._contacts = [item for item in constraints or () if isinstance(item, Contact)]
+        contacts = [item for item in constraints or () if isinstance(item, Contact)]
         self._bounds = [item for item in constraints or () if isinstance(item, Bounds)]
-        if len(self._contacts) + len(self._bounds) != len(constraints or ()):
+        if len(contacts) + len(self._bounds) != len(constraints or ()):
             raise ValueError("Each constraint must be a Contact or Bounds.")
-        if not petsc_options_prefix:
-            raise ValueError("petsc_options_prefix must not be empty.")
         if not isinstance(hierarchy, MeshHierarchy | None):
             raise ValueError("hierarchy must be a MeshHierarchy, or None for algebraic levels.")
         self.bcs = list(bcs or ())
@@ -87,9 +83,8 @@ class ContactProblem:
             jit_options=jit_options,
             entity_maps=entity_maps,
         )
-        space, self._comm = self._assembler.space, self._assembler.comm
-        degree = lagrange_degree(space)
-        PETSc.garbage_cleanup(self._comm)
+        space = self._assembler.space
+        super().__init__(space, contacts)
         prolongations = hierarchy.prolongations(space) if hierarchy else []
         if u is not None and u.function_space != space:
             raise ValueError("u belongs to another function space than the forms.")
@@ -98,52 +93,15 @@ class ContactProblem:
         if initial_guess is not None:
             meshes = hierarchy.meshes if hierarchy else [space.mesh]
             self._guess = _prolong(initial_guess, space, meshes, prolongations)
-        if self._contacts:
-            if space.value_shape != (space.mesh.geometry.dim,) or space.mesh.topology.dim < 2:
-                raise ValueError(
-                    "Contact needs a displacement, with one component per coordinate, in 2D or 3D. "
-                    "Use Bounds for other unknowns."
-                )
-            self._surface = Surface(space, [contact._where for contact in self._contacts])
-        scalars = fem.functionspace(space.mesh, ("Lagrange", degree))
-        self._pressure = fem.Function(scalars, name="pressure")
-        self._forces: NDArray | None = None
         self._rigid = RigidMotions(space)
         self._solver = BoundedSolver(
-            self._assembler.matrix, prolongations, petsc_options_prefix, petsc_options or {}
+            self._assembler.matrix,
+            MonotoneMultigrid(prolongations),
+            TruncatedMultigridPC(prolongations),
+            petsc_options_prefix,
+            petsc_options,
+            "type damped coarse_bounds",
         )
-
-    @property
-    def u(self) -> fem.Function:
-        """The solution."""
-        return self._u
-
-    @property
-    def solver(self) -> PETSc.SNES:
-        """The PETSc solver. Its vectors hold normal and tangential components at contact nodes."""
-        return self._solver.snes
-
-    @property
-    def report(self) -> Report:
-        """The history of the last solve: `converged`, `cycles`, `residuals` and `energies`."""
-        return self._solver.report
-
-    @property
-    def pressure(self) -> fem.Function:
-        """The contact pressure: positive in compression, and zero away from the contact facets."""
-        return self._pressure
-
-    @property
-    def forces(self) -> NDArray:
-        """The resultant of each `Contact` on the body, one per row, equal on all ranks."""
-        if self._forces is None:
-            raise RuntimeError("There is no force yet: call solve() first.")
-        return self._forces
-
-    @property
-    def force(self) -> NDArray:
-        """The resultant of all contacts on the body, equal on all ranks."""
-        return self.forces.sum(axis=0)
 
     def solve(self) -> fem.Function:
         """Solve with the present values of all coefficients and constraints.
@@ -158,7 +116,7 @@ class ContactProblem:
         assembler, space = self._assembler, self._assembler.space
         self._solver.report = Report()
         coordinates = node_coordinates(space)
-        fixed, prescribed = assembler.prescribed(self.bcs)
+        fixed, prescribed = prescribed_values(space, self.bcs)
         x = coordinates[: len(fixed), : space.mesh.geometry.dim]
         contacts = self._half_spaces(coordinates)
         bounds = self._evaluate_bounds(fixed.shape)
@@ -168,16 +126,10 @@ class ContactProblem:
         if anywhere(self._comm, not np.isfinite(solution).all()):
             solution.fill(0.0)
         np.copyto(solution, prescribed.ravel(), where=fixed.ravel())
-        for choice in count(1):
+        for _ in self._choices():
             multipliers = self._solve_in_frames(constraints, x, fixed, load, offset, solution)
             if not constraints.reconsider(solution.reshape(fixed.shape)):
                 break
-            if choice == _MOST_CHOICES:
-                self._solver.report = replace(self.report, converged=False)
-                raise ConvergenceError(
-                    "A node meets more obstacles than it has directions, and no choice among them "
-                    "satisfies all. Check that the obstacles leave room for the body."
-                )
         self._store_contact_results(contacts, multipliers)
         self._u.x.array[: fixed.size], self._guess = solution, None
         self._u.x.scatter_forward()
@@ -195,7 +147,7 @@ class ContactProblem:
         """Improve the Cartesian `solution` in place, and return each contact's nodal forces."""
         assembler, matrix = self._assembler, self._assembler.matrix
         if assembler.update_matrix(self.bcs, fixed, constraints.frames, x):
-            modes = self._rigid.analyse(matrix, x, fixed, constraints.frames)
+            modes = self._rigid.analyse(self._comm, matrix, x, fixed, constraints.frames)
             matrix.setNearNullSpace(null_space(matrix, modes))
         frames, rhs = assembler.frames, load.copy()
         assert frames is not None
@@ -219,14 +171,6 @@ class ContactProblem:
         multipliers = constraints.normal_forces(solution, residual)
         frames.to_cartesian(solution)
         return multipliers
-
-    def _half_spaces(self, coordinates: NDArray) -> list[HalfSpaces]:
-        if self._contacts:
-            self._surface.measure()
-        return [
-            contact._half_spaces(self._surface, part, coordinates)
-            for part, contact in enumerate(self._contacts)
-        ]
 
     def _evaluate_bounds(self, shape: tuple[int, ...]) -> tuple[NDArray, NDArray]:
         lower, upper = np.full(shape, -np.inf), np.full(shape, np.inf)

@@ -9,10 +9,10 @@ from dolfinx import fem
 from ..forms._elasticity import displacement_forms
 from ._body import BodyOnMesh, ElasticBody
 from ._contact_problem import ContactProblem
-from ._stresses import Stresses
+from ._stresses import Stresses, WithStresses
 
 
-class PrimalProblem(ContactProblem):
+class PrimalProblem(WithStresses, ContactProblem):
     """Solves for the displacement of a body, with Lagrange elements. Collective.
 
     Args:
@@ -65,16 +65,6 @@ class PrimalProblem(ContactProblem):
         u, v = ufl.TrialFunction(self._space), ufl.TestFunction(self._space)
         loads = [(data.body_force, ufl.dx), *data.tractions]
         return displacement_forms(u, v, data.material.lame, loads)
-
-    @property
-    def stress(self) -> fem.Function:
-        """The stress of the material under the displacement, as a discontinuous Function."""
-        return self._stresses.tensor
-
-    @property
-    def von_mises(self) -> fem.Function:
-        """The von Mises stress. Under plane strain it includes the stress across the plane."""
-        return self._stresses.von_mises
 
     def solve(self) -> fem.Function:
         """Solve as `ContactProblem.solve` does, and compute the stresses."""

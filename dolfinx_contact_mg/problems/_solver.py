@@ -1,6 +1,6 @@
 """The PETSc solver of a problem, and the history of its solves."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 from petsc4py import PETSc
@@ -31,33 +31,43 @@ class BoundedSolver:
     def __init__(
         self,
         matrix: PETSc.Mat,
-        prolongations: Sequence[PETSc.Mat],
+        multigrid: MonotoneMultigrid,
+        pc: TruncatedMultigridPC | None,
         prefix: str,
-        options: Mapping[str, Any],
+        options: Mapping[str, Any] | None,
+        known: str,
     ) -> None:
-        self._options = {key.lstrip("-"): value for key, value in options.items()}
-        check_names(self._options)
-        self._prefix, self._matrix, self._comm = prefix, matrix, communicator(matrix)
+        """Another type of SNES gets CG with `pc`, or else LU. `known` lists multigrid's options."""
+        if not prefix:
+            raise ValueError("petsc_options_prefix must not be empty.")
+        self._options = {key.lstrip("-"): value for key, value in (options or {}).items()}
+        check_names(self._options, known)
+        self._prefix, self._comm = prefix, communicator(matrix)
         self._x, self._rhs, self._value, self._lower, self._upper = (
             matrix.createVecRight() for _ in range(5)
         )
-        self.report = Report()
-        self._multigrid = MonotoneMultigrid(prolongations)
-        self.snes = snes = PETSc.SNES().createPython(self._multigrid, self._comm)
+        self.report, self._multigrid = Report(), multigrid
+        self._pc = pc or TruncatedMultigridPC()
+        self.snes = snes = PETSc.SNES().createPython(multigrid, self._comm)
         snes.setOptionsPrefix(prefix)
-        snes.setFunction(_function, self._value, args=(matrix, self._rhs))
-        snes.setJacobian(_keep_jacobian, matrix)
-        self._pc = TruncatedMultigridPC(prolongations)
-        with temporary_options(prefix, self._options):
+        self.use(matrix)
+        with temporary_options(prefix, self._options), unwrapped_errors():
             kind = PETSc.Options(prefix).getString("snes_type", "python")
             if kind != "python":
                 snes.setType(kind)
                 snes.setUseKSP(True)
-                snes.getKSP().setType("cg")
-                snes.getKSP().getPC().setType("python")
-                snes.getKSP().getPC().setPythonContext(self._pc)
-            with unwrapped_errors():
-                snes.setFromOptions()
+                snes.getKSP().setType("cg" if pc else "preonly")
+                snes.getKSP().getPC().setType("python" if pc else "lu")
+                if pc:
+                    snes.getKSP().getPC().setPythonContext(pc)
+                elif PETSc.Sys.hasExternalPackage("mumps"):
+                    snes.getKSP().getPC().setFactorSolverType("mumps")
+            snes.setFromOptions()
+
+    def use(self, matrix: PETSc.Mat) -> None:
+        self._matrix = matrix
+        self.snes.setFunction(_function, self._value, args=(matrix, self._rhs))
+        self.snes.setJacobian(_keep_jacobian, matrix, matrix)
 
     def solve(
         self, x: NDArray, rhs: NDArray, box: Box, fixed: NDArray, frames: Frames, offset: float
@@ -77,14 +87,14 @@ class BoundedSolver:
                 self._x.array[:] = x
                 _run(self.snes, self._x)
                 reference, history = self._multigrid._reference, self._multigrid._history
-                cycles, converged = len(history) - 1, self.snes.getConvergedReason() > 0
+                cycles, converged = self._multigrid._cycles, self.snes.getConvergedReason() > 0
                 reason = _REASONS.get(self.snes.getConvergedReason(), "")
             else:
                 reference, history, cycles, converged, reason = self._run_other(x, box, fixed)
         before = self.report
         self.report = Report(
             converged,
-            before.cycles + max(cycles, 0),
+            before.cycles + cycles,
             before.residuals
             + [float(norm / reference) if reference else 0.0 for norm, _ in history],
             before.energies + [float(energy + offset) for _, energy in history],

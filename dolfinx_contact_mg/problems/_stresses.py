@@ -27,3 +27,19 @@ class Stresses:
         ):
             function.interpolate(expression)
             function.x.scatter_forward()
+
+
+class WithStresses:
+    """The stress results of a problem."""
+
+    _stresses: Stresses
+
+    @property
+    def stress(self) -> fem.Function:
+        """The stress tensor, as a discontinuous Function."""
+        return self._stresses.tensor
+
+    @property
+    def von_mises(self) -> fem.Function:
+        """The von Mises stress. Under plane strain it includes the stress across the plane."""
+        return self._stresses.von_mises

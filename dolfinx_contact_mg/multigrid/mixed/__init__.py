@@ -1,0 +1,1 @@
+"""Levels and solvers for systems of stresses and displacements."""

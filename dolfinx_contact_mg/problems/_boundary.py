@@ -1,0 +1,122 @@
+"""The boundary conditions of a body, for the formulations whose unknown is the stress."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import exterior_facet_indices
+from numpy.typing import NDArray
+
+from .._parallel import anywhere, lasting, total
+from ..constraints._contact import Contact, HalfSpaces
+from ..constraints._nodal import NodalConstraints
+from ..constraints._rigid import RigidMotions
+from ..constraints._surface import BoundaryFacets, Surface
+from ..constraints._tractions import FacetBasis, FacetGaps, Tractions
+from ..forms._elasticity import work
+from ..hierarchy._entities import node_coordinates
+from ..multigrid._aggregation import orthonormal
+from ._assembly import assemble_owned, prescribed_values
+from ._body import BodyOnMesh
+from ._subdomains import with_merged_subdomains
+
+
+class Boundary:
+    """Reads the conditions of `nodal` displacements and of `tractions`. Its use is collective.
+
+    They are relative to `rest`, the rigid motion that brings floating bodies onto their obstacles.
+    """
+
+    def __init__(self, body: BodyOnMesh, contacts: Sequence[Contact]) -> None:
+        self._body, self._contacts, mesh = body, contacts, body.mesh
+        self._comm = lasting(mesh.comm)
+        mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
+        parts = [*(contact._where for contact in contacts), exterior_facet_indices(mesh.topology)]
+        self.surface = Surface(body.space, parts)
+        self.basis = FacetBasis(mesh.topology.dim, body.space.ufl_element().degree)
+        self._supported = [
+            np.isin(self.surface.facets, BoundaryFacets(mesh, [s.facets], "supports").facets)
+            for s in body.supports
+        ]
+        self._bcs, self._rigid = body.dirichlet_conditions(body.space), RigidMotions(body.space)
+        self.rest = fem.Function(body.space)
+
+    @property
+    def floats(self) -> bool:
+        return bool(self._rigid.floating)
+
+    def read(self, applied: NDArray) -> None:
+        """Evaluate and check all conditions, given the dofs of the `applied` tractions."""
+        surface, space = self.surface, self._body.space
+        surface.measure()
+        coordinates = node_coordinates(space)
+        self.fixed, self.prescribed = prescribed_values(space, self._bcs)
+        self._x = coordinates[: len(self.fixed), : space.dofmap.bs]
+        contacts = [c._half_spaces(surface, k, coordinates) for k, c in enumerate(self._contacts)]
+        self.nodal = self._nodal(contacts)
+        rest: NDArray = np.zeros(self.fixed.size)
+        self._rigid.analyse(self._comm, None, self._x, self.fixed, self.nodal.frames)
+        self._sliding = np.empty((0, self.fixed.size))
+        if self.floats:
+            rest = self._settle().reshape(self.fixed.shape)
+            contacts = [
+                part._replace(gaps=part.gaps - (part.normals * rest[part.nodes]).sum(axis=1))
+                for part in contacts
+            ]
+            self.nodal = self._nodal(contacts)
+        self.rest.x.array[: rest.size] = rest.ravel()
+        self.rest.x.scatter_forward()
+        self.held = np.zeros((len(surface.facets), space.dofmap.bs), bool)
+        prescribed = np.zeros((*surface.facet_nodes.shape, space.dofmap.bs))
+        for (_, components, value), on in zip(self._body.supports, self._supported, strict=True):
+            values = value.x.array.reshape(-1, space.dofmap.bs)[surface.facet_nodes]
+            for component in components:
+                self.held[on, component] = True
+                prescribed[on, :, component] = values[on, :, component]
+        gaps = [self._by_facet(index, part) for index, part in enumerate(contacts)]
+        self.tractions = Tractions(self._comm, self.basis, self.held, prescribed, applied, gaps)
+
+    def is_sealed(self) -> bool:
+        """Tell whether the normal displacement is prescribed everywhere."""
+        return not anywhere(
+            self._comm, (abs(self.surface.normals * ~self.held[:, None]) > 1e-9).any()
+        )
+
+    def sliding_part(self, displacement: NDArray) -> NDArray:
+        """Return the part of an owned nodal displacement along motions that nothing resists."""
+        return total(self._comm, self._sliding @ displacement) @ self._sliding
+
+    def _nodal(self, contacts: list[HalfSpaces]) -> NodalConstraints:
+        bounds = np.full(self.fixed.shape, -np.inf), np.full(self.fixed.shape, np.inf)
+        return NodalConstraints(self._comm, contacts, bounds, self.fixed, self.prescribed, self._x)
+
+    def _settle(self) -> NDArray:
+        frames, load = self.nodal.frames, assemble_owned(self._work, self._body.space)
+        frames.transform_load(load)
+        motions, rest = self._rigid.support(self._comm, load, self.nodal)
+        approach = self.nodal.approach(motions)[0]
+        sizes, mixtures = np.linalg.eigh(total(self._comm, approach @ approach.T))
+        sliding = mixtures[:, sizes <= max(1e-24, 1e-14 * sizes.max())].T @ motions
+        for vector in (rest, *sliding):
+            frames.to_cartesian(vector)
+        self._sliding = orthonormal(self._comm, sliding)
+        return rest
+
+    @cached_property
+    def _work(self) -> fem.Form:
+        loads = [(self._body.body_force, ufl.dx), *self._body.tractions]
+        return fem.form(with_merged_subdomains(work(ufl.TestFunction(self._body.space), loads)))
+
+    def _by_facet(self, index: int, part: HalfSpaces) -> FacetGaps:
+        surface, contact = self.surface, self._contacts[index]
+        nodal = np.zeros((len(surface.nodes), part.normals.shape[1] + 1))
+        nodal[:, -1] = np.inf
+        nodal[np.searchsorted(surface.nodes, part.nodes)] = np.column_stack(part[1:])
+        values = surface.spread(nodal)
+        normals, gaps = values[:, :, :-1], values[:, :, -1]
+        if contact.obstacle is None and contact.normal is None:  # Unlike a node, a facet has one.
+            rest = self.rest.x.array.reshape(-1, normals.shape[2])[surface.facet_nodes]
+            normals, gaps = surface.normals, gaps + ((normals - surface.normals) * rest).sum(axis=2)
+        return FacetGaps(normals, np.where(surface.members[index][:, None], gaps, np.inf))

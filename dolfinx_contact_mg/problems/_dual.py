@@ -1,0 +1,34 @@
+"""The dual mixed formulation of an `ElasticBody`."""
+
+import ufl
+
+from ..forms._stress_based import Unknowns, dual_forms
+from ._mixed import MixedProblem
+
+
+class DualProblem(MixedProblem):
+    """Solves for a stress in exact equilibrium, on triangles or tetrahedra. Collective.
+
+    The stress rows are Raviart-Thomas elements with linear tractions. The displacement is linear
+    and discontinuous, and a continuous linear rotation imposes symmetry weakly.
+
+    Args:
+        body: The body. Its material may be incompressible.
+        u: The Function for the displacement, a vector of ``("DG", 1)``; by default a new one.
+        petsc_options_prefix: The prefix of the solver's options, by default ``contact_``.
+        petsc_options: Options for the solver, without the prefix.
+        form_compiler_options: Passed to `dolfinx.fem.form`.
+        jit_options: Passed to `dolfinx.fem.form`.
+    """
+
+    _degree = 2
+    _known_options = "levels robin robin_reduction stationary"
+
+    def forms(self) -> tuple[ufl.Form, ufl.Form]:
+        """Return the bilinear and the linear form. A subclass may add terms to them.
+
+        ``ufl.split`` of ``a.arguments()`` gives the stress rows, displacement and rotation.
+        """
+        w, z = (Unknowns.of(kind(self._space)) for kind in (ufl.TrialFunction, ufl.TestFunction))
+        data, target = self._body, Unknowns.of(self._target).facet_values
+        return dual_forms(w, z, data.material.lame, data.body_force, target)

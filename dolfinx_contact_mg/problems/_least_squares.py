@@ -1,0 +1,168 @@
+"""The least-squares formulation of an `ElasticBody`."""
+
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem import petsc
+from numpy.typing import NDArray
+
+from ..forms._stress_based import (
+    Unknowns,
+    Weights,
+    complementarity,
+    least_squares_defects,
+    quadratic_forms,
+)
+from ..hierarchy._geometry import body_size
+from ..hierarchy._indicators import per_cell
+from ..multigrid._frames import Frames
+from ..multigrid.mixed._convexity import convexity_limit
+from ..multigrid.mixed._system import MixedSystem
+from ._body import ElasticBody
+from ._mixed import MixedProblem
+from ._subdomains import on_facets
+
+# The default weight is the largest of these that keeps a margin to the limit of convexity. Steps
+# keep it the same on any number of ranks, though the limit is only estimated.
+_CHOICES, _MARGIN = 0.2 * 2 ** -np.arange(0, 60, 0.25), 0.8
+
+
+class LeastSquaresProblem(MixedProblem):
+    """Minimises the defects in the material law, in equilibrium and in complementarity.
+
+    The displacement is linear and the stress rows are lowest-order Raviart-Thomas elements, on
+    triangles or tetrahedra. Creation and `solve` are collective. The weights have no units.
+
+    Args:
+        body: The body. Its material may be incompressible.
+        constitutive_weight: The weight of ``mu |A sigma - eps(u)|^2``.
+        equilibrium_weight: The weight of ``L^2 |div sigma + f|^2 / mu``; L is the body's size.
+        complementarity_weight: The weight of gap times pressure. By default it is 0.2 times the
+            constitutive weight, or less where convexity demands it. `solve` raises ValueError if
+            a given one makes the functional nonconvex.
+        **keywords: Those of `DualProblem`. `u` is a vector of ``("Lagrange", 1)``.
+    """
+
+    _degree = 1
+    _known_options = "coarse_bounds truncation smoother"
+
+    def __init__(
+        self,
+        body: ElasticBody,
+        *,
+        constitutive_weight: float = 1.0,
+        equilibrium_weight: float = 100.0,
+        complementarity_weight: float | None = None,
+        **keywords: Any,
+    ) -> None:
+        given = [constitutive_weight, equilibrium_weight, complementarity_weight]
+        given = given[: 2 if complementarity_weight is None else 3]
+        if not all(isinstance(weight, Real) and 0 < weight < np.inf for weight in given):
+            raise ValueError(f"The weights must be positive numbers, or it is not convex: {given}.")
+        self._given = constitutive_weight, equilibrium_weight, complementarity_weight
+        self._chosen = 0.0
+        super().__init__(body, **keywords)
+
+    def forms(self) -> tuple[ufl.Form, ufl.Form]:
+        """Return the bilinear and the linear form. A subclass may add terms to them.
+
+        ``ufl.split`` of ``a.arguments()`` gives the stress rows and the displacement.
+        """
+        return quadratic_forms(self._functional(1), self._w)
+
+    @property
+    def complementarity_weight(self) -> float:
+        """The weight that the last solve used."""
+        return self._chosen
+
+    def indicator(self) -> fem.Function:
+        """Return the functional in each cell, which estimates the squared error. Collective."""
+        if self._forces is None:
+            raise RuntimeError("There is no indicator yet: call solve() first.")
+        result = per_cell(self._functional, self._body.mesh)
+        np.maximum(result.x.array, 0.0, out=result.x.array)
+        return result
+
+    @cached_property
+    def _weights(self) -> Weights:
+        values = *self._given[:2], 0, 1
+        return Weights(*(fem.Constant(self._body.mesh, float(value)) for value in values))
+
+    @cached_property
+    def _contact_measure(self) -> ufl.Measure:
+        return on_facets(self._body.mesh, self._surface.cells, self._surface.sides)
+
+    def _functional(self, factor: Any) -> ufl.Form:
+        w, data, weights = Unknowns.of(self._w), self._body, self._weights
+        defects = least_squares_defects(w, data.material.lame, data.body_force, weights)
+        result = factor * defects * ufl.dx
+        if self._contacts:
+            result += self._gap_times_pressure(factor * weights.complementarity)
+        return result
+
+    def _gap_times_pressure(self, factor: Any = 1) -> ufl.Form:
+        target, applied = (
+            Unknowns.of(self._target).facet_values,
+            Unknowns.of(self._applied).traction,
+        )
+        return (
+            factor * complementarity(Unknowns.of(self._w), target, applied) * self._contact_measure
+        )
+
+    def _constraints(self) -> tuple[Frames, NDArray, NDArray]:
+        (frames, lower, upper), boundary = super()._constraints(), self._boundary
+        nodal, first = boundary.nodal, self._top.fields[0].owned
+        for bound, values in ((lower, nodal.lower), (upper, nodal.upper)):
+            bound[first * self._dim :] = np.where(
+                boundary.fixed, boundary.prescribed, values
+            ).ravel()
+        nodes = np.append(frames.nodes, first + nodal.frames.nodes)
+        return Frames(nodes, np.concatenate([frames.bases, nodal.frames.bases])), lower, upper
+
+    def _update_system(self, frames: Frames, fixed: NDArray) -> MixedSystem:
+        self._weights.size.value = body_size(self._body.mesh)
+        self._weights.complementarity.value = 0.0  # `_complete` adds this term to the matrix.
+        try:
+            return super()._update_system(frames, fixed)
+        finally:
+            self._weights.complementarity.value = self._chosen
+
+    def _complete(self, system: MixedSystem, fixed: NDArray) -> None:
+        if not self._contacts:
+            return
+        given, coupling = self._given[2], self._on_contact(system, self._gap_times_pressure())
+        levels = self._multigrid.levels_for(system)
+        if self._boundary.floats:
+            # Only its contact holds such a body, so springs there stand in for it.
+            u, lame = Unknowns.of(self._w).displacement, self._body.material.lame
+            stiffness = self._weights.constitutive * lame.mu / self._weights.size
+            springs = self._on_contact(system, stiffness * u**2 * self._contact_measure)
+            levels[-1].set_matrix(springs + system.matrix)
+        finest = given is not None or len(levels) < 4
+        limit = convexity_limit(levels, coupling, np.flatnonzero(fixed), finest=finest)
+        if given is not None and given >= limit:
+            raise ValueError(
+                f"The functional is not convex with the complementarity weight {given:g}. For this "
+                f"body and these other weights it must be below {limit:.3g}."
+            )
+        choices = self._given[0] * _CHOICES
+        self._chosen = float(given or choices[np.argmax(choices <= _MARGIN * limit)])
+        system.matrix.axpy(self._chosen, coupling)
+
+    def _on_contact(self, system: MixedSystem, functional: ufl.Form) -> PETSc.Mat:
+        form = fem.form(quadratic_forms(functional, self._w)[0], **self._compiler)
+        matrix = petsc.assemble_matrix(form, kind="aij")
+        matrix.assemble()
+        result = system.transform(matrix)
+        matrix.destroy()
+        return result
+
+    def _reconsider(self, u: fem.Function) -> bool:
+        nodal = u.x.array.reshape(-1, self._dim)[: len(self._boundary.fixed)]
+        return super()._reconsider(u) | self._boundary.nodal.reconsider(nodal)

@@ -1,0 +1,90 @@
+"""What all problem classes share."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from petsc4py import PETSc
+
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from .._parallel import lasting
+from ..constraints._contact import Contact, HalfSpaces
+from ..constraints._surface import Surface
+from ..hierarchy._entities import lagrange_degree
+from ._report import ConvergenceError, Report
+from ._solver import BoundedSolver
+
+_MOST_CHOICES = 20
+
+
+class Problem:
+    """The results of a solve, and the `contacts` on the boundary of a Lagrange `space`."""
+
+    _u: fem.Function
+    _solver: BoundedSolver
+
+    def __init__(self, space: fem.FunctionSpace, contacts: Sequence[Contact]) -> None:
+        degree, mesh = lagrange_degree(space), space.mesh
+        self._comm, self._contacts = lasting(mesh.comm), list(contacts)
+        PETSc.garbage_cleanup(self._comm)
+        if contacts:
+            if space.value_shape != (mesh.geometry.dim,) or mesh.topology.dim < 2:
+                raise ValueError(
+                    "Contact needs a displacement, with one component per coordinate, in 2D or 3D. "
+                    "Use Bounds for other unknowns."
+                )
+            self._surface = Surface(space, [contact._where for contact in contacts])
+        self._pressure = fem.Function(
+            fem.functionspace(mesh, ("Lagrange", degree)), name="pressure"
+        )
+        self._forces: NDArray | None = None
+
+    @property
+    def u(self) -> fem.Function:
+        """The solution."""
+        return self._u
+
+    @property
+    def solver(self) -> PETSc.SNES:
+        """The PETSc solver. Its vectors hold normal and tangential components at contact nodes."""
+        return self._solver.snes
+
+    @property
+    def report(self) -> Report:
+        """The history of the last solve: `converged`, `cycles`, `residuals` and `energies`."""
+        return self._solver.report
+
+    @property
+    def pressure(self) -> fem.Function:
+        """The contact pressure: positive in compression, and zero away from the contact facets."""
+        return self._pressure
+
+    @property
+    def forces(self) -> NDArray:
+        """The resultant of each `Contact` on the body, one per row, equal on all ranks."""
+        if self._forces is None:
+            raise RuntimeError("There is no force yet: call solve() first.")
+        return self._forces
+
+    @property
+    def force(self) -> NDArray:
+        """The resultant of all contacts on the body, equal on all ranks."""
+        return self.forces.sum(axis=0)
+
+    def _half_spaces(self, coordinates: NDArray) -> list[HalfSpaces]:
+        if self._contacts:
+            self._surface.measure()
+        return [
+            contact._half_spaces(self._surface, part, coordinates)
+            for part, contact in enumerate(self._contacts)
+        ]
+
+    def _choices(self) -> Iterator[int]:
+        """Count the tries to choose among obstacles, and raise if there is no end."""
+        yield from range(_MOST_CHOICES)
+        self._solver.report = replace(self.report, converged=False)
+        raise ConvergenceError(
+            "A node meets more obstacles than it has directions, and no choice among them "
+            "satisfies all. Check that the obstacles leave room for the body."
+        )
