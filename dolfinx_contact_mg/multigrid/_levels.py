@@ -40,6 +40,7 @@ class BaseLevel:
     transfer: Any
     magnitudes: NDArray
     mask: NDArray
+    must_be_convex = True
 
     def __init__(self, dofs: int) -> None:
         self.x, self.rhs, self.residual, self.work = (np.empty(dofs) for _ in range(4))

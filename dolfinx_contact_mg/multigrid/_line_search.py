@@ -47,7 +47,7 @@ def _measure(level: BaseLevel, residual: NDArray, direction: NDArray, flag: obje
 
 
 def _require_convexity(level: BaseLevel, direction: NDArray, curvature: float) -> None:
-    if curvature < 0:
+    if curvature < 0 and level.must_be_convex:
         scale = total(level.matrix.comm, level.magnitudes @ direction**2)
         if curvature < -1e-10 * scale:
             raise ValueError(INDEFINITE)

@@ -137,7 +137,7 @@ class LeastSquaresProblem(MixedProblem):
         if not self._contacts:
             return
         given, coupling = self._given[2], self._on_contact(system, self._gap_times_pressure())
-        levels = self._multigrid.levels_for(system)
+        levels = self._multigrid.levels_for(system, floats=self._boundary.floats)
         if self._boundary.floats:
             # Only its contact holds such a body, so springs there stand in for it.
             u, lame = Unknowns.of(self._w).displacement, self._body.material.lame

@@ -178,7 +178,7 @@ class MixedProblem(WithStresses, Problem):
         if system is None or anywhere(self._comm, changed or not frames.same_as(system.frames)):
             system = MixedSystem(self._assembler.matrix, self._top.layout, self._basis, frames)
             self._complete(system, fixed)
-            self._multigrid.levels_for(system)
+            self._multigrid.levels_for(system, floats=self._boundary.floats)
             self._solver.use(system.matrix)
         self._system = system
         return system

@@ -89,7 +89,7 @@ class ActiveSets(BaseIteration):
         return level.x
 
     def _solve(self, rhs: NDArray, reduction: float) -> NDArray:
-        if self._index == 0:
+        if self._index == 0 and len(self._levels) > 1:
             self._levels.direct.solve(rhs, result := np.empty_like(rhs), self._level.mask)
             self.cycles += 1
             return result

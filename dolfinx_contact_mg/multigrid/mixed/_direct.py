@@ -13,7 +13,8 @@ from .._petsc import from_scipy, temporary_options
 from ._rows import RowMatrix
 
 # Bodies that slide and pressures that nothing fixes make the matrix singular.
-_SHIFT = 1e-13
+# A saddle point needs the larger shift, or rounding drives it far along such modes.
+_SHIFT, _SADDLE_SHIFT = 1e-13, 1e-9
 _LARGE = 3000
 
 
@@ -32,7 +33,8 @@ class PivotingSolver:
         whole = scipy.sparse.csr_array(
             (values, columns, np.append(0, np.cumsum(lengths))), (layout.size,) * 2
         )
-        self._whole = whole + scipy.sparse.diags_array(_SHIFT * np.sign(sizes))
+        shift = _SADDLE_SHIFT if sizes.min() < 0 else _SHIFT
+        self._whole = whole + scipy.sparse.diags_array(shift * np.sign(sizes))
         self._free: NDArray | None = None
 
     def solve(self, rhs: NDArray, x: NDArray, fixed: NDArray) -> None:

@@ -61,6 +61,7 @@ class MixedLevel(BaseLevel):
     matrix: RowMatrix
     transfer: MixedTransfer
     below: "MixedLevel"
+    must_be_convex = False  # Least squares is not, along the motion that lifts a floating body.
 
     def __init__(
         self, space: MixedSpace, frames: Frames, scale: NDArray | None, options: MixedOptions

@@ -28,10 +28,12 @@ class MixedMultigrid(MonotoneMultigrid):
         self._options = MethodOptions(mixed=mixed)
         self._levels: MixedLevels | None = None
 
-    def levels_for(self, system: MixedSystem) -> MixedLevels:
-        """Make the levels of a system."""
-        self._levels = None  # Frees the old ones first.
-        self._levels = MixedLevels(self._spaces, system.frames, system.scale, self._options.mixed)
+    def levels_for(self, system: MixedSystem, *, floats: bool) -> MixedLevels:
+        """Make the levels of a system, in which perhaps a body `floats`."""
+        self._levels, options = None, self._options.mixed  # Frees the old ones first.
+        if floats and options.truncation == "mask":  # It would take away a small support.
+            options = replace(options, truncation="standard")
+        self._levels = MixedLevels(self._spaces, system.frames, system.scale, options)
         self._levels[-1].set_matrix(system.matrix)
         return self._levels
 
