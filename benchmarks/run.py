@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 import displacement
+import mixed
 import unstructured
 
 SECTIONS = {
@@ -12,6 +13,8 @@ SECTIONS = {
     "ranks": displacement.ranks,
     "start_up": displacement.start_up,
     "single_mesh": unstructured.single_mesh,
+    "least_squares": mixed.least_squares,
+    "dual": mixed.dual,
 }
 
 parser = argparse.ArgumentParser(description=__doc__)

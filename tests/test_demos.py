@@ -99,3 +99,20 @@ def test_mesh_file_reads_every_kind_of_msh(demo, tmp_path):
     assert np.array(forces) == pytest.approx(2 * 210e3 * 0.002)
     output = demo("mesh_file", files[0], "--contact", "lid", succeeds=False)
     assert "5, 7 (base), 8 (top side)" in output
+
+
+def test_least_squares(demo):
+    output = demo("least_squares", "--refinements", 4)
+    assert number("Rate with divergence truncation", output) < 0.4
+    assert number("Rate with standard truncation", output) > 0.85
+    assert max(map(int, re.findall(r"Cycles for .*: (\d+)", output))) <= 20
+
+
+def test_dual_in_si_units(demo):
+    assert number("Most cycles", demo("dual", "--refinements", 2, "--mu", 8e10)) <= 15
+
+
+def test_locking(demo):
+    output = demo("locking")
+    for name, low, high in (("Primal", 1.2, 2), ("LeastSquares", 0.95, 1), ("Dual", 1, 1.03)):
+        assert low < number(f"{name}Problem at lambda = 1000", output) / 0.2073 < high

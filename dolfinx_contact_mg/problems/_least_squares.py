@@ -50,7 +50,7 @@ class LeastSquaresProblem(MixedProblem):
     """
 
     _degree = 1
-    _known_options = "coarse_bounds truncation smoother"
+    _known_options = "type coarse_bounds truncation smoother"
 
     def __init__(
         self,

@@ -13,8 +13,9 @@ from .._petsc import from_scipy, temporary_options
 from ._rows import RowMatrix
 
 # Bodies that slide and pressures that nothing fixes make the matrix singular.
-# A saddle point needs the larger shift, or rounding drives it far along such modes.
-_SHIFT, _SADDLE_SHIFT = 1e-13, 1e-9
+# Under the smaller shift, rounding drives a solution far along such modes, so it serves only a
+# large definite matrix.
+_FINE_SHIFT, _SHIFT = 1e-13, 1e-9
 _LARGE = 3000
 
 
@@ -33,7 +34,7 @@ class PivotingSolver:
         whole = scipy.sparse.csr_array(
             (values, columns, np.append(0, np.cumsum(lengths))), (layout.size,) * 2
         )
-        shift = _SADDLE_SHIFT if sizes.min() < 0 else _SHIFT
+        shift = _FINE_SHIFT if len(sizes) > _LARGE and sizes.min() >= 0 else _SHIFT
         self._whole = whole + scipy.sparse.diags_array(shift * np.sign(sizes))
         self._free: NDArray | None = None
 

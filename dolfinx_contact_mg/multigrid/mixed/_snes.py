@@ -17,6 +17,8 @@ from ._active_sets import ActiveSets
 from ._levels import MixedLevels, MixedSpace
 from ._system import MixedSystem
 
+_MOST_ACTIVE_SETS = 50
+
 
 class MixedMultigrid(MonotoneMultigrid):
     """Solves with vertex patches on the given spaces: a minimisation, or else a `saddle` point."""
@@ -27,6 +29,12 @@ class MixedMultigrid(MonotoneMultigrid):
         mixed = MixedOptions(truncation="mask" if saddle else "divergence")
         self._options = MethodOptions(mixed=mixed)
         self._levels: MixedLevels | None = None
+
+    def create(self, snes: PETSc.SNES) -> None:
+        """Set the defaults. Called by PETSc."""
+        super().create(snes)
+        if self._saddle:
+            snes.setTolerances(max_it=_MOST_ACTIVE_SETS)
 
     def levels_for(self, system: MixedSystem, *, floats: bool) -> MixedLevels:
         """Make the levels of a system, in which perhaps a body `floats`."""
@@ -68,6 +76,8 @@ class MixedMultigrid(MonotoneMultigrid):
         point[1][levels[index].inherits] = 0.0
         if self._saddle or index == 0:
             return ActiveSets(levels, index, box, point, options, target, prefix)
+        if options.method == "standard":
+            levels.truncate(index, box.dofs[box.lower == box.upper])
         bounds = _MixedBounds(levels, rule=options.coarse_bounds, exact=False)
         return Iteration(
             levels,

@@ -1,0 +1,94 @@
+"""The stress-based formulations beside active sets with MUMPS, on the same system."""
+
+import math
+
+from petsc4py import PETSc
+
+from measure import COMM, table, timed
+
+import numpy as np
+from dolfinx import mesh
+
+import dolfinx_contact_mg as cmg
+
+
+def dented_box(dim, n, refinements):
+    """The incompressible square of Rovi (2021), section 8.10.1, or a cube like it."""
+    create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
+    hierarchy = cmg.MeshHierarchy.uniform(create(COMM, *[n] * dim), refinements)
+    bottom, top = (
+        mesh.locate_entities_boundary(hierarchy.mesh, dim - 1, lambda x, e=e: x[dim - 1] == e)
+        for e in (0, 1)
+    )
+
+    def gap(x):
+        return 0.5 - np.sqrt(np.maximum(0.25 - ((x[: dim - 1] - 0.5) ** 2).sum(axis=0), 0))
+
+    return cmg.ElasticBody(
+        hierarchy,
+        cmg.Material(1.0, math.inf),
+        displacements=[(bottom, (0.01 if dim == 2 else 0.05) * np.eye(dim)[-1])],
+        contacts=[cmg.Contact(top, gap=gap)],
+    )
+
+
+def active_sets(A, b, lower, upper):
+    """Factor by Cholesky for each active set, with one analysis. Return x and the steps."""
+    ksp, reduced = PETSc.KSP().create(COMM), A.copy()
+    reduced.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+    reduced.shift(0.0)
+    pattern = reduced.copy()
+    reduced.setOption(PETSc.Mat.Option.SPD, A.getDiagonal().min()[1] > 0)
+    reduced.setOption(PETSc.Mat.Option.SPD_ETERNAL, True)
+    ksp.setType("preonly")
+    ksp.setErrorIfNotConverged(True)
+    ksp.pc.setType("cholesky")
+    ksp.pc.setFactorSolverType("mumps")
+    ksp.setOperators(reduced)
+    ksp.pc.setFactorSetUpSolverType()
+    ksp.pc.getFactorMatrix().setMumpsIcntl(14, 300)
+    ksp.pc.getFactorMatrix().setMumpsCntl(1, 1e-4)  # Fewer delayed pivots.
+    x, rhs = A.createVecs()
+    active = (upper <= 0) | (lower == upper)
+    for step in range(1, 100):
+        pattern.copy(reduced, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        x.array[:], rhs.array[:] = np.where(active, upper, 0), b.array_r
+        reduced.zeroRowsColumns(np.flatnonzero(active).astype(PETSc.IntType), 1.0, x, rhs)
+        ksp.solve(rhs, x)
+        A.mult(x, rhs)
+        wanted = (x.array_r + b.array_r - rhs.array_r > upper) | (lower == upper)
+        if np.array_equal(wanted, active):
+            return x.array_r.copy(), step
+        active = wanted
+    raise RuntimeError("The active sets cycle.")
+
+
+def smoother_bytes(problem):
+    families = [f for level in problem._multigrid._levels[1:] for f in level.smoother._families]
+    parts = [part for f in families for part in (*f._factors, *f._patches, *f._global)]
+    return sum({id(part): part.nbytes for part in parts}.values())
+
+
+def compare(kind, sizes):
+    rows = []
+    for dim, (n, refinements) in sizes.items():
+        kind(dented_box(dim, 2, 1 if dim == 3 else 2)).solve()
+        problem = kind(dented_box(dim, n, refinements))
+        ours, solver = timed(problem.solve)[0], problem._solver
+        bounds = solver._lower.array_r, solver._upper.array_r
+        system = solver._matrix, solver._rhs, *bounds
+        peer, (x, steps) = timed(lambda system=system: active_sets(*system))
+        np.testing.assert_allclose(solver._x.array_r, x, atol=1e-4 * np.abs(x).max())
+        memory = smoother_bytes(problem) / len(x)
+        rows.append([f"{dim}D", len(x), problem.report.cycles, ours, steps, peer, peer / ours])
+        rows[-1] += [round(memory)]
+    heading = ["", "Dofs", "Cycles", "Ours, s", "Steps", "MUMPS, s", "Gain", "Smoother, B/dof"]
+    table(f"{kind.__name__}; only our time includes assembly", heading, rows)
+
+
+def least_squares(_):
+    compare(cmg.LeastSquaresProblem, {2: (4, 6), 3: (2, 3)})
+
+
+def dual(_):
+    compare(cmg.DualProblem, {2: (4, 5), 3: (2, 2)})

@@ -1,0 +1,328 @@
+"""The least-squares and the dual formulation, against exact and independent solutions."""
+
+import math
+
+import mixed_reference
+import numpy as np
+import pytest
+import ufl
+from cases import (
+    BACK,
+    BOTTOM,
+    COMM,
+    FRONT,
+    LEFT,
+    RIGHT,
+    TIGHT,
+    TOP,
+    Dent,
+    box,
+    largest,
+    levels,
+    rotation,
+    sector,
+    warp,
+    where,
+)
+from dolfinx import fem
+from reference import integral, values
+
+import dolfinx_contact_mg as cmg
+
+pytestmark = pytest.mark.parallel
+LS, DUAL = cmg.LeastSquaresProblem, cmg.DualProblem
+both = pytest.mark.parametrize("kind", [LS, DUAL])
+materials = pytest.mark.parametrize("lmbda", [1.0, math.inf])
+simplices = pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
+
+
+def norm(field):
+    return np.sqrt(integral(ufl.inner(field, field) * ufl.dx(metadata={"quadrature_degree": 4})))
+
+
+def body_of(dent, lmbda=1.0):
+    return cmg.ElasticBody(
+        dent.hierarchy,
+        cmg.Material(1.0, lmbda),
+        displacements=[(dent.hierarchy.facet_tags.find(BOTTOM), dent.lift)],
+        contacts=[cmg.Contact(dent.top, gap=dent.paraboloid)],
+    )
+
+
+def dented_square(hierarchy, lmbda, mu=1.0, size=1.0, turn=None):
+    """The square of Rovi (2021), section 8.10.1."""
+    turn, tags = np.eye(2) if turn is None else turn, hierarchy.facet_tags
+
+    def gap(x):
+        return size * (0.5 - np.sqrt(np.abs(0.25 - (turn[:, 0] @ x[:2] / size - 0.5) ** 2)))
+
+    return cmg.ElasticBody(
+        hierarchy,
+        cmg.Material(mu, mu * lmbda),
+        displacements=[(tags.find(BOTTOM), 0.01 * size * turn[:, 1])],
+        contacts=[cmg.Contact(tags.find(TOP), gap=gap)],
+    )
+
+
+def solved(kind, body, options=None, **keywords):
+    problem = kind(body, petsc_options=options, **keywords)
+    problem.solve()
+    return problem
+
+
+@pytest.mark.three_ranks
+@both
+@pytest.mark.parametrize(
+    ("cell", "n", "refinements", "lmbda"),
+    [("triangle", 3, 2, 1.0), ("triangle", 2, 2, math.inf), ("tetrahedron", 1, 1, math.inf)],
+)
+def test_matches_a_direct_active_set_solve(kind, cell, n, refinements, lmbda):
+    more = kind is LS and cell == "tetrahedron"
+    dent = Dent(levels(cell, n, refinements + more, move=warp), lift=0.05)
+    problem = solved(kind, body_of(dent, lmbda), TIGHT)
+    weight = getattr(problem, "complementarity_weight", None)
+    stress, u = mixed_reference.solve(dent, lmbda, weight)
+    assert problem.force[-1] < -1e-3
+    assert norm(problem.stress - stress) < 1e-6 * norm(stress)
+    assert norm(problem.u - u) < 1e-6 * norm(u)
+
+
+@materials
+@pytest.mark.parametrize(("kind", "cycles", "errors"), [(LS, 20, (1.5, 5)), (DUAL, 15, (0.5, 3))])
+def test_dented_square_in_si_units_and_a_turned_frame(kind, cycles, errors, lmbda):
+    mu, size, turn = 8e10, 1e-3, rotation(2)
+    hierarchy = levels("triangle", 2, 0, move=lambda x: size * x @ turn.T)
+    for level in range(5 if kind is LS else 7):
+        near = None
+        if kind is DUAL and level > 2:
+            x = hierarchy.mesh.geometry.x[hierarchy.mesh.geometry.dofmaps[0]].mean(axis=1)
+            distance = np.linalg.norm(x[:, :2] @ turn / size - (0.5, 1), axis=1)
+            near = np.flatnonzero(distance < 0.07 + 1.5 / 2**level)
+        hierarchy = hierarchy.refine(near)
+        problem = solved(kind, dented_square(hierarchy, lmbda, mu, size, turn))
+        assert problem.report.cycles <= cycles
+    force, peak = (0.010573, 0.1345) if lmbda == 1 else (0.01673, 0.2073)
+    assert -problem.force @ turn[:, 1] == pytest.approx(force * mu * size, rel=errors[0] / 100)
+    assert largest(problem.pressure) == pytest.approx(peak * mu, rel=errors[1] / 100)
+
+
+@both
+@simplices
+@pytest.mark.parametrize("nu", [0.3, 0.5])
+def test_patch_is_exact(kind, cell, nu):
+    hierarchy = levels(cell, 2, 1, move=warp)
+    tags, dim = hierarchy.facet_tags, hierarchy.mesh.geometry.dim
+    rollers = [(tags.find(TOP), (*[None] * (dim - 1), -0.01))]
+    floor = cmg.Contact(tags.find(BOTTOM), obstacle=cmg.Plane(np.zeros(dim), np.eye(dim)[-1]))
+    material = cmg.Material.from_young(200.0, nu)
+    body = cmg.ElasticBody(hierarchy, material, displacements=rollers, contacts=[floor])
+    problem, expected = solved(kind, body, TIGHT), 2 / (1 - nu**2 * (dim == 2))
+    pressure = values(problem.pressure)
+    assert pressure[pressure > 0] == pytest.approx(expected, rel=1e-6)
+    assert problem.force[-1] == pytest.approx(expected, rel=1e-7)
+    assert values(problem.von_mises).max() == pytest.approx(values(problem.von_mises).min(), 1e-5)
+
+
+@both
+def test_patch_is_exact_in_a_turned_frame_and_held_by_contact_alone(kind):
+    turn = rotation(2)
+    hierarchy = levels("triangle", 2, 2, move=lambda x: warp(x) @ turn.T)
+    up, tags = turn[:, 1], hierarchy.facet_tags
+    floor = cmg.Contact(tags.find(BOTTOM), obstacle=cmg.Plane(0 * up, up))
+    lid = cmg.Contact(tags.find(TOP), obstacle=cmg.Plane(0.99 * up, -up))
+    body = cmg.ElasticBody(hierarchy, cmg.Material.from_young(3.0, 0.5), contacts=[floor, lid])
+    problem = solved(kind, body, TIGHT)
+    pressure = values(problem.pressure)
+    assert pressure[pressure > 0] == pytest.approx(0.04, rel=1e-6)
+    assert problem.forces == pytest.approx(0.04 * np.array([up, -up]), rel=1e-6)
+
+
+@both
+def test_manufactured_solution_converges_without_locking(kind):
+    errors = {}
+    for lmbda in (1.0, 1e6, math.inf):
+        for refinements in (2, 3):
+            hierarchy = levels("triangle", 2, refinements)
+            x, tags = ufl.SpatialCoordinate(hierarchy.mesh), hierarchy.facet_tags
+            stream = ufl.sin(2 * x[0]) * ufl.cos(x[1])
+            u = ufl.as_vector([stream.dx(1), -stream.dx(0)])
+            stress = 2 * ufl.sym(ufl.grad(u))
+            body = cmg.ElasticBody(
+                hierarchy,
+                cmg.Material(1.0, lmbda),
+                displacements=[(tags.find(side), u) for side in (LEFT, BOTTOM)],
+                tractions=[(tags.find(RIGHT), stress[:, 0]), (tags.find(TOP), stress[:, 1])],
+                body_force=-ufl.div(stress),
+            )
+            problem = solved(kind, body)
+            slope = ufl.grad(problem.u - u)
+            errors[lmbda, refinements] = np.array([norm(problem.stress - stress), norm(slope)])
+        rates = np.log2(errors[lmbda, 2] / errors[lmbda, 3])
+        assert (rates > [0.9 if kind is LS else 1.8, 0.9]).all()
+        assert (errors[lmbda, 3] < 2 * errors[1.0, 3]).all()
+
+
+@both
+@materials
+def test_resting_half_disc_carries_its_weight(kind, lmbda):
+    hierarchy = sector(2, 3)
+    floor = cmg.Contact(hierarchy.facet_tags.find(BOTTOM), obstacle=cmg.Plane((0, -1.3), (0, 1)))
+    body = cmg.ElasticBody(
+        hierarchy, cmg.Material(1.0, lmbda), body_force=(0, -0.05), contacts=[floor]
+    )
+    problem, dx = solved(kind, body), ufl.dx(hierarchy.mesh)
+    assert problem.force[1] == pytest.approx(0.05 * integral(1 * dx), 1e-3 if kind is LS else 1e-7)
+    assert -0.45 < integral(problem.u[1] * dx) / integral(1 * dx) < -0.3
+    assert problem.report.cycles <= (35 if kind is LS else 15)
+
+
+@simplices
+def test_each_cell_of_the_dual_solution_is_in_equilibrium(cell):
+    body = body_of(dent := Dent(levels(cell, 2, 1, move=warp), lift=0.05), math.inf)
+    body.body_force = tuple(0.01 * dent.up + 0.02)
+    stress = solved(DUAL, body, TIGHT).stress
+    assert norm(ufl.div(stress) + ufl.as_vector(body.body_force)) < 1e-8
+
+
+@pytest.mark.parametrize("lmbda", [7500.0, math.inf])
+def test_cooks_membrane(lmbda):
+    def shape(x):
+        return np.column_stack([48 * x[:, 0], 44 * x[:, 0] + (44 - 28 * x[:, 0]) * x[:, 1]])
+
+    hierarchy = levels("triangle", 4, 3, move=shape)
+    tags = hierarchy.facet_tags
+    body = cmg.ElasticBody(
+        hierarchy,
+        cmg.Material(0.375, lmbda),
+        displacements=[(tags.find(LEFT), (0, 0))],
+        tractions=[(tags.find(RIGHT), (0, 1 / 16))],
+    )
+    problem = solved(DUAL, body)
+    u, x = problem.u, problem.u.function_space.tabulate_dof_coordinates()
+    tip = COMM.allgather(u.x.array[1::2][np.isclose(x[:, :2], (48, 52)).all(axis=1)])
+    assert np.concatenate(tip) == pytest.approx(16.45, rel=3e-3)
+    assert problem.report.cycles <= 15
+
+
+@both
+def test_sealed_incompressible_body_has_zero_mean_pressure(kind):
+    hierarchy = levels("triangle", 2, 2)
+    walls = [(where(hierarchy, lambda x: x[0] > -1), (0, 0))]
+    body = cmg.ElasticBody(
+        hierarchy, cmg.Material(1.0, math.inf), displacements=walls, body_force=(0, -1)
+    )
+    exact = (ufl.SpatialCoordinate(hierarchy.mesh)[1] - 0.5) * ufl.Identity(2)
+    assert norm(solved(kind, body).stress - exact) < (0.1 if kind is LS else 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        *((LS, {"coarse_bounds": rule}) for rule in "acd"),
+        (LS, {"smoother": "hiptmair"}),
+        (LS, {"cycle_type": "v", "start": "cold"}),
+        (DUAL, {"robin": 0}),
+        (DUAL, {"robin": 3}),
+        (DUAL, {"stationary": True}),
+        (DUAL, {"robin_reduction": True}),
+        (DUAL, {"levels": 2}),
+        (DUAL, {"start": "cold"}),
+    ],
+    ids=str,
+)
+def test_the_variants_of_the_papers_reach_the_same_solution(kind, options):
+    body = dented_square(levels("triangle", 4, 2), 1.0)
+    options = {f"snes_mmg_{name}": value for name, value in options.items()}
+    expected, problem = solved(kind, body), solved(kind, body, options | {"snes_max_it": 1000})
+    if options.get("snes_mmg_coarse_bounds") not in (
+        "a",
+        "c",
+    ):  # These differ from b only at times.
+        assert problem.report.residuals != expected.report.residuals
+    assert norm(problem.stress - expected.stress) < 1e-4 * norm(expected.stress)
+
+
+def test_standard_truncation_stalls_and_raises_where_ours_converges():
+    hierarchy = levels("triangle", 1, 4)
+    supports = [(hierarchy.facet_tags.find(BOTTOM), (0, 0))]
+    supports.append((where(hierarchy, lambda x: (x[1] > 0.99) & (x[0] < 0.32)), (0, -0.01)))
+    body = cmg.ElasticBody(hierarchy, cmg.Material(1.0, math.inf), displacements=supports)
+    report = solved(LS, body).report
+    assert (report.residuals[-1] / report.residuals[0]) ** (1 / report.cycles) < 0.4
+    assert (np.diff(report.energies) <= 1e-12 * abs(report.energies[0])).all()
+    problem = LS(body, petsc_options={"snes_mmg_truncation": "standard", "snes_max_it": 20})
+    with pytest.raises(cmg.ConvergenceError, match="did not converge"):
+        problem.solve()
+    assert not problem.report.converged and not values(problem.u).any()
+
+
+def test_least_squares_refines_by_its_functional():
+    hierarchy, totals = levels("triangle", 4, 1), []
+    for _ in range(7):
+        problem = solved(LS, dented_square(hierarchy, math.inf))
+        assert problem.report.cycles <= 20
+        totals.append(values(indicator := problem.indicator()).sum())
+        hierarchy = hierarchy.refine(cmg.mark_doerfler(indicator, 0.7))
+    assert totals[-1] < 0.1 * max(totals)
+    assert problem.force[1] == pytest.approx(-0.01673, rel=0.02)
+
+
+@both
+def test_solving_again_follows_the_load(kind):
+    dent = Dent(levels("triangle", 4, 2))
+    problem = solved(kind, body_of(dent))
+    dent.lift.value *= 1.5
+    problem.solve()
+    assert problem.force == pytest.approx(solved(kind, body_of(dent)).force, rel=1e-5)
+
+
+@both
+def test_three_dimensions_take_few_cycles(kind):
+    body = body_of(Dent(levels("tetrahedron", 2, 2 if kind is LS else 1), lift=0.03), math.inf)
+    tags = body.hierarchy.facet_tags
+    body.displacements += [(tags.find(side), (None, 0, None)) for side in (FRONT, BACK)]
+    assert solved(kind, body).report.cycles <= 30
+
+
+@both
+def test_a_single_mesh_is_solved_directly(kind):
+    domain, tags = box("triangle", 8)
+    alone = solved(kind, body_of(Dent(cmg.MeshHierarchy([domain], facet_tags=tags))))
+    nested = solved(kind, body_of(Dent(levels("triangle", 4, 1))))
+    assert alone.force == pytest.approx(nested.force, rel=0.1)
+
+
+@both
+def test_added_terms_act(kind):
+    class Loaded(kind):
+        def forms(self):
+            a, L = super().forms()
+            z = ufl.split(a.arguments()[0])
+            if kind is DUAL:
+                return a, L - 0.02 * z[2][1] * ufl.dx
+            return a, L - 200 * 0.02 * ufl.div(z[1]) * ufl.dx
+
+    body = body_of(Dent(levels("triangle", 4, 1)))
+    force = solved(Loaded, body).force
+    body.body_force = (0, 0.02)
+    assert force == pytest.approx(solved(kind, body).force, rel=1e-5)
+
+
+def test_refusals():
+    body = body_of(dent := Dent(levels("triangle", 4, 1)))
+    with pytest.raises(ValueError, match="not convex"):
+        LS(body, complementarity_weight=10.0).solve()
+    with pytest.raises(ValueError, match="positive"):
+        LS(body, equilibrium_weight=0)
+    with pytest.raises(ValueError, match="no option snes_mmg_robin"):
+        LS(body, petsc_options={"snes_mmg_robin": 1})
+    for kind in (LS, DUAL):
+        with pytest.raises(ValueError, match="triangles or tetrahedra"):
+            kind(body_of(Dent(levels("quadrilateral", 2, 1))))
+        with pytest.raises(ValueError, match="u must be"):
+            kind(body, u=fem.Function(fem.functionspace(dent.hierarchy.mesh, ("DG", 0))))
+        pulled = cmg.ElasticBody(
+            dent.hierarchy, body.material, body_force=(0, -1), contacts=body.contacts
+        )
+        with pytest.raises(ValueError, match="off its only support"):
+            kind(pulled).solve()
