@@ -36,10 +36,10 @@ def active_sets(A, b, lower, upper):
     """Factor by Cholesky for each active set, with one analysis. Return x and the steps."""
     ksp, reduced = PETSc.KSP().create(COMM), A.copy()
     reduced.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-    reduced.shift(0.0)
-    pattern = reduced.copy()
-    reduced.setOption(PETSc.Mat.Option.SPD, A.getDiagonal().min()[1] > 0)
-    reduced.setOption(PETSc.Mat.Option.SPD_ETERNAL, True)
+    diagonal = PETSc.Mat().createConstantDiagonal(A.getSizes(), 1e-300, COMM)
+    reduced.axpy(1.0, diagonal.convert("aij"))  # The pattern needs a whole diagonal.
+    pattern, definite = reduced.copy(), A.getDiagonal().min()[1] > 0
+    reduced.setOption(PETSc.Mat.Option.SPD, definite)
     ksp.setType("preonly")
     ksp.setErrorIfNotConverged(True)
     ksp.pc.setType("cholesky")
@@ -54,6 +54,7 @@ def active_sets(A, b, lower, upper):
         pattern.copy(reduced, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         x.array[:], rhs.array[:] = np.where(active, upper, 0), b.array_r
         reduced.zeroRowsColumns(np.flatnonzero(active).astype(PETSc.IntType), 1.0, x, rhs)
+        reduced.setOption(PETSc.Mat.Option.SPD, definite)
         ksp.solve(rhs, x)
         A.mult(x, rhs)
         wanted = (x.array_r + b.array_r - rhs.array_r > upper) | (lower == upper)

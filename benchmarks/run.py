@@ -5,6 +5,7 @@ from pathlib import Path
 
 import displacement
 import mixed
+import unfitted
 import unstructured
 
 SECTIONS = {
@@ -15,6 +16,9 @@ SECTIONS = {
     "single_mesh": unstructured.single_mesh,
     "least_squares": mixed.least_squares,
     "dual": mixed.dual,
+    "cutting": unfitted.cutting,
+    "cut_contact": unfitted.cut_contact,
+    "cut_levels": unfitted.cut_levels,
 }
 
 parser = argparse.ArgumentParser(description=__doc__)

@@ -97,6 +97,21 @@ def draw(axes, u, colour, *, scale=1.0, edges=False, title=""):
     axes.figure.colorbar(image, shrink=0.7)
 
 
+def draw_cut(axes, domains, fields, *, displacements=None, title=""):
+    """Draw scalar fields on 2D cut domains, each up to its surface. Collective."""
+    x, values = [], []
+    for k, (domain, field) in enumerate(zip(domains, fields, strict=True)):
+        shown = domain.clip(field)
+        body = shown.function_space.mesh
+        moved = domain.clip(displacements[k]) if displacements else ufl.zero(2)
+        x.append(at_corners(body, ufl.SpatialCoordinate(body) + moved))
+        values.append(at_corners(body, shown))
+    x, values = np.concatenate(x).reshape(-1, 2), np.concatenate(values).ravel()
+    image = axes.tripcolor(*x.T, np.arange(len(x)).reshape(-1, 3), values, shading="gouraud")
+    axes.set(aspect=1, title=title)
+    axes.figure.colorbar(image, shrink=0.7)
+
+
 def profile(pressure, where):
     """Return the positions and the pressure of the nodes that `where` marks, on all ranks."""
     x = gather(pressure.function_space.tabulate_dof_coordinates()).T

@@ -4,7 +4,9 @@ from mpi4py import MPI as _MPI  # noqa: F401  The pip build of DOLFINx finds MPI
 
 from .constraints._bounds import Bounds
 from .constraints._contact import Contact
+from .constraints._linear import Equality, LinearConstraint
 from .constraints._obstacles import Plane, SignedDistance, Sphere
+from .cut._domain import CutDomain
 from .hierarchy._hierarchy import MeshHierarchy
 from .hierarchy._indicators import mark_doerfler, zienkiewicz_zhu
 from .multigrid._pc import TruncatedMultigridPC
@@ -13,18 +15,24 @@ from .problems._body import ElasticBody
 from .problems._contact_problem import ContactProblem
 from .problems._dual import DualProblem
 from .problems._least_squares import LeastSquaresProblem
+from .problems._linear_problem import LinearProblem
 from .problems._material import Material
 from .problems._primal import PrimalProblem
 from .problems._report import ConvergenceError
+from .problems._unfitted import ghost_penalty, nitsche
 
 __all__ = [
     "Bounds",
     "Contact",
     "ContactProblem",
     "ConvergenceError",
+    "CutDomain",
     "DualProblem",
     "ElasticBody",
+    "Equality",
     "LeastSquaresProblem",
+    "LinearConstraint",
+    "LinearProblem",
     "Material",
     "MeshHierarchy",
     "MonotoneMultigrid",
@@ -33,6 +41,8 @@ __all__ = [
     "SignedDistance",
     "Sphere",
     "TruncatedMultigridPC",
+    "ghost_penalty",
     "mark_doerfler",
+    "nitsche",
     "zienkiewicz_zhu",
 ]

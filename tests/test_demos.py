@@ -116,3 +116,23 @@ def test_locking(demo):
     output = demo("locking")
     for name, low, high in (("Primal", 1.2, 2), ("LeastSquares", 0.95, 1), ("Dual", 1, 1.03)):
         assert low < number(f"{name}Problem at lambda = 1000", output) / 0.2073 < high
+
+
+def test_unfitted(demo):
+    output = demo("unfitted", "--methods", "lifting")
+    assert number("Most steps", output) <= 10 and number("Largest L2 error", output) < 0.01
+
+
+def test_unfitted_3d(demo):
+    output = demo("unfitted_3d")
+    assert number("Rate in L2", output) > 1.8 and abs(number("Error against Hertz", output)) < 6
+
+
+def test_unfitted_contact(demo):
+    output = demo("unfitted_contact")
+    assert abs(number("Error against Hertz", output)) < 2
+    assert max(map(int, re.findall(r"Cycles for .*: (\d+)", output))) <= 12
+
+
+def test_equality_solvers(demo):
+    assert number("Spread of the errors", demo("equality_solvers", "--level", 0)) < 1e-4

@@ -5,7 +5,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from .._parallel import lasting, refuse
-from ._values import Value, at_nodes
+from ..hierarchy._values import Value, at_nodes
 
 
 class Bounds:

@@ -1,14 +1,15 @@
 """The contact condition."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._parallel import shared_errors
+from ..cut._domain import CutDomain
+from ..hierarchy._values import Value
 from ._obstacles import Obstacle, Plane, SignedDistance, Sphere
 from ._surface import Surface
-from ._values import Value
 
 
 class HalfSpaces(NamedTuple):
@@ -20,13 +21,14 @@ class HalfSpaces(NamedTuple):
 
 
 class Contact:
-    """Frictionless contact, ``u . n <= gap``, on boundary facets.
+    """Frictionless contact, ``u . n <= gap``, on boundary facets or on a cut surface.
 
-    Give either `obstacle` or `gap`. The values are read again at each solve, so these attributes
-    and the Constants and Functions in them may change in between.
+    Give one of `obstacle`, `gap` and `against`, or the last two. The values are read again at each
+    solve, so these attributes and the Constants and Functions in them may change in between.
 
     Args:
-        where: This rank's facets that may touch, such as ``hierarchy.facet_tags.find(tag)``.
+        where: This rank's facets that may touch, such as ``hierarchy.facet_tags.find(tag)``, or a
+            `CutDomain`.
         obstacle: A `Plane`, `Sphere` or `SignedDistance`. The gap is the signed distance from it,
             and n points into it.
         gap: A number, a function of x with shape (3, n), a Constant, a Function or a UFL
@@ -34,17 +36,27 @@ class Contact:
             infinite where there is none.
         normal: The direction n of `gap`, in any of the same forms and of any length. By default
             it is the body's outward normal.
+        against: The `CutDomain` beyond the surface of `where`. The condition is then on the
+            difference of their displacements, and the gap is 0 by default.
     """
 
     def __init__(
         self,
-        where: ArrayLike,
+        where: ArrayLike | CutDomain,
         *,
         obstacle: Obstacle | None = None,
         gap: Value = None,
         normal: Value = None,
+        against: CutDomain | None = None,
     ) -> None:
-        self._where = where
+        self._where: Any = where
+        self._against, self._is_unfitted = against, isinstance(where, CutDomain)
+        if against is not None:
+            if not (self._is_unfitted and isinstance(against, CutDomain)) or obstacle is not None:
+                raise ValueError(
+                    "Contact against another body needs two CutDomains, and no obstacle."
+                )
+            gap = 0.0 if gap is None else gap
         self.obstacle, self.gap, self.normal = obstacle, gap, normal
         self._check()
 
@@ -73,19 +85,23 @@ class Contact:
             else:
                 normals = surface.evaluate(part, self.normal, x, dim, "normal")
         kept = gaps != np.inf
-        x, gaps, normals = x[kept, :dim], gaps[kept], normals[kept]
         with shared_errors(surface.comm):
-            _refuse_at(x, ~np.isfinite(gaps), "The gap is NaN or -inf", "Use inf for no obstacle.")
-            _refuse_at(x, ~np.isfinite(normals).all(axis=1), "The normal is NaN", "Make it finite.")
-            _refuse_at(
-                x,
-                ~normals.any(axis=1),
-                "The contact has a zero normal",
-                "Give a direction there, or leave those facets out.",
-            )
-        normals = normals / np.abs(normals).max(axis=1, keepdims=True)
-        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-        return HalfSpaces(nodes[kept], normals, gaps)
+            normals = checked_half_spaces(x[kept, :dim], gaps[kept], normals[kept])
+        return HalfSpaces(nodes[kept], normals, gaps[kept])
+
+
+def checked_half_spaces(x: NDArray, gaps: NDArray, normals: NDArray) -> NDArray:
+    """Refuse bad gaps and normals at the points `x`. Return unit normals."""
+    _refuse_at(x, ~np.isfinite(gaps), "The gap is NaN or -inf", "Use inf for no obstacle.")
+    _refuse_at(x, ~np.isfinite(normals).all(axis=1), "The normal is NaN", "Make it finite.")
+    _refuse_at(
+        x,
+        ~normals.any(axis=1),
+        "The contact has a zero normal",
+        "Give a direction there, or leave those facets out.",
+    )
+    normals = normals / np.abs(normals).max(axis=1, keepdims=True)
+    return normals / np.linalg.norm(normals, axis=1, keepdims=True)
 
 
 def _refuse_at(x: NDArray, wrong: NDArray, fault: str, cure: str) -> None:

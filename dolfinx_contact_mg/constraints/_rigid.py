@@ -6,14 +6,14 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
-from dolfinx import fem
+import scipy.linalg
 from numpy.typing import NDArray
 
 from .._parallel import total
-from ..hierarchy._bodies import label_bodies
 from ..multigrid._aggregation import orthonormal
 from ..multigrid._frames import Frames
 from ..multigrid._petsc import communicator
+from ._conditions import StackedRows
 from ._nodal import NodalConstraints
 from ._statics import resting_place, uncarried
 
@@ -33,11 +33,10 @@ def rigid_modes(x: NDArray, width: int) -> NDArray:
 
 
 class RigidMotions:
-    """The rigid motions of the unconnected bodies of a space. Its use is collective."""
+    """The rigid motions of `count` bodies, into which `labels` divides the nodes. Collective."""
 
-    def __init__(self, space: fem.FunctionSpace) -> None:
-        self._width = space.dofmap.bs
-        self._labels, self._count = label_bodies(space)
+    def __init__(self, labels: NDArray, count: int, width: int) -> None:
+        self._labels, self._count, self._width = labels, count, width
         self.floating: list[tuple[NDArray, NDArray]] = []
 
     def analyse(
@@ -73,14 +72,18 @@ class RigidMotions:
         return modes.reshape(len(modes), -1)
 
     def support(
-        self, comm: MPI.Intracomm, load: NDArray, constraints: NodalConstraints
+        self, comm: MPI.Intracomm, load: NDArray, constraints: NodalConstraints | StackedRows
     ) -> tuple[NDArray, NDArray]:
         """Check that contact can carry each floating body, and balance the `load` in place.
 
         Return the motions of all floating bodies, and the one that brings them to rest if rigid.
         """
         all_motions, rest = [np.empty((0, len(load)))], np.zeros(len(load))
-        for dofs, modes in self.floating:
+        bodies = self.floating
+        if isinstance(constraints, StackedRows) and len(bodies) > 1:  # They may rest on each other.
+            dofs, modes = zip(*bodies, strict=True)
+            bodies = [(np.concatenate(dofs), scipy.linalg.block_diag(*modes))]
+        for dofs, modes in bodies:
             modes = orthonormal(comm, modes)
             force = total(comm, modes @ load[dofs])
             tolerance = _BALANCED * np.linalg.norm(total(comm, np.abs(modes) @ np.abs(load[dofs])))

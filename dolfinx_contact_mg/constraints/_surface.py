@@ -20,7 +20,7 @@ from ..hierarchy._geometry import (
     tabulate,
 )
 from ..hierarchy._tags import cell_facets
-from ._values import Value, as_symbolic, at_points, check_symbolic
+from ..hierarchy._values import Value, as_symbolic, at_points, check_symbolic
 
 
 class BoundaryFacets:

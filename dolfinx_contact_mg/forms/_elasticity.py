@@ -22,8 +22,13 @@ class Lame(NamedTuple):
         return 2 * self.mu / self.lmbda + int(self.plane_stress)
 
     def stress(self, u: Expr) -> Expr:
+        return self.of_gradient(ufl.grad(u))
+
+    def of_gradient(self, slope: Expr) -> Expr:
         lmbda = 2 * self.mu / self.ratio if self.plane_stress else self.lmbda
-        return 2 * self.mu * strain(u) + lmbda * ufl.div(u) * ufl.Identity(len(u))
+        return 2 * self.mu * ufl.sym(slope) + lmbda * ufl.tr(slope) * ufl.Identity(
+            slope.ufl_shape[0]
+        )
 
     def compliance(self, stress: Expr) -> Expr:
         """Return the strain of a stress."""

@@ -1,10 +1,12 @@
 """The unconnected bodies of a mesh."""
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from .._parallel import Layout
+from .._parallel import Layout, gather_all
 from ..multigrid.kernels._compile import kernel
 from ._entities import layout_of
 
@@ -17,11 +19,17 @@ def label_bodies(space: fem.FunctionSpace) -> tuple[NDArray, int]:
     pieces = Layout(nodes.comm, count)
     labels += pieces.first
     owned, ghosts = labels[: nodes.owned], labels[nodes.owned :]
-    joints = np.unique(np.column_stack([ghosts, nodes.fetch(owned, index_map.ghosts)]), axis=0)
-    joints = np.concatenate(nodes.comm.allgather(joints))
-    joints.flags.writeable = space.dofmap.list.flags.writeable  # Spares a second compilation.
-    bodies, count = _components(joints, pieces.size)
+    joints = np.column_stack([ghosts, nodes.fetch(owned, index_map.ghosts)])
+    bodies, count = join_bodies(nodes.comm, joints, pieces.size)
     return bodies[owned], count
+
+
+def join_bodies(comm: MPI.Intracomm, joints: NDArray, count: int) -> tuple[NDArray, int]:
+    """Label `count` pieces alike where any rank lists them as a pair in `joints`. Collective."""
+    keys = np.unique(joints[:, 0].astype(np.int64) * count + joints[:, 1])
+    pairs = np.column_stack(np.divmod(gather_all(comm, keys), max(count, 1))).astype(np.int32)
+    pairs.flags.writeable = False  # Like a dofmap, which spares a second compilation.
+    return _components(pairs, count)
 
 
 @kernel

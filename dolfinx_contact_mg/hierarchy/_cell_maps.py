@@ -9,7 +9,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
 from numpy.typing import NDArray
 
-from ..multigrid.mixed._rows import Rows
+from ..multigrid._rows import Rows
 from ._entities import marked, one_cell_per_node
 from ._geometry import facet_planes, jacobians
 from ._refinement import Refinement

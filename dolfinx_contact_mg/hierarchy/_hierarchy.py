@@ -8,6 +8,7 @@ from typing import Literal, Self
 from petsc4py import PETSc
 
 import numpy as np
+import scipy.sparse
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import ArrayLike
@@ -39,8 +40,8 @@ class MeshHierarchy:
         meshes: The meshes, from coarse to fine.
         facet_tags: Facet tags of the finest mesh.
         cell_tags: Cell tags of the finest mesh.
-        transfer: How functions pass from mesh to mesh: by nodal ``"interpolation"``, or by the
-            pseudo-L2 ``"projection"``.
+        transfer: How functions pass from mesh to mesh: by nodal ``"interpolation"``, by the
+            pseudo-L2 ``"projection"``, or by the ``"l2"`` projection, which is far denser.
     """
 
     def __init__(
@@ -49,13 +50,13 @@ class MeshHierarchy:
         *,
         facet_tags: MeshTags | None = None,
         cell_tags: MeshTags | None = None,
-        transfer: Literal["interpolation", "projection"] = "interpolation",
+        transfer: Literal["interpolation", "projection", "l2"] = "interpolation",
     ) -> None:
         self._meshes = (meshes,) if isinstance(meshes, Mesh) else tuple(meshes)
         if not self._meshes:
             raise ValueError("A hierarchy needs at least one mesh.")
-        if transfer not in ("interpolation", "projection"):
-            raise ValueError(f"transfer must be 'interpolation' or 'projection', not {transfer!r}.")
+        if transfer not in ("interpolation", "projection", "l2"):
+            raise ValueError(f"transfer must be interpolation, projection or l2, not {transfer!r}.")
         for mesh in self._meshes:
             _check_mesh(mesh)
         for coarse, fine in pairwise(self._meshes):
@@ -64,8 +65,9 @@ class MeshHierarchy:
         check_tags(self.mesh, cell_tags, 0, "cell_tags")
         self._facet_tags, self._cell_tags = facet_tags, cell_tags
         self._links: tuple[Refinement | Overlap, ...]
-        self._links = tuple(Overlap(transfer == "projection") for _ in self._meshes[1:])
+        self._links = tuple(Overlap(transfer) for _ in self._meshes[1:])
         self._snap: Snap = {}
+        self._spaces: dict[int, fem.FunctionSpace] = {}
 
     @classmethod
     def uniform(
@@ -134,6 +136,7 @@ class MeshHierarchy:
             chosen = np.flatnonzero(entity_mask(self.mesh, self.mesh.topology.dim, cells, "cells"))
         refinement = refine(self.mesh, chosen)
         result = copy.copy(self)
+        result._spaces = {}
         result._meshes, result._links = (*self._meshes, refinement.fine), (*self._links, refinement)
         result._facet_tags = refined_tags(refinement, self._facet_tags)
         result._cell_tags = refined_tags(refinement, self._cell_tags)
@@ -145,23 +148,37 @@ class MeshHierarchy:
         """Return the matrices that take a function from each mesh to the next, coarse to fine.
 
         Args:
-            V: A scalar or vector Lagrange space of degree 1 or 2 on the finest mesh.
+            V: A scalar or vector Lagrange space of degree 1 or 2 on the finest mesh, or of a
+                `CutDomain` on it.
         """
-        degree, n = lagrange_degree(V), V.dofmap.bs
+        comm = lasting(self.mesh.comm)
+        return [from_nodal(comm, *level, V.dofmap.bs) for level in self._nodal_prolongations(V)]
+
+    def _lagrange(self, degree: int) -> fem.FunctionSpace:
+        """Return the scalar space on the finest mesh."""
+        if degree not in self._spaces:
+            self._spaces[degree] = fem.functionspace(self.mesh, ("Lagrange", degree))
+        return self._spaces[degree]
+
+    def _nodal_prolongations(
+        self, V: fem.FunctionSpace
+    ) -> list[tuple[scipy.sparse.csr_array, int]]:
+        """Return the owned rows, and the number of owned columns, of each level."""
+        degree = lagrange_degree(V)
+        if hasattr(V.mesh, "hierarchy") and V.mesh.hierarchy.mesh is self.mesh:
+            return V.mesh.prolongations(V)  # The active cells of a `CutDomain`.
         if V.mesh is not self.mesh:
             raise ValueError(
                 "The function space is on another mesh than the hierarchy's finest. Build the "
                 "space, the forms and the tags on hierarchy.mesh."
             )
-        comm, result = lasting(self.mesh.comm), []
         for link, (coarse, fine) in zip(self._links, pairwise(self._meshes), strict=True):
             if degree not in link.known:
                 source = fem.functionspace(coarse, ("Lagrange", degree))
                 target = V if fine is V.mesh else fem.functionspace(fine, ("Lagrange", degree))
                 owned = source.dofmap.index_map.size_local
                 link.known[degree] = link.interpolation(source, target), owned
-            result.append(from_nodal(comm, *link.known[degree], n))
-        return result
+        return [link.known[degree] for link in self._links]
 
 
 def _check_mesh(mesh: Mesh) -> None:

@@ -8,19 +8,22 @@ import scipy.sparse
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from .._parallel import lasting, send, total
+from .._parallel import lasting, total
+from ..multigrid._rows import Rows, gather_entries, product
 from ._entities import global_indices, layout_of, node_coordinates
 from ._geometry import cell_points, coordinate_basis, jacobians, tabulate
 from ._locate import Locator
 
 _CELLS_AT_ONCE = 50_000
+# The L2 projection is dense, but its weights decay fast. Those below this are dropped.
+_LEAST_WEIGHT, _STEPS = 1e-4, 12
 
 
 @dataclass(frozen=True)
 class Overlap:
-    """Links two meshes by nodal interpolation or, if `projected`, by the pseudo-L2 projection."""
+    """Links two meshes by nodal interpolation or by a projection, as `transfer` says."""
 
-    projected: bool
+    transfer: str
     known: dict[int, tuple[scipy.sparse.csr_array, int]] = field(default_factory=dict)
 
     def interpolation(
@@ -36,23 +39,26 @@ class Overlap:
                 "Most of a mesh lies far outside the coarser one before it. All meshes of a "
                 "hierarchy must cover the same body, in the same units."
             )
-        if self.projected:
-            result = _project(locator, fine, result.shape)
+        if self.transfer == "projection":
+            result = _normalised(_tested(locator, fine, result.shape, dual=True))
+        elif self.transfer == "l2":
+            result = _project(result, _tested(locator, fine, result.shape, dual=False), fine)
         result.eliminate_zeros()
         return result
 
 
-def _project(
-    locator: Locator, fine: fem.FunctionSpace, shape: tuple[int, int]
-) -> scipy.sparse.csr_array:
-    """Project onto each fine cell's polynomials, and average at the nodes by cell volume.
+def _tested(
+    locator: Locator, fine: fem.FunctionSpace, shape: tuple[int, int], *, dual: bool
+) -> Rows:
+    """Integrate the coarse basis against the fine one, or against its biorthogonal `dual`.
 
-    That is the projection with biorthogonal test functions, whose mass matrix is diagonal.
+    The latter has a diagonal mass matrix, and so gives the pseudo-L2 projection.
     """
     mesh, basis = fine.mesh, fine.element.basix_element
     points, weights = basix.make_quadrature(mesh.basix_cell(), 2 * basis.degree + 2)
     values = tabulate(basis, points)
-    dual = np.linalg.solve(values.T * weights @ values, values.T * weights)
+    rule = values.T * weights
+    rule = np.linalg.solve(rule @ values, rule) if dual else rule
     nodes = global_indices(fine.dofmap.index_map)
     sums = scipy.sparse.csr_array((len(nodes), shape[1]))
     count = mesh.topology.index_map(mesh.topology.dim).size_local
@@ -62,16 +68,42 @@ def _project(
         volumes = np.abs(np.linalg.det(jacobians(mesh, cells, points))) @ weights
         samples = np.arange(x.shape[0] * x.shape[1]).reshape(len(cells), 1, -1)
         rows, columns = np.broadcast_arrays(fine.dofmap.list[cells][:, :, None], samples)
-        entries = (volumes[:, None, None] * dual).ravel(), (rows.ravel(), columns.ravel())
+        entries = (volumes[:, None, None] * rule).ravel(), (rows.ravel(), columns.ravel())
         tests = scipy.sparse.csr_array(entries, shape=(len(nodes), samples.size))
         sums += tests @ locator.evaluate(x.reshape(samples.size, -1))
     layout, parts = layout_of(mesh, fine.dofmap.index_map), sums.tocoo()
-    targets = nodes[parts.row]
-    targets, columns, data = send(
-        layout.comm, layout.owners(targets), targets, parts.col.astype(np.int64), parts.data
+    return gather_entries(layout, nodes[parts.row], parts.col, parts.data, shape[1])
+
+
+def _project(guess: Rows, tested: Rows, fine: fem.FunctionSpace) -> Rows:
+    """Solve M P = `tested` for all columns at once, by steepest descent from a `guess`."""
+    mesh, basis = fine.mesh, fine.element.basix_element
+    points, weights = basix.make_quadrature(mesh.basix_cell(), 2 * basis.degree + 2)
+    cells, values = (
+        slice(mesh.topology.index_map(mesh.topology.dim).size_local),
+        tabulate(basis, points),
     )
-    result = scipy.sparse.csr_array((data, (targets - layout.first, columns)), shape=shape)
-    # The coarse basis sums to one, so a row sums to the volume of its node's cells.
-    volume: NDArray = np.repeat(result.sum(axis=1), np.diff(result.indptr))
-    result.data = np.round(result.data / volume, 13)
-    return result
+    volumes = np.abs(np.linalg.det(jacobians(mesh, cells, points))) @ weights
+    nodes = global_indices(fine.dofmap.index_map)[fine.dofmap.list[cells]]
+    layout, blocks = layout_of(mesh, fine.dofmap.index_map), values.T * weights @ values
+    rows, columns = map(np.ravel, np.broadcast_arrays(nodes[:, :, None], nodes[:, None]))
+    mass = gather_entries(layout, rows, columns, np.outer(volumes, blocks).ravel(), layout.size)
+    jacobi = scipy.sparse.diags_array(
+        1 / mass.diagonal(layout.first) if layout.owned else np.empty(0)
+    )
+    for _ in range(_STEPS):
+        defect = tested - product(mass, guess, layout)
+        step = (jacobi @ defect).tocsr()
+        step.data[np.abs(step.data) < _LEAST_WEIGHT] = 0.0
+        step.eliminate_zeros()
+        sums = [step.multiply(part).sum() for part in (defect, product(mass, step, layout))]
+        slope, curvature = total(layout.comm, sums)
+        guess = guess + slope / (curvature or 1.0) * step
+    return _normalised(guess)
+
+
+def _normalised(rows: Rows) -> Rows:
+    """The coarse basis sums to one, so each row must."""
+    sums: NDArray = np.repeat(rows.sum(axis=1), np.diff(rows.indptr))
+    rows.data = np.round(rows.data / sums, 13)
+    return rows

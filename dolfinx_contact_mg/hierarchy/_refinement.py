@@ -155,12 +155,18 @@ def _split_boxes(mesh: dmesh.Mesh, partitioner: Any) -> Refinement:
     nodes = space.dofmap.list[: mesh.topology.index_map(dim).size_local]
     cells = global_indices(space.dofmap.index_map)[nodes[:, children]].reshape(-1, 2**dim)
     x = node_coordinates(space)[: space.dofmap.index_map.size_local, :dim]
-    if partitioner is None and mesh.comm.size > 1:
-        partitioner = dmesh.create_cell_partitioner(_stay, dmesh.GhostMode.shared_facet, 2)
+    partitioner = partitioner or keeping_ranks(mesh)
     element = basix.ufl.element("Lagrange", cell, 1, shape=(dim,))
     fine = dmesh.create_mesh(mesh.comm, cells, element, x, partitioner)
     parents, child = np.divmod(fine.topology.original_cell_index, 2**dim)
     return Refinement(mesh, fine, parents, corners[child])
+
+
+def keeping_ranks(mesh: dmesh.Mesh) -> Any:
+    """Return the partitioner that leaves cells on the ranks that made them."""
+    if mesh.comm.size == 1:
+        return None
+    return dmesh.create_cell_partitioner(_stay, dmesh.GhostMode.shared_facet, 2)
 
 
 def _stay(comm: MPI.Intracomm, parts: int, neighbours: Any, ghosting: bool) -> Any:

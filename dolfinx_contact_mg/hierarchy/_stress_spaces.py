@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from .._parallel import Layout, lasting, ranges, send
 from ..multigrid._frames import replaced_blocks
+from ..multigrid._rows import Rows
 from ..multigrid.kernels._patches import Patches
-from ..multigrid.mixed._rows import Rows
 from ._cell_maps import Field, cell_kinds, on_boundary
 from ._entities import layout_of
 from ._geometry import facet_planes

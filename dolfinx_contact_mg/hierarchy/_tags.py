@@ -11,6 +11,13 @@ from ._geometry import facet_planes
 from ._refinement import Refinement
 
 
+class Subdomains(list[tuple[int, NDArray]]):
+    """Numbered lists of entities, as DOLFINx takes them for a measure's subdomain data."""
+
+    def ufl_id(self) -> int:
+        return id(self)
+
+
 def check_tags(mesh: Mesh, tags: MeshTags | None, codimension: int, name: str) -> None:
     if tags is None:
         return

@@ -31,6 +31,16 @@ class Cycle:
     ) -> None:
         self._levels, self._options, self._bounds = levels, options, bounds
 
+    def precondition(self, rhs: NDArray, box: Box | None = None) -> NDArray:
+        """Return the result of a cycle from zero on the finest level."""
+        top, alone, diagonal = self._levels[-1], self._levels.isolated, self._levels.diagonal
+        np.copyto(top.rhs, rhs)
+        top.rhs[alone] = 0.0
+        self.improve(len(self._levels) - 1, box)
+        result = top.x.copy()
+        result[alone] = rhs[alone] / np.where(diagonal[alone] > 0, diagonal[alone], np.inf)
+        return result
+
     def improve(self, index: int, box: Box | None, *, from_zero: bool = True) -> None:
         """Run a cycle on a level's own `x` and `rhs`."""
         level, sweeps = self._levels[index], self._options.sweeps

@@ -12,37 +12,55 @@ from ._box import Box
 class NullSpace:
     """The orthonormal `modes` of a singular matrix, one per row. Its use is collective.
 
-    `noise` bounds the rounding error of each entry of the load `rhs`.
+    `noise` bounds the rounding error of each entry of the load `rhs`. If the bounds are on other
+    values than the dofs, `rates` has those of each mode.
     """
 
-    def __init__(self, comm: MPI.Intracomm, modes: NDArray, rhs: NDArray, noise: NDArray) -> None:
-        self._comm, self._modes = comm, modes
+    def __init__(
+        self,
+        comm: MPI.Intracomm,
+        modes: NDArray,
+        rhs: NDArray,
+        noise: NDArray,
+        rates: NDArray | None = None,
+    ) -> None:
+        self._comm, self._modes, self._rates = comm, modes, modes if rates is None else rates
         self._force, errors = total(comm, [modes @ rhs, np.abs(modes) @ noise])
         self._tolerance = np.linalg.norm(errors)
         self._loose = np.eye(len(modes))
+        self._size = 1.0 if rates is None else float(np.sqrt(total(comm, np.sum(rates**2))))
 
-    def settle(self, x: NDArray, box: Box) -> None:
-        """Let the load move `x` until bounds stop it. Where it is neutral, move towards zero."""
-        at_bounded = self._modes[:, box.dofs]
+    def hold(self, held: NDArray) -> None:
+        """Take for loose the motions that move none of the `held` values."""
+        moved = self._rates[:, held]
+        sizes, mixtures = np.linalg.eigh(total(self._comm, moved @ moved.T))
+        self._loose = mixtures[:, sizes <= max(1e-24 * self._size**2, 1e-14 * sizes.max())].T
+
+    def settle(self, x: NDArray, box: Box, bounded: NDArray | None = None) -> None:
+        """Let the load move `x` until bounds stop it. Where it is neutral, move towards zero.
+
+        The `bounded` values, by default `x` itself, move along.
+        """
+        at_bounded, bounded = self._rates[:, box.dofs], x if bounded is None else bounded
         for _ in range(len(self._modes) + 1):
-            moved = self._modes[:, box.active(x)]
-            sizes, mixtures = np.linalg.eigh(total(self._comm, moved @ moved.T))
-            self._loose = mixtures[:, sizes <= max(1e-24, 1e-14 * sizes.max())].T
+            self.hold(box.active(bounded))
             direction, limit = self._force @ self._loose.T @ self._loose, np.inf
             if np.linalg.norm(direction) <= self._tolerance:
                 direction, limit = -self._coefficients(x), 1.0
-            rates, (below, above) = direction @ at_bounded, box.room(x)
+            rates, (below, above) = direction @ at_bounded, box.room(bounded)
             rates[
-                (below >= 0) | (above <= 0) | (abs(rates) < 1e-13 * np.linalg.norm(direction))
+                (below >= 0)
+                | (above <= 0)
+                | (abs(rates) < 1e-13 * self._size * np.linalg.norm(direction))
             ] = 0
-            length = min(limit, float(total(self._comm, box.longest_step(x, rates), MPI.MIN)))
+            length = min(limit, float(total(self._comm, box.longest_step(bounded, rates), MPI.MIN)))
             if length == np.inf:  # There is no equilibrium, and the solve will not converge.
                 return
-            values = x[box.dofs] + length * rates
+            values = bounded[box.dofs] + length * rates
             x += length * direction @ self._modes
             reach = (1 + 1e-10) * length * rates
             values = np.where((reach >= above) & (rates > 0), box.upper, values)
-            x[box.dofs] = np.where((reach <= below) & (rates < 0), box.lower, values)
+            bounded[box.dofs] = np.where((reach <= below) & (rates < 0), box.lower, values)
             if length == limit:
                 return
 

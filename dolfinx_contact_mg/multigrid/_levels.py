@@ -20,11 +20,13 @@ from ._petsc import logged
 from ._smoother import NodalSmoother
 from ._transfer import Transfer
 from .kernels import _galerkin
+from .kernels._compile import BlockRows
 
 # A coarsest matrix with more nonzeros than this, and than its share of the finest, is too dear to
 # factor at each change of the active set. Aggregation then adds levels below it.
 _DIRECT_NONZEROS = 100_000
 _DIRECT_SHARE = 0.005
+_SELDOM_NONZEROS = 500_000
 
 
 class BaseLevel:
@@ -101,6 +103,10 @@ class Level(BaseLevel):
         dofs = nodes[:, None] * n + np.arange(n)
         return Box.on(dofs, bounds[..., 0], bounds[..., 1], transfer.halo.layout.owned * n, n)
 
+    def add(self, change: BlockRows) -> None:
+        nodes = _galerkin.add_within_pattern(change, self.matrix.rows)
+        self.smoother.refresh(nodes[nodes < self.matrix.nodes])
+
     def count_nonzeros(self) -> int:
         rows, n = self.matrix.rows, self.matrix.block_size
         blocks = int(rows.starts[self.matrix.nodes]) + len(rows.columns) - self.matrix.nodes
@@ -116,6 +122,7 @@ class Levels(list[Level]):
         prolongations: Sequence[PETSc.Mat] | None,
         frames: Frames,
         aggregation: Aggregation,
+        seldom_changes: bool = False,
     ) -> None:
         self.operator, self.isolated, self.diagonal = operator, operator.isolated, operator.diagonal
         self.comm = operator.matrix.comm
@@ -126,7 +133,9 @@ class Levels(list[Level]):
         for prolongation in reversed(prolongations or ()):
             frames = self._coarsen(prolongation, frames)
         limit = max(_DIRECT_NONZEROS, _DIRECT_SHARE * self[-1].count_nonzeros())
-        if prolongations is None or self[0].count_nonzeros() > limit:
+        if seldom_changes:
+            limit = max(limit, _SELDOM_NONZEROS)
+        if (prolongations is None and not seldom_changes) or self[0].count_nonzeros() > limit:
             transfers = [level.transfer for level in self[:0:-1]]
             for prolongation in reversed(aggregation.prolongations(self[0].matrix, transfers)):
                 self[0].aggregated = self[0].twice = True
@@ -148,13 +157,20 @@ class Levels(list[Level]):
             mask[dofs] = True
             level.mask = matrix.halo.extend(mask.reshape(-1, matrix.block_size)).ravel()
             level.truncated = dofs
-            change = _galerkin.truncation_change(matrix.rows, old, level.mask)
-            for k in range(index, 0, -1):
-                coarse = self[k - 1]
-                change = self[k].transfer.galerkin(change, coarse.matrix).rows
-                nodes = _galerkin.add_within_pattern(change, coarse.matrix.rows)
-                coarse.smoother.refresh(nodes[nodes < coarse.matrix.nodes])
-            self.direct.invalidate()
+            self._pass_down(index, _galerkin.truncation_change(matrix.rows, old, level.mask))
+
+    def add(self, matrix: PETSc.Mat) -> None:
+        """Add to the finest matrix one that lies within its pattern."""
+        with logged("MMGTruncate"):
+            change = self.operator.read_change(matrix)
+            self[-1].add(change)
+            self._pass_down(len(self) - 1, change)
+
+    def _pass_down(self, index: int, change: BlockRows) -> None:
+        for k in range(index, 0, -1):
+            change = self[k].transfer.galerkin(change, self[k - 1].matrix).rows
+            self[k - 1].add(change)
+        self.direct.invalidate()
 
     def describe(self) -> list[str]:
         """Return a line for each level."""

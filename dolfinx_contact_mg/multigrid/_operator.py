@@ -42,6 +42,18 @@ class Operator:
         self.matrix = SymmetricMatrix(_read_triangle(rows, halo, coupled, n), halo)
         self._verify(rows.source)
 
+    def read_change(self, source: PETSc.Mat) -> BlockRows:
+        """Return the nonzero blocks of a matrix within this one's pattern. Collective."""
+        kept, n = np.ones(self.matrix.dofs, bool), self.matrix.block_size
+        kept[self.isolated] = False
+        starts, columns, values, *sizes = _read_triangle(
+            owned_rows(source), self.matrix.halo, kept, n
+        )
+        used = np.flatnonzero(values.reshape(len(values), n * n) != 0) // (n * n)
+        used = used[np.diff(used, prepend=-1) > 0]
+        starts = np.searchsorted(used, starts).astype(np.uint32)
+        return BlockRows(starts, columns[used], values[used], *sizes)
+
     def _verify(self, source: PETSc.Mat) -> None:
         """Compare the product of the stored triangle with that of the whole, on a random vector."""
         comm = self.matrix.comm

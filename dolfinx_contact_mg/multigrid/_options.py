@@ -1,6 +1,6 @@
 """The PETSc options of the plug-ins."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -16,7 +16,7 @@ class CycleOptions:
 
     def updated(self, options: PETSc.Options) -> "CycleOptions":
         sweeps = int(_number(options, "sweeps", self.sweeps, 1))
-        return CycleOptions(sweeps, _choice(options, "cycle_type", self.cycle_type, "auto v w"))
+        return CycleOptions(sweeps, choice(options, "cycle_type", self.cycle_type, "auto v w"))
 
     def visits_twice(self, by_default: bool) -> bool:
         return self.cycle_type == "w" or (self.cycle_type == "auto" and by_default)
@@ -41,8 +41,8 @@ class MixedOptions:
         stationary = options.getBool("stationary", self.stationary or reduction)
         truncation = "standard" if stationary else self.truncation
         return MixedOptions(
-            _choice(options, "truncation", truncation, "divergence standard mask"),
-            _choice(options, "smoother", self.smoother, "patch hiptmair"),
+            choice(options, "truncation", truncation, "divergence standard mask"),
+            choice(options, "smoother", self.smoother, "patch hiptmair"),
             int(_number(options, "levels", self.levels, 2)),
             _number(options, "robin", self.robin, 0),
             reduction,
@@ -65,15 +65,15 @@ class MethodOptions:
     mixed: MixedOptions = MixedOptions()
 
     def updated(self, options: PETSc.Options) -> "MethodOptions":
-        method = _choice(options, "type", self.method, "tnnmg truncated standard gs")
+        method = choice(options, "type", self.method, "tnnmg truncated standard gs")
         # Gauss-Seidel alone means no help from coarse levels, and counts single sweeps.
         base = replace(self, start="cold", cycle=CycleOptions(1)) if method == "gs" else self
         result = MethodOptions(
             method,
-            _choice(options, "start", base.start, "nested cold"),
+            choice(options, "start", base.start, "nested cold"),
             options.getBool("damped", base.damped),
             base.cycle.updated(options),
-            _choice(options, "coarse_bounds", base.coarse_bounds, "a b c d"),
+            choice(options, "coarse_bounds", base.coarse_bounds, "a b c d"),
             base.mixed.updated(options),
         )
         if result.damped and method not in ("truncated", "standard"):
@@ -86,14 +86,14 @@ class MethodOptions:
         return f"type {self.method}{', damped' * self.damped}, {self.start} start, {self.cycle}"
 
 
-def check_names(names: Iterable[str], known: str) -> None:
-    """Refuse an option that the method does not know, which PETSc would ignore."""
-    for prefix, own in (("snes_mmg_", f"start {known}"), ("pc_tmg_", "")):
-        options = [*own.split(), "sweeps", "cycle_type"]
+def check_names(names: Iterable[str], known: Mapping[str, str | None]) -> None:
+    """Refuse an option that PETSc would ignore. `known` lists the names after each prefix."""
+    for prefix, own in ({"pc_tmg_": "sweeps cycle_type"} | dict(known)).items():
+        options = (own or "").split()
         for name in names:
             rest = name.removeprefix(prefix)
             if rest != name and rest not in options and not rest.startswith(("pc_", "mg_", "ksp_")):
-                listed = ", ".join(prefix + option for option in options)
+                listed = ", ".join(prefix + option for option in options) or f"none in {prefix}"
                 raise ValueError(
                     f"There is no option {name} for this problem. There are: {listed}."
                 )
@@ -108,7 +108,7 @@ def _number(options: PETSc.Options, name: str, default: float, least: float) -> 
     raise ValueError(f"-{options.prefix}{name} must be {noun} of {least} or more, not '{text}'.")
 
 
-def _choice(options: PETSc.Options, name: str, default: str, allowed: str) -> str:
+def choice(options: PETSc.Options, name: str, default: str, allowed: str) -> str:
     value = options.getString(name, default).lower()
     if value not in allowed.split():
         raise ValueError(

@@ -1,12 +1,14 @@
 """Truncated linear multigrid as a PETSc PC."""
 
 from collections.abc import Sequence
+from functools import partial
 
 from petsc4py import PETSc
 
 import numpy as np
 
 from .._parallel import refuse
+from ._band import BandSmoother
 from ._box import Box
 from ._cycle import Cycle
 from ._options import CycleOptions
@@ -38,6 +40,8 @@ class TruncatedMultigridPC:
         self._options = CycleOptions()
         self._snes = snes
         self._applications = 0
+        self._hard_nodes: np.ndarray | None = None
+        self._band: BandSmoother | None = None
         self._box: Box | None = None
         self._rows: np.ndarray | slice = slice(None)
 
@@ -69,21 +73,19 @@ class TruncatedMultigridPC:
             )
         levels = self._cache.levels_for(matrix, _prefix(pc))
         levels.truncate(len(levels) - 1, active)
+        self._band = BandSmoother.on(matrix, self._hard_nodes) if len(levels) > 1 else None
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Run one cycle. Called by PETSc; collective."""
         levels = self._cache.levels
         assert levels is not None
         with logged("MMGCycle"):
-            top, operator = levels[-1], levels.operator
+            rhs = x.array_r
             if self._box:
-                top.rhs[self._box.dofs] = 0.0
-            top.rhs[self._rows] = x.array_r
-            loads, diagonal = top.rhs[operator.isolated], operator.diagonal[operator.isolated]
-            top.rhs[operator.isolated] = 0.0
-            Cycle(levels, self._options).improve(len(levels) - 1, self._box)
-            top.x[operator.isolated] = loads / np.where(diagonal > 0, diagonal, np.inf)
-            y.array[:] = top.x[self._rows]
+                rhs = np.zeros(len(levels[-1].x))
+                rhs[self._rows] = x.array_r
+            cycle = partial(Cycle(levels, self._options).precondition, box=self._box)
+            y.array[:] = (self._band.around(cycle, rhs) if self._band else cycle(rhs))[self._rows]
         self._applications += 1
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:

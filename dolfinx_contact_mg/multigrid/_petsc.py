@@ -1,7 +1,7 @@
 """What petsc4py lacks: matrices as arrays without a copy, scoped options and log events."""
 
 import ctypes
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from .._parallel import lasting, ranges
+from .._parallel import Layout, lasting, ranges
 from .kernels._convert import ScalarRows
 
 _INDEX = np.dtype(PETSc.IntType)
@@ -99,6 +99,40 @@ def from_nodal(
     arrays = rows.data[positions], rows.indices[positions].astype(np.int64) * n + components, starts
     whole = scipy.sparse.csr_array(arrays, shape=(rows.shape[0] * n, rows.shape[1] * n))
     return from_scipy(comm, whole, owned_columns * n, n)
+
+
+def without_rows(matrix: PETSc.Mat, mask: NDArray) -> PETSc.Mat:
+    """Return a copy with zeros in the owned rows that `mask` marks. Collective."""
+    result, factors = matrix.copy(), matrix.createVecLeft()
+    factors.array[:] = ~mask
+    result.diagonalScale(factors)
+    return result
+
+
+class Shell:
+    """A function of arrays, as the context of a PETSc matrix or preconditioner."""
+
+    def __init__(self, function: Callable[[NDArray], NDArray]) -> None:
+        self._function = function
+
+    def mult(self, _: PETSc.Object, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self._function(x.array_r)
+
+    apply = mult
+
+
+def shell_matrix(layout: Layout, function: Callable[[NDArray], NDArray]) -> PETSc.Mat:
+    return PETSc.Mat().createPython(
+        ((layout.owned, layout.size),) * 2, Shell(function), layout.comm
+    )
+
+
+def solve_from(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+    """Solve from the guess `x`, if that is better than zero. The tolerance refers to zero."""
+    ksp.getOperators()[0].mult(x, residual := b.duplicate())
+    residual.axpy(-1.0, b)
+    ksp.setInitialGuessNonzero(residual.norm() < 0.5 * b.norm() and ksp.getType() != "preonly")
+    ksp.solve(b, x)
 
 
 @contextmanager

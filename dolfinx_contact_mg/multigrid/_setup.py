@@ -24,12 +24,13 @@ class LevelCache:
         if not all(isinstance(matrix, PETSc.Mat) for matrix in self.prolongations):
             raise ValueError("The prolongations must be PETSc matrices, from coarse to fine.")
         self.frames: Frames | None = None
+        self.seldom_changes = False
         self.levels: Levels | None = None
         self._state: tuple[int, int] | None = None
         self._frames_used: Frames | None = None
 
     @cached_property
-    def _regrouped(self) -> list[PETSc.Mat] | None:
+    def regrouped(self) -> list[PETSc.Mat] | None:
         return regroup(self.prolongations) if self.prolongations else None
 
     def levels_for(self, matrix: PETSc.Mat, prefix: str) -> Levels:
@@ -46,7 +47,9 @@ class LevelCache:
                 self.levels = None  # Frees the old levels first.
                 frames = self.frames or Frames.none(operator.matrix.block_size)
                 aggregation = Aggregation(matrix, prefix)
-                self.levels = Levels(operator, self._regrouped, frames, aggregation)
+                self.levels = Levels(
+                    operator, self.regrouped, frames, aggregation, self.seldom_changes
+                )
         self._state, self._frames_used = state, self.frames
         return self.levels
 

@@ -22,11 +22,11 @@ _Reason = PETSc.SNES.ConvergedReason
 _MOST_CYCLES = 200
 _MOST_SWEEPS = 100_000
 # A residual at the level of rounding passes for converged only if it has fallen at least this far.
-_LEAST_REDUCTION = 1e-4
+LEAST_REDUCTION = 1e-4
 # A nonlinear function's model is worth solving no further than this.
 _NEWTON_REDUCTION = 1e-2
 # A guess that leaves more than this of the cold start's residual is no better than a nested start.
-_GOOD_GUESS = 0.1
+GOOD_GUESS = 0.1
 
 
 class MonotoneMultigrid:
@@ -64,7 +64,7 @@ class MonotoneMultigrid:
     def setFromOptions(self, snes: PETSc.SNES) -> None:
         """Read the options. Called by PETSc."""
         options = PETSc.Options(snes.getOptionsPrefix())
-        self._options = self._options.updated(PETSc.Options(_prefix(snes)))
+        self._options = self._options.updated(PETSc.Options(own_prefix(snes)))
         if snes.max_it == _MOST_CYCLES and not options.hasName("snes_max_it"):
             slow = self._options.method != "tnnmg"
             snes.setTolerances(max_it=_MOST_SWEEPS if slow else _MOST_CYCLES)
@@ -82,27 +82,27 @@ class MonotoneMultigrid:
         self._history, self._cycles = [], 0
         box = _read_bounds(snes, solution)
         box.project(solution.array)
-        if not _evaluate(snes, solution):
+        if not evaluate(snes, solution):
             return
         model = self._linearise(snes, solution, box)
         self._reference = reference = self._start(model)
-        stopping, energy = _Stopping(snes, solution, reference), model.energy()
-        iteration, target = self._iteration(model, stopping.tolerance, _prefix(snes)), 0.0
+        stopping, energy = Stopping(snes, solution, reference), model.energy()
+        iteration, target = self._iteration(model, stopping.tolerance, own_prefix(snes)), 0.0
         while True:
             norm, reason = iteration.residual_norm(), _Reason.ITERATING
             # The model's residual is updated, not computed, so only the function's own may stop.
             if norm <= target or stopping.is_near(norm):
-                if not _evaluate(snes, solution):
+                if not evaluate(snes, solution):
                     return
                 norm = model.norm_of(snes.getFunction()[0])
                 if stopping.is_near(norm):
                     pass
-                elif norm <= min(model.rounding_floor(), _LEAST_REDUCTION * reference):
+                elif norm <= min(model.rounding_floor(), LEAST_REDUCTION * reference):
                     reason = _Reason.CONVERGED_FNORM_ABS
                 else:
                     target = _NEWTON_REDUCTION * norm * min(1.0, norm / (reference or norm))
                     model = self._linearise(snes, solution, box)
-                    iteration = self._iteration(model, stopping.tolerance, _prefix(snes))
+                    iteration = self._iteration(model, stopping.tolerance, own_prefix(snes))
             self._history.append((norm, energy))
             if stopping.record(norm, reason):
                 break
@@ -111,14 +111,14 @@ class MonotoneMultigrid:
                 energy -= iteration.step()
                 self._cycles += iteration.cycles - before
         if not stopping.is_near(norm) and not reason:  # Another test ended the solve.
-            _evaluate(snes, solution)
+            evaluate(snes, solution)
 
     def _linearise(self, snes: PETSc.SNES, solution: PETSc.Vec, box: Box) -> QuadraticModel:
         jacobian, preconditioner = snes.getJacobian()[:2]
         snes.computeJacobian(solution, jacobian, preconditioner)
         shell = jacobian.getType() in ("shell", "python", "mffd")
         matrix = preconditioner if shell else jacobian
-        levels = self._levels_of(matrix, _prefix(snes))
+        levels = self._levels_of(matrix, own_prefix(snes))
         return QuadraticModel(levels, matrix, box, solution, snes.getFunction()[0])
 
     def _levels_of(self, matrix: PETSc.Mat, prefix: str) -> AnyLevels:
@@ -131,7 +131,7 @@ class MonotoneMultigrid:
             norm, (reference, energy) = model.norm(), model.measure(cold)
             if reference == 0 or (norm > reference and energy < model.energy()):
                 model.move_to(cold)
-            elif norm <= _GOOD_GUESS * reference:
+            elif norm <= GOOD_GUESS * reference:
                 return reference
         else:
             reference = model.norm()
@@ -161,7 +161,7 @@ class MonotoneMultigrid:
         return Iteration(levels, top, model.box, point, options, bounds, model.null_space)
 
 
-class _Stopping:
+class Stopping:
     """Tells PETSc of each iterate, and lets its convergence test decide."""
 
     def __init__(self, snes: PETSc.SNES, solution: PETSc.Vec, reference: float) -> None:
@@ -203,11 +203,11 @@ class _Stopping:
         return snes.getConvergedReason() != _Reason.ITERATING
 
 
-def _prefix(snes: PETSc.SNES) -> str:
+def own_prefix(snes: PETSc.SNES) -> str:
     return f"{snes.getOptionsPrefix() or ''}snes_mmg_"
 
 
-def _evaluate(snes: PETSc.SNES, solution: PETSc.Vec) -> bool:
+def evaluate(snes: PETSc.SNES, solution: PETSc.Vec) -> bool:
     """Compute the function. If it is not finite, end the solve and return False."""
     value = snes.getFunction()[0]
     solution.stateIncrease()

@@ -1,6 +1,6 @@
 """The matrix and the load of a problem, assembled by DOLFINx and kept between solves."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeGuard
 
 from petsc4py import PETSc
@@ -12,37 +12,60 @@ from dolfinx.fem import petsc
 from numpy.typing import NDArray
 
 from .._parallel import anywhere, lasting, refuse, total
+from ..cut._part import parts_in
 from ..multigrid._frames import Frames
 from ..multigrid._operator import NOT_FINITE
 from ..multigrid._petsc import logged, require_real_scalars
+from ._spaces import Spaces
 from ._subdomains import with_merged_subdomains
 
 
 class Assembler:
-    """Assembles `a` and `L` under Dirichlet conditions. Its use is collective."""
+    """Assembles `a` and `L` under Dirichlet conditions, block by block. Its use is collective.
+
+    `coupled` marks the blocks that `a` has.
+    """
 
     def __init__(self, a: ufl.Form, L: ufl.Form | None, **compiler_options: Any) -> None:
         require_real_scalars()
-        self.space = _space_of(a, L)
-        self.comm = lasting(self.space.mesh.comm)
-        self._a = fem.form(with_merged_subdomains(a), **compiler_options)
-        self._L = fem.form(with_merged_subdomains(L), **compiler_options) if _is_load(L) else None
+        self.spaces = Spaces(_spaces_of(a, L))
+        self.comm, self.is_mixed = self.spaces.comm, a.arguments()[0].part() is not None
+        count = len(self.spaces)
+        self._a: list[list[Any]] = [[None] * count for _ in range(count)]
+        self._L: list[Any] = [None] * count
+        for (i, j), block in _blocks(a):
+            self._a[i][j] = compiled(block, **compiler_options)
+        for (i,), block in _blocks(L) if _is_load(L) else ():
+            self._L[i] = compiled(block, **compiler_options)
+        self.coupled = np.array([[form is not None for form in row] for row in self._a])
+        if not self.coupled.diagonal().all():
+            raise ValueError("The matrix is indefinite: a needs a term for each space of its own.")
         self._one_mesh = not compiler_options.get("entity_maps")
-        self.matrix: PETSc.Mat = petsc.create_matrix(self._a, kind="aij")
+        self._form = self._a if count > 1 else self._a[0][0]
+        self.matrix: PETSc.Mat = petsc.create_matrix(self._form, kind="aij")
+        if count > 1:
+            self.matrix.setBlockSize(self.spaces.width)
         self.frames: Frames | None = None
         self._inputs: list[NDArray] = []
+
+    def by_space(self, bcs: Sequence[fem.DirichletBC]) -> list[list[fem.DirichletBC]]:
+        result = [
+            [bc for bc in bcs if V._cpp_object.contains(bc.function_space)] for V in self.spaces
+        ]
+        if sum(map(len, result)) < len(bcs):
+            raise ValueError(
+                "A DirichletBC belongs to another function space than the forms. Make it on "
+                "their space, or on one of its components."
+            )
+        return result
 
     def load(
         self, bcs: Sequence[fem.DirichletBC], fixed: NDArray, values: NDArray
     ) -> tuple[NDArray, float]:
         """Return the lifted right-hand side, and the energy of the Dirichlet values alone."""
         with logged("MMGAssemble"):
-            vector = la.vector(self.space.dofmap.index_map, self.space.dofmap.bs)
-            owned, dofs = vector.array[: fixed.size], np.flatnonzero(fixed)
-            if self._L is not None:
-                fem.assemble_vector(vector.array, self._L)
-                vector.scatter_reverse(la.InsertMode.add)
-                vector.array[fixed.size :] = 0.0
+            rows, dofs = range(len(self.spaces)), np.flatnonzero(fixed)
+            owned = np.concatenate([self._assemble_load(i) for i in rows])
             refuse(
                 self.comm,
                 not np.isfinite(owned).all(),
@@ -51,25 +74,37 @@ class Assembler:
             )
             prescribed, applied = values.ravel()[dofs], owned[dofs]
             if anywhere(self.comm, prescribed.any()):
-                fem.apply_lifting(vector.array, [self._a], bcs=[list(bcs)])
-                vector.scatter_reverse(la.InsertMode.add)
+                owned += np.concatenate([self._lifting(i, bcs) for i in rows])
             energy = -float(total(self.comm, prescribed @ (applied + owned[dofs]))) / 2
             owned[dofs] = prescribed
         return owned, energy
+
+    def _assemble_load(self, row: int) -> NDArray:
+        form, size = self._L[row], self.spaces.sizes[row]
+        return np.zeros(size) if form is None else assemble_owned(form, self.spaces[row])
+
+    def _lifting(self, row: int, bcs: Sequence[fem.DirichletBC]) -> NDArray:
+        vector = la.vector(self.spaces[row].dofmap.index_map, self.spaces[row].dofmap.bs)
+        for form, own in zip(self._a[row], self.by_space(bcs), strict=True):
+            if form is not None and own:
+                fem.apply_lifting(vector.array, [form], bcs=[own])
+        vector.scatter_reverse(la.InsertMode.add)
+        return vector.array[: self.spaces.sizes[row]]
 
     def update_matrix(
         self, bcs: Sequence[fem.DirichletBC], fixed: NDArray, frames: Frames, x: NDArray
     ) -> bool:
         """Assemble the matrix in `frames`, unless its inputs are as before. Tell if it changed."""
-        coefficients = [function.x.array for function in self._a._cpp_object.coefficients]
-        inputs = [fixed, x, fem.pack_constants(self._a), *coefficients]
+        forms = [form for row in self._a for form in row if form is not None]
+        coefficients = [f.x.array for form in forms for f in form._cpp_object.coefficients]
+        inputs = [fixed, x, *map(fem.pack_constants, forms), *coefficients]
         same = self._one_mesh and self.frames is not None and frames.same_as(self.frames)
         if not anywhere(self.comm, not (same and all(map(np.array_equal, inputs, self._inputs)))):
             return False
         with logged("MMGAssemble"):
             self.frames = None
             self.matrix.zeroEntries()
-            petsc.assemble_matrix(self.matrix, self._a, bcs=list(bcs))
+            petsc.assemble_matrix(self.matrix, self._form, bcs=list(bcs))
             self.matrix.assemble()
         refuse(self.comm, not np.isfinite(self.matrix.norm()), NOT_FINITE)
         if anywhere(self.comm, len(frames.nodes)):
@@ -86,11 +121,6 @@ def prescribed_values(
     values = np.zeros((index_map.size_local + index_map.num_ghosts) * n)
     fixed = np.zeros(len(values), bool)
     for bc in bcs:
-        if not space._cpp_object.contains(bc.function_space):
-            raise ValueError(
-                "A DirichletBC belongs to another function space than the forms. Make it on "
-                "their space, or on one of its components."
-            )
         bc.set(values)
         fixed[bc.dof_indices()[0]] = True
     refuse(
@@ -109,26 +139,47 @@ def assemble_owned(form: fem.Form, space: fem.FunctionSpace) -> NDArray:
     return vector.array[: space.dofmap.index_map.size_local * space.dofmap.index_map_bs].copy()
 
 
+def compiled(form: ufl.Form, entity_maps: Sequence[Any] | None = None, **options: Any) -> fem.Form:
+    """Compile a form that may mix subdomain data, and have functions of a `CutDomain`."""
+    found = [entity_map for entity_map, _ in parts_in([*form.arguments(), *form.coefficients()])]
+    maps = [*(entity_maps or ()), *found]
+    return fem.form(with_merged_subdomains(form), entity_maps=maps or None, **options)
+
+
+def _blocks(form: ufl.Form) -> Iterator[tuple[tuple[int, ...], ufl.Form]]:
+    """Yield the parts of a form that belong to one test space and one trial space."""
+    if form.arguments()[0].part() is None:
+        yield (0,) * len(form.arguments()), form
+        return
+    blocks = ufl.extract_blocks(form)
+    for block in np.ravel(np.array(blocks, object)):
+        if _is_load(block) and block.arguments():
+            yield tuple(argument.part() for argument in block.arguments()), block
+
+
 def _is_load(form: ufl.Form | None) -> TypeGuard[ufl.Form]:
     return isinstance(form, ufl.Form) and not form.empty()
 
 
-def _space_of(a: ufl.Form, L: ufl.Form | None) -> fem.FunctionSpace:
-    if not isinstance(a, ufl.Form) or len(a.arguments()) != 2:
+def _spaces_of(a: ufl.Form, L: ufl.Form | None) -> list[fem.FunctionSpace]:
+    if not isinstance(a, ufl.Form) or {v.number() for v in a.arguments()} != {0, 1}:
         raise ValueError("a must be a bilinear UFL form, with a trial and a test function.")
     if not (L is None or isinstance(L, ufl.Form | ufl.ZeroBaseForm) or L == 0) or (
-        _is_load(L) and len(L.arguments()) != 1
+        _is_load(L) and {v.number() for v in L.arguments()} != {0}
     ):
         raise ValueError("L must be a linear UFL form, with a test function, or None for no load.")
     forms = [a, L] if _is_load(L) else [a]
-    space, *others = (v.ufl_function_space() for form in forms for v in form.arguments())
-    if any(other != space for other in others):
+    arguments = [v for form in forms for v in form.arguments()]
+    spaces = {v.part(): v.ufl_function_space() for v in arguments}
+    if any(v.ufl_function_space() != spaces[v.part()] for v in arguments) or (
+        set(spaces) not in ({None}, set(range(len(spaces))))
+    ):
         raise ValueError("The trial and test functions of a and L must come from one space.")
     for form in forms:
         data = [f.x.array for f in form.coefficients()] + [c.value for c in form.constants()]
         literals = ufl.algorithms.extract_type(form, ufl.classes.ComplexValue)
         if literals or any(map(np.iscomplexobj, data)):
             raise ValueError("The forms contain complex scalars, but bounds need real ones.")
-    if space.mesh.geometry.x.dtype != np.float64:
+    if any(space.mesh.geometry.x.dtype != np.float64 for space in spaces.values()):
         raise ValueError("The mesh is in single precision. Create it with dtype=np.float64.")
-    return space
+    return [spaces[part] for part in sorted(spaces)]

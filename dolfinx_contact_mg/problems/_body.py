@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..constraints._contact import Contact
 from ..constraints._surface import BoundaryFacets
-from ..constraints._values import Value
 from ..hierarchy._entities import entity_mask
 from ..hierarchy._hierarchy import MeshHierarchy
+from ..hierarchy._values import Value
 from ._fields import Fields
 from ._material import Material, MaterialOnMesh
 from ._subdomains import on_facets
@@ -56,6 +56,8 @@ class ElasticBody:
         self.contacts = [contacts] if isinstance(contacts, Contact) else list(contacts or ())
         if not all(isinstance(contact, Contact) for contact in self.contacts):
             raise ValueError("contacts must be a list of Contact.")
+        if any(contact._is_unfitted for contact in self.contacts):
+            raise ValueError("An ElasticBody has a fitted mesh. Use ContactProblem on a CutDomain.")
 
 
 class Support(NamedTuple):

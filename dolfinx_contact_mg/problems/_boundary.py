@@ -16,6 +16,7 @@ from ..constraints._rigid import RigidMotions
 from ..constraints._surface import BoundaryFacets, Surface
 from ..constraints._tractions import FacetBasis, FacetGaps, Tractions
 from ..forms._elasticity import work
+from ..hierarchy._bodies import label_bodies
 from ..hierarchy._entities import node_coordinates
 from ..multigrid._aggregation import orthonormal
 from ._assembly import assemble_owned, prescribed_values
@@ -40,7 +41,10 @@ class Boundary:
             np.isin(self.surface.facets, BoundaryFacets(mesh, [s.facets], "supports").facets)
             for s in body.supports
         ]
-        self._bcs, self._rigid = body.dirichlet_conditions(body.space), RigidMotions(body.space)
+        self._bcs, self._rigid = (
+            body.dirichlet_conditions(body.space),
+            RigidMotions(*label_bodies(body.space), body.space.dofmap.bs),
+        )
         self.rest = fem.Function(body.space)
 
     @property

@@ -12,41 +12,45 @@ from numpy.typing import NDArray
 
 from .._parallel import anywhere, total
 from ..constraints._bounds import Bounds
-from ..constraints._contact import Contact, HalfSpaces
+from ..constraints._contact import HalfSpaces
 from ..constraints._nodal import NodalConstraints
-from ..constraints._rigid import RigidMotions
 from ..hierarchy._entities import node_coordinates
 from ..hierarchy._hierarchy import MeshHierarchy
 from ..multigrid._aggregation import null_space
 from ..multigrid._box import Box
+from ..multigrid._frames import Frames
 from ..multigrid._pc import TruncatedMultigridPC
 from ..multigrid._snes import MonotoneMultigrid
-from ._assembly import Assembler, prescribed_values
-from ._problem import Problem
+from ..multigrid.linear._projection import Conditions
+from ..multigrid.linear._snes import ConstrainedMultigrid
+from ._form_problem import FormProblem
 from ._report import Report
+from ._row_constraints import Constraint
 from ._solver import BoundedSolver
 
 
-class ContactProblem(Problem):
+class ContactProblem(FormProblem):
     """Minimises ``a(u, u) / 2 - L(u)`` under contact conditions and bounds.
 
     Creation and `solve` are collective. PETSc objects are freed with the problem.
 
     Args:
         a: A symmetric positive semidefinite bilinear form, on a scalar or vector Lagrange space of
-            degree 1 or 2.
+            degree 1 or 2, fitted or cut, or on a ``ufl.MixedFunctionSpace`` of such.
         L: The linear form, or None for no load.
-        constraints: Any number of `Contact` and `Bounds`.
+        constraints: Any number of `Contact`, `Bounds`, `Equality` and `LinearConstraint`.
         bcs: Dirichlet conditions, also on single components and on contact nodes.
-        hierarchy: The meshes, whose finest is that of the forms. With None, GAMG makes the levels.
-        u: The Function for the solution; by default a new one. Each solve starts from its values.
+        hierarchy: The meshes, whose finest is that of the forms. With None, those of a
+            `CutDomain` serve, or GAMG makes the levels.
+        u: The Function for the solution, or a list for a mixed space; by default new ones. Each
+            solve starts from its values.
         initial_guess: A solution on this or a coarser mesh of the hierarchy, to start the first
             solve from.
         petsc_options_prefix: The prefix of the solver's options, by default ``contact_``.
         petsc_options: Options for the solver, without the prefix.
         form_compiler_options: Passed to `dolfinx.fem.form`.
         jit_options: Passed to `dolfinx.fem.form`.
-        entity_maps: Passed to `dolfinx.fem.form`.
+        entity_maps: Passed to `dolfinx.fem.form`. Those of a `CutDomain` are found by themselves.
 
     Raises:
         ValueError: On all ranks, if the input is wrong.
@@ -57,10 +61,10 @@ class ContactProblem(Problem):
         a: ufl.Form,
         L: ufl.Form | None,
         *,
-        constraints: Sequence[Contact | Bounds] = (),
+        constraints: Sequence[Constraint] = (),
         bcs: Sequence[fem.DirichletBC] | None = None,
         hierarchy: MeshHierarchy | None = None,
-        u: fem.Function | None = None,
+        u: fem.Function | Sequence[fem.Function] | None = None,
         initial_guess: fem.Function | None = None,
         petsc_options_prefix: str = "contact_",
         petsc_options: Mapping[str, Any] | None = None,
@@ -68,72 +72,82 @@ class ContactProblem(Problem):
         jit_options: dict[str, Any] | None = None,
         entity_maps: Sequence[Any] | None = None,
     ) -> None:
-        constraints = [constraints] if isinstance(constraints, Contact | Bounds) else constraints
-        contacts = [item for item in constraints or () if isinstance(item, Contact)]
-        self._bounds = [item for item in constraints or () if isinstance(item, Bounds)]
-        if len(contacts) + len(self._bounds) != len(constraints or ()):
-            raise ValueError("Each constraint must be a Contact or Bounds.")
-        if not isinstance(hierarchy, MeshHierarchy | None):
-            raise ValueError("hierarchy must be a MeshHierarchy, or None for algebraic levels.")
-        self.bcs = list(bcs or ())
-        self._assembler = Assembler(
+        super().__init__(
             a,
             L,
+            constraints,
+            bcs,
+            hierarchy,
+            u,
             form_compiler_options=form_compiler_options,
             jit_options=jit_options,
             entity_maps=entity_maps,
         )
-        space = self._assembler.space
-        super().__init__(space, contacts)
-        prolongations = hierarchy.prolongations(space) if hierarchy else []
-        if u is not None and u.function_space != space:
-            raise ValueError("u belongs to another function space than the forms.")
-        self._u = fem.Function(space, name="u") if u is None else u
-        self._guess = None
+        self._bounds = [item for item in self._constraints if isinstance(item, Bounds)]
+        space, levels, self._guess = self._spaces[0], self._prolongations, None
         if initial_guess is not None:
-            meshes = hierarchy.meshes if hierarchy else [space.mesh]
-            self._guess = _prolong(initial_guess, space, meshes, prolongations)
-        self._rigid = RigidMotions(space)
+            meshes = hierarchy.meshes if hierarchy and not self._spaces.hierarchy else [space.mesh]
+            if len(self._spaces) > 1:
+                raise ValueError("initial_guess is for one space. Give the first values in u.")
+            self._guess = _prolong(initial_guess, space, meshes, levels[: len(meshes) - 1])
+        self._coupling = None
+        if len(self._constraints) > len(self._bounds) + len(self._contacts) or (
+            self._bounds and len(self._spaces) > 1
+        ):
+            self._coupling = ConstrainedMultigrid(levels, self._spaces.near_cut())
         self._solver = BoundedSolver(
             self._assembler.matrix,
-            MonotoneMultigrid(prolongations),
-            TruncatedMultigridPC(prolongations),
+            self._coupling or MonotoneMultigrid(levels),
+            TruncatedMultigridPC(levels),
             petsc_options_prefix,
             petsc_options,
-            "type damped coarse_bounds",
+            "" if self._coupling else "type damped coarse_bounds",
         )
+        if self._coupling and self.solver.getType() != "python":
+            raise ValueError("PETSc's own solvers take only bounds. Leave out snes_type.")
 
-    def solve(self) -> fem.Function:
+    def solve(self) -> Any:
         """Solve with the present values of all coefficients and constraints.
 
         Returns:
-            The solution `u`. If an error is raised, it is as it was.
+            The solution `u`, a list for a mixed space. If an error is raised, it is as it was.
 
         Raises:
             ValueError: If the input is wrong, or no solution exists.
             ConvergenceError: If the solver does not converge.
         """
-        assembler, space = self._assembler, self._assembler.space
         self._solver.report = Report()
-        coordinates = node_coordinates(space)
-        fixed, prescribed = prescribed_values(space, self.bcs)
-        x = coordinates[: len(fixed), : space.mesh.geometry.dim]
-        contacts = self._half_spaces(coordinates)
+        contacts = self._half_spaces(node_coordinates(self._spaces[0])) if self._contacts else []
+        if self._coupling:
+            self._solve_with_rows(self._guess, contacts)
+        else:
+            self._solve_with_bounds(contacts)
+        self._guess = None
+        return self._u
+
+    def _minimise(
+        self, x: NDArray, load: NDArray, conditions: Conditions, fixed: NDArray, offset: float
+    ) -> NDArray:
+        assert self._coupling
+        self._coupling.use(conditions, fixed.ravel(), load)
+        free, frames = Box.on(np.empty(0, int), 0, 0, len(x), 1), Frames.none(fixed.shape[1])
+        self._solver.solve(x, load, free, fixed, frames, offset)
+        return self._coupling.multipliers
+
+    def _solve_with_bounds(self, contacts: list[HalfSpaces]) -> None:
+        (fixed, prescribed), x = self._prescribed(), self._spaces.coordinates()
         bounds = self._evaluate_bounds(fixed.shape)
         constraints = NodalConstraints(self._comm, contacts, bounds, fixed, prescribed, x)
-        load, offset = assembler.load(self.bcs, fixed, prescribed)
-        solution = (self._u.x.array[: fixed.size] if self._guess is None else self._guess).copy()
-        if anywhere(self._comm, not np.isfinite(solution).all()):
-            solution.fill(0.0)
-        np.copyto(solution, prescribed.ravel(), where=fixed.ravel())
+        load, offset = self._assembler.load(self.bcs, fixed, prescribed)
+        solution = self._start(self._guess, fixed, prescribed)
         for _ in self._choices():
             multipliers = self._solve_in_frames(constraints, x, fixed, load, offset, solution)
             if not constraints.reconsider(solution.reshape(fixed.shape)):
                 break
-        self._store_contact_results(contacts, multipliers)
-        self._u.x.array[: fixed.size], self._guess = solution, None
-        self._u.x.scatter_forward()
-        return self._u
+        forces = [-size @ part.normals for part, size in zip(contacts, multipliers, strict=True)]
+        self._forces = total(self._comm, np.reshape(forces, (len(forces), fixed.shape[1]))) + 0.0
+        self._store_pressure(contacts, multipliers)
+        self._spaces.write(solution, self._functions)
 
     def _solve_in_frames(
         self,
@@ -145,11 +159,8 @@ class ContactProblem(Problem):
         solution: NDArray,
     ) -> list[NDArray]:
         """Improve the Cartesian `solution` in place, and return each contact's nodal forces."""
-        assembler, matrix = self._assembler, self._assembler.matrix
-        if assembler.update_matrix(self.bcs, fixed, constraints.frames, x):
-            modes = self._rigid.analyse(self._comm, matrix, x, fixed, constraints.frames)
-            matrix.setNearNullSpace(null_space(matrix, modes))
-        frames, rhs = assembler.frames, load.copy()
+        matrix = self._update_matrix(fixed, constraints.frames, x)
+        frames, rhs = self._assembler.frames, load.copy()
         assert frames is not None
         frames.transform_load(rhs)
         frames.from_cartesian(solution)
@@ -175,23 +186,10 @@ class ContactProblem(Problem):
     def _evaluate_bounds(self, shape: tuple[int, ...]) -> tuple[NDArray, NDArray]:
         lower, upper = np.full(shape, -np.inf), np.full(shape, np.inf)
         for bounds in self._bounds:
-            below, above = bounds._evaluate(self._assembler.space)
+            below, above = bounds._evaluate(self._spaces[0])
             np.maximum(lower, below, out=lower)
             np.minimum(upper, above, out=upper)
         return lower, upper
-
-    def _store_contact_results(
-        self, contacts: list[HalfSpaces], multipliers: list[NDArray]
-    ) -> None:
-        space = self._assembler.space
-        forces = [-size @ part.normals for part, size in zip(contacts, multipliers, strict=True)]
-        self._forces = total(self._comm, np.reshape(forces, (len(forces), space.dofmap.bs))) + 0.0
-        if contacts:
-            surface = self._surface
-            nodal = np.zeros((len(contacts), len(surface.nodes)))
-            for row, part, size in zip(nodal, contacts, multipliers, strict=True):
-                row[np.searchsorted(surface.nodes, part.nodes)] = size
-            surface.write(surface.pressure(nodal), self._pressure)
 
 
 def _prolong(

@@ -9,9 +9,9 @@ from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
 
 from .._parallel import lasting, refuse
-from ..constraints._values import Value, as_symbolic, at_nodes, check_symbolic, real_array
 from ..hierarchy._entities import marked, spread
 from ..hierarchy._tags import tag_values
+from ..hierarchy._values import Value, as_symbolic, at_nodes, check_symbolic, real_array
 
 
 class Fields:

@@ -11,9 +11,9 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from .._parallel import anywhere, lasting, refuse
-from ..constraints._values import Value
 from ..forms._elasticity import Lame
 from ..hierarchy._hierarchy import MeshHierarchy
+from ..hierarchy._values import Value
 from ._fields import Fields
 
 _UNSTABLE = (

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -21,7 +22,7 @@ _MOST_CHOICES = 20
 class Problem:
     """The results of a solve, and the `contacts` on the boundary of a Lagrange `space`."""
 
-    _u: fem.Function
+    _u: Any
     _solver: BoundedSolver
 
     def __init__(self, space: fem.FunctionSpace, contacts: Sequence[Contact]) -> None:
@@ -35,14 +36,13 @@ class Problem:
                     "Use Bounds for other unknowns."
                 )
             self._surface = Surface(space, [contact._where for contact in contacts])
-        self._pressure = fem.Function(
-            fem.functionspace(mesh, ("Lagrange", degree)), name="pressure"
-        )
+        scalars = fem.functionspace(mesh, ("Lagrange", degree)) if space.value_shape else space
+        self._pressure = fem.Function(scalars, name="pressure")
         self._forces: NDArray | None = None
 
     @property
-    def u(self) -> fem.Function:
-        """The solution."""
+    def u(self) -> Any:
+        """The solution: a Function, or a list for a mixed space."""
         return self._u
 
     @property
@@ -62,7 +62,7 @@ class Problem:
 
     @property
     def forces(self) -> NDArray:
-        """The resultant of each `Contact` on the body, one per row, equal on all ranks."""
+        """The resultant of each constraint but `Bounds`, one per row, equal on all ranks."""
         if self._forces is None:
             raise RuntimeError("There is no force yet: call solve() first.")
         return self._forces

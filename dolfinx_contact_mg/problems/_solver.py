@@ -15,6 +15,7 @@ from ..multigrid._options import check_names
 from ..multigrid._pc import TruncatedMultigridPC
 from ..multigrid._petsc import communicator, temporary_options, unwrapped_errors
 from ..multigrid._snes import MonotoneMultigrid
+from ..multigrid.linear._equalities import QR_OBJECTION
 from ._report import ConvergenceError, Report
 
 _REASONS = {
@@ -41,7 +42,12 @@ class BoundedSolver:
         if not prefix:
             raise ValueError("petsc_options_prefix must not be empty.")
         self._options = {key.lstrip("-"): value for key, value in (options or {}).items()}
-        check_names(self._options, known)
+        if self._options.get("ksp_mmg_type") == "qr":
+            raise ValueError(
+                f"ksp_mmg_type qr is for the equalities of LinearProblem. {QR_OBJECTION}"
+            )
+        names = {"snes_mmg_": f"start sweeps cycle_type {known}", "ksp_mmg_": None}
+        check_names(self._options, names)
         self._prefix, self._comm = prefix, communicator(matrix)
         self._x, self._rhs, self._value, self._lower, self._upper = (
             matrix.createVecRight() for _ in range(5)

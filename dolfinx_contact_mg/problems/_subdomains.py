@@ -7,12 +7,7 @@ from dolfinx.fem.forms import get_integration_domains
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-
-class Subdomains(list[tuple[int, NDArray]]):
-    """Numbered lists of entities, as DOLFINx takes them for a measure's subdomain data."""
-
-    def ufl_id(self) -> int:
-        return id(self)
+from ..hierarchy._tags import Subdomains
 
 
 def on_facets(mesh: Mesh, cells: NDArray, sides: NDArray) -> ufl.Measure:

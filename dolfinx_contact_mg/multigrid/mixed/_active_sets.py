@@ -1,7 +1,5 @@
 """Primal-dual active sets, for saddle points and for exact solves on the coarsest level."""
 
-from collections.abc import Callable
-
 from petsc4py import PETSc
 
 import numpy as np
@@ -12,6 +10,7 @@ from .._box import Box
 from .._cycle import Cycle
 from .._iteration import BaseIteration
 from .._options import MethodOptions
+from .._petsc import Shell, shell_matrix
 from ..kernels._vectors import Pair
 from ._levels import MixedLevels
 
@@ -100,15 +99,14 @@ class ActiveSets(BaseIteration):
             self._level.matrix.multiply(x, product := np.empty_like(x))
             return np.where(self._level.mask, 0.0, product)
 
-        sizes = ((len(rhs), self._level.matrix.layout.size),) * 2
-        operator = PETSc.Mat().createPython(sizes, _Shell(multiply), self._comm)
+        operator = shell_matrix(self._level.matrix.layout, multiply)
         ksp = PETSc.KSP().create(self._comm)
         ksp.setOptionsPrefix(self._prefix)
         ksp.setOperators(operator)
         ksp.setType("fgmres")
         ksp.setGMRESRestart(_MOST_KRYLOV_STEPS)
         ksp.pc.setType("python")
-        ksp.pc.setPythonContext(_Shell(self._precondition))
+        ksp.pc.setPythonContext(Shell(self._precondition))
         ksp.setTolerances(
             rtol=max(reduction, 1e-9), atol=0.7 * self._target, max_it=_MOST_KRYLOV_STEPS
         )
@@ -121,15 +119,3 @@ class ActiveSets(BaseIteration):
         for thing in (ksp, operator, x, b):
             thing.destroy()
         return result
-
-
-class _Shell:
-    """A function of arrays, as a PETSc matrix or preconditioner."""
-
-    def __init__(self, function: Callable[[NDArray], NDArray]) -> None:
-        self._function = function
-
-    def mult(self, _: PETSc.Object, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self._function(x.array_r)
-
-    apply = mult

@@ -9,8 +9,8 @@ from ..._parallel import total
 from .._box import Box
 from .._cycle import Cycle
 from .._options import CycleOptions
+from .._rows import RowMatrix
 from ._levels import MixedLevels
-from ._rows import RowMatrix
 
 _MOST_STEPS = 60
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..._parallel import gather_all
 from .._petsc import from_scipy, temporary_options
-from ._rows import RowMatrix
+from .._rows import RowMatrix
 
 # Bodies that slide and pressures that nothing fixes make the matrix singular.
 # Under the smaller shift, rounding drives a solution far along such modes, so it serves only a

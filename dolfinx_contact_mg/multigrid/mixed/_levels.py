@@ -17,10 +17,10 @@ from .._frames import Frames
 from .._levels import BaseLevel
 from .._options import MixedOptions
 from .._petsc import from_scipy, logged
+from .._rows import RowMatrix, Rows, rows_of, signed_magnitudes
 from ..kernels._patches import Patches
 from ._direct import PivotingSolver
 from ._patch_smoother import PatchSmoother
-from ._rows import RowMatrix, Rows, rows_of, signed_magnitudes
 from ._transfer import MixedTransfer, rotate
 
 # A W-cycle's work stays bounded only if the levels shrink faster than they are visited more often.

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from ..._parallel import Halo
 from .._box import Box
+from .._rows import RowMatrix, fetch_rows
 from ..kernels import _patches
 from ..kernels._convert import ScalarRows
 from ..kernels._patches import Diagonals, Factors, Patches
-from ._rows import RowMatrix, fetch_rows
 
 _PIVOT_FLOOR = 1e-14
 # Saddle points are factored without pivoting, which this share of the diagonal makes safe.

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from ..._parallel import Layout
 from .._frames import Frames
 from .._petsc import from_scipy
-from ._rows import Rows, rows_of, signed_magnitudes, times_blocks
+from .._rows import Rows, rows_of, signed_magnitudes, times_blocks
 
 # Against a diagonal of one, smaller entries are the rounding errors of quadrature.
 _NOISE = 4e-15

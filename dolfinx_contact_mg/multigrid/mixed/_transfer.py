@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from ..._parallel import Layout, anywhere, ranges, send
 from .._frames import Frames
 from .._petsc import from_scipy
+from .._rows import RowMatrix, Rows, select_rows, times_blocks
 from ..kernels._patches import Patches
-from ._rows import RowMatrix, Rows, select_rows, times_blocks
 
 # A share of a column's squares, or of a row's largest weight, that comes only from turning frames.
 _LEAK, _MINOR = 0.02, 0.3

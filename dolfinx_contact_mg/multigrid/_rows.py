@@ -1,4 +1,4 @@
-"""A distributed PETSc matrix whose rows can be read, and those of other ranks fetched."""
+"""Distributed matrices as each rank's rows, with global columns."""
 
 from functools import cached_property
 
@@ -9,8 +9,8 @@ import scipy.sparse
 from numpy.typing import NDArray
 from scipy.sparse import csr_array as Rows
 
-from ..._parallel import Halo, Layout, send
-from .._petsc import as_scipy, communicator, owned_rows
+from .._parallel import Halo, Layout, send
+from ._petsc import as_scipy, communicator, owned_rows
 
 
 class RowMatrix:
@@ -84,3 +84,62 @@ def select_rows(rows: Rows, layout: Layout, wanted: NDArray) -> Rows:
     before = int(np.searchsorted(wanted, layout.first))
     own = rows[wanted[~layout.is_foreign(wanted)] - layout.first]
     return scipy.sparse.vstack([foreign[:before], own, foreign[before:]], format="csr")
+
+
+def compress_columns(rows: Rows, layout: Layout) -> tuple[Rows, NDArray, Layout]:
+    """Drop the columns that no rank uses. Return also the owned ones kept, and their layout."""
+    halo = layout.halo_for(rows.indices)
+    columns, used = halo.to_local(rows.indices), np.zeros(halo.size, bool)
+    used[columns] = True
+    used = halo.reduce(used, np.logical_or)
+    kept = Layout(layout.comm, int(used.sum()))
+    numbers = halo.extend(np.cumsum(used) + (kept.first - 1))
+    result = Rows((rows.data.copy(), numbers[columns], rows.indptr), (rows.shape[0], kept.size))
+    return result, np.flatnonzero(used), kept
+
+
+def product(left: Rows, right: Rows, layout: Layout) -> Rows:
+    """Multiply two distributed matrices. `layout` is that of the rows of `right`. Collective."""
+    wanted, places = np.unique(left.indices, return_inverse=True)
+    left = Rows((left.data, places, left.indptr), (left.shape[0], len(wanted)))
+    return left @ select_rows(right, layout, wanted)
+
+
+def times(rows: Rows, vector: NDArray, layout: Layout) -> NDArray:
+    """Multiply by a distributed vector, once. Collective."""
+    terms = rows.data * layout.fetch(vector, rows.indices), rows.indices, rows.indptr
+    return Rows(terms, rows.shape).sum(axis=1)
+
+
+def gather_entries(
+    layout: Layout, rows: NDArray, columns: NDArray, values: NDArray, width: int
+) -> Rows:
+    """Add up entries with global indices on the owners of their rows. Collective."""
+    rows, columns = rows.astype(np.int64), columns.astype(np.int64)
+    rows, columns, values = send(layout.comm, layout.owners(rows), rows, columns, values)
+    return Rows((values, (rows - layout.first, columns)), (layout.owned, width))
+
+
+def transpose(rows: Rows, own: Layout, columns: Layout) -> Rows:
+    """Return the owned rows of the transpose. Collective."""
+    entries = rows.tocoo()
+    numbers = entries.row.astype(np.int64) + own.first
+    return gather_entries(columns, entries.col, numbers, entries.data, own.size)
+
+
+class SparseRows:
+    """A few rows of a distributed matrix, which touch only the owned `dofs`. Collective."""
+
+    def __init__(self, rows: Rows, layout: Layout) -> None:
+        self.rows, self.dofs, self.layout = compress_columns(rows, layout)
+        self._halo = halo = self.layout.halo_for(self.rows.indices)
+        arrays = self.rows.data.copy(), halo.to_local(self.rows.indices), self.rows.indptr
+        self._local = Rows(arrays, (rows.shape[0], halo.size))
+        self._transposed = self._local.T.tocsr()
+
+    def times(self, values: NDArray, *, absolute: bool = False) -> NDArray:
+        """Multiply by a vector that is given at `dofs`."""
+        return (abs(self._local) if absolute else self._local) @ self._halo.extend(values)
+
+    def transposed(self, values: NDArray) -> NDArray:
+        return self._halo.reduce(self._transposed @ values)

@@ -9,7 +9,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from .._parallel import lasting, shared_errors
-from ..hierarchy._entities import node_coordinates, one_cell_per_node
+from ._entities import node_coordinates, one_cell_per_node
 
 type Value = Any
 

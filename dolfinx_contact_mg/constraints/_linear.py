@@ -1,0 +1,92 @@
+"""Constraints that couple several dofs."""
+
+from typing import Any, NamedTuple
+
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from .._parallel import Layout, shared_errors
+from ..cut._domain import CutDomain
+from ..hierarchy._values import Value, real_array
+from ..multigrid._petsc import as_aij
+from ..multigrid._rows import Rows, rows_of
+
+
+class RowBounds(NamedTuple):
+    """This rank's `rows` times the dofs lie between `lower` and `upper`.
+
+    Neighbours among the rows of one of the `families` point the same way.
+    """
+
+    rows: Rows
+    lower: NDArray
+    upper: NDArray
+    families: NDArray
+
+
+class LinearConstraint:
+    """The constraint ``lower <= B u <= upper``. Equal bounds make an equality.
+
+    Rows may depend on each other. The attributes are read again at each solve.
+
+    Args:
+        B: A PETSc matrix, or this rank's rows as a SciPy or NumPy matrix. It has a column for each
+            dof, in the global order of DOLFINx's own matrices.
+        lower: A number, or a PETSc vector or an array with a value for each of this rank's rows.
+            None and infinity mean no bound.
+        upper: Likewise.
+    """
+
+    def __init__(self, B: Any, lower: Any = None, upper: Any = None) -> None:
+        self.B, self.lower, self.upper = B, lower, upper
+
+    def _row_bounds(self, layout: Layout) -> RowBounds:
+        given = rows_of(as_aij(self.B)) if isinstance(self.B, PETSc.Mat) else self.B
+        with shared_errors(layout.comm):
+            if not scipy.sparse.issparse(given):
+                given = np.atleast_2d(real_array(given, "matrix B"))
+            if given.ndim != 2 or given.shape[1] != layout.size:
+                raise ValueError(
+                    f"B has the shape {given.shape}, but needs a column for each of the "
+                    f"{layout.size} dofs."
+                )
+            rows = Rows(given, copy=True)
+            rows.data = real_array(rows.data, "matrix B")
+            rows.sum_duplicates()
+            if not np.isfinite(rows.data).all():
+                raise ValueError("B contains NaN or infinite entries.")
+            lower = _per_row(self.lower, -np.inf, rows.shape[0], "lower bound")
+            upper = _per_row(self.upper, np.inf, rows.shape[0], "upper bound")
+        return RowBounds(rows, lower, upper, np.zeros(len(lower), int))
+
+
+class Equality:
+    """The condition ``u = value`` on the surface of a `CutDomain`, by Lagrange multipliers.
+
+    Args:
+        domain: The region.
+        value: A number, a vector, a function of x with shape (3, n), a Constant, a Function or a
+            UFL expression. It is read again at each solve.
+        against: The region beyond the surface. The condition is then on the jump, the value in
+            `domain` less that in `against`.
+    """
+
+    def __init__(
+        self, domain: CutDomain, value: Value = 0, *, against: CutDomain | None = None
+    ) -> None:
+        if not isinstance(domain, CutDomain) or not isinstance(against, CutDomain | None):
+            raise ValueError("An Equality needs a CutDomain. On facets, use a DirichletBC.")
+        self._where, self._against, self.value = domain, against, value
+
+
+def _per_row(value: Any, default: float, count: int, name: str) -> NDArray:
+    value = value.array_r if isinstance(value, PETSc.Vec) else value
+    result = real_array(default if value is None else value, name)
+    if result.shape not in ((), (count,)):
+        raise ValueError(f"The {name} has shape {result.shape}, but this rank has {count} rows.")
+    if np.isnan(result).any() or (result == -default).any():
+        raise ValueError(f"The {name} is NaN or {-default}. Use {default} where there is no bound.")
+    return np.broadcast_to(result, count)

@@ -1,0 +1,1 @@
+"""From a level set to measures and spaces."""

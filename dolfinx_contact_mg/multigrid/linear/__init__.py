@@ -1,0 +1,1 @@
+"""Multigrid for general linear constraints, B x <= g and B x = g."""

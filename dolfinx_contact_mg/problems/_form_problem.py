@@ -1,0 +1,141 @@
+"""What the problems in the user's own UFL share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from .._parallel import anywhere, total
+from ..constraints._bounds import Bounds
+from ..constraints._conditions import StackedRows
+from ..constraints._contact import Contact, HalfSpaces
+from ..constraints._linear import Equality, LinearConstraint
+from ..constraints._rigid import RigidMotions
+from ..hierarchy._entities import lagrange_degree
+from ..hierarchy._hierarchy import MeshHierarchy
+from ..multigrid._aggregation import null_space
+from ..multigrid._frames import Frames
+from ..multigrid.linear._projection import Conditions
+from ._assembly import Assembler, prescribed_values
+from ._problem import Problem
+from ._row_constraints import Constraint, RowConstraints, is_unfitted
+
+
+class FormProblem(Problem):
+    """Assembles forms on one space or several, under any constraints. Its use is collective."""
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        L: ufl.Form | None,
+        constraints: Sequence[Constraint],
+        bcs: Sequence[fem.DirichletBC] | None,
+        hierarchy: MeshHierarchy | None,
+        u: fem.Function | Sequence[fem.Function] | None,
+        **compiler: Any,
+    ) -> None:
+        kinds = Contact, Bounds, Equality, LinearConstraint
+        constraints = [constraints] if isinstance(constraints, kinds) else list(constraints or ())
+        if not all(isinstance(item, kinds) for item in constraints):
+            raise ValueError(
+                "Each constraint must be a Contact, Bounds, Equality or LinearConstraint."
+            )
+        if not isinstance(hierarchy, MeshHierarchy | None):
+            raise ValueError("hierarchy must be a MeshHierarchy, or None for algebraic levels.")
+        self.bcs, self._constraints = list(bcs or ()), constraints
+        self._assembler = Assembler(a, L, **compiler)
+        self._spaces = spaces = self._assembler.spaces
+        fitted = [
+            item for item in constraints if isinstance(item, Contact) and not is_unfitted(item)
+        ]
+        if fitted and (spaces.hierarchy or len(spaces) > 1):
+            raise ValueError(
+                "Contact on facets needs one space on a fitted mesh. For a cut body, give the "
+                "Contact its CutDomain."
+            )
+        for space in spaces:
+            lagrange_degree(space)
+        self._rows = RowConstraints(constraints, spaces, **compiler)
+        super().__init__(spaces.hierarchy._lagrange(1) if spaces.hierarchy else spaces[0], fitted)
+        self._hierarchy = hierarchy or spaces.hierarchy
+        self._prolongations = spaces.prolongations(self._hierarchy)
+        given = [u] if isinstance(u, fem.Function) else u
+        if given is not None and [getattr(f, "function_space", None) for f in given] != spaces:
+            raise ValueError("u belongs to another function space than the forms.")
+        self._functions = list(given or (fem.Function(space, name="u") for space in spaces))
+        self._u = self._functions if self._assembler.is_mixed else self._functions[0]
+        self._rigid = RigidMotions(*spaces.bodies(self._assembler.coupled), spaces.width)
+
+    def multipliers(self, constraint: LinearConstraint) -> NDArray:
+        """Return the multipliers l of this rank's rows, for which ``A u + B^T l`` is the load.
+
+        They are positive at an upper bound. Of dependent rows, only the sum is fixed.
+        """
+        if self._forces is None:
+            raise RuntimeError("There is no force yet: call solve() first.")
+        return self._rows.multipliers_of(constraint)
+
+    def _prescribed(self) -> tuple[NDArray, NDArray]:
+        """Return a mask of the Dirichlet dofs, and their values, as (owned node, component)."""
+        parts = map(prescribed_values, self._spaces, self._assembler.by_space(self.bcs))
+        fixed, values = (
+            np.concatenate([a.ravel() for a in arrays]).reshape(-1, self._spaces.width)
+            for arrays in zip(*parts, strict=True)
+        )
+        return fixed, values
+
+    def _start(self, guess: NDArray | None, fixed: NDArray, prescribed: NDArray) -> NDArray:
+        solution = self._spaces.read(self._functions) if guess is None else guess.copy()
+        if anywhere(self._comm, not np.isfinite(solution).all()):
+            solution.fill(0.0)
+        np.copyto(solution, prescribed.ravel(), where=fixed.ravel())
+        return solution
+
+    def _update_matrix(self, fixed: NDArray, frames: Frames, x: NDArray) -> PETSc.Mat:
+        matrix = self._assembler.matrix
+        if self._assembler.update_matrix(self.bcs, fixed, frames, x):
+            modes = self._rigid.analyse(self._comm, matrix, x, fixed, frames)
+            matrix.setNearNullSpace(null_space(matrix, modes))
+        return matrix
+
+    def _solve_with_rows(self, guess: NDArray | None, contacts: list[HalfSpaces]) -> None:
+        fixed, prescribed = self._prescribed()
+        stacked = self._rows.assemble(contacts, fixed.ravel(), prescribed.ravel())
+        load, offset = self._assembler.load(self.bcs, fixed, prescribed)
+        frames = Frames.none(self._spaces.width)
+        matrix = self._update_matrix(fixed, frames, self._spaces.coordinates())
+        solution = self._start(guess, fixed, prescribed)
+        motions, rest = self._rigid.support(self._comm, load, stacked)
+        matrix.setNullSpace(null_space(matrix, motions))
+        if anywhere(self._comm, solution[~fixed.ravel()].any()):
+            solution -= rest
+        offset -= float(total(self._comm, load @ rest))
+        multipliers = self._minimise(solution, load, stacked.shifted(rest), fixed, offset)
+        self._store(stacked, multipliers, contacts)
+        self._spaces.write(solution + rest, self._functions)
+
+    def _minimise(
+        self, x: NDArray, load: NDArray, conditions: Conditions, fixed: NDArray, offset: float
+    ) -> NDArray:
+        """Improve `x` in place, and return the multipliers of the `conditions`."""
+        raise NotImplementedError
+
+    def _store(
+        self, stacked: StackedRows, multipliers: NDArray, contacts: list[HalfSpaces]
+    ) -> None:
+        self._pressure.x.array[:] = 0.0
+        self._forces = self._rows.store(stacked.by_block(multipliers), self._pressure)
+        self._store_pressure(contacts, self._rows.of_facets())
+
+    def _store_pressure(self, contacts: list[HalfSpaces], multipliers: list[NDArray]) -> None:
+        if contacts:
+            surface = self._surface
+            nodal = np.zeros((len(contacts), len(surface.nodes)))
+            for row, part, size in zip(nodal, contacts, multipliers, strict=True):
+                row[np.searchsorted(surface.nodes, part.nodes)] = size
+            surface.write(surface.pressure(nodal), self._pressure)

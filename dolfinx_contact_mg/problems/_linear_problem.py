@@ -1,0 +1,111 @@
+"""Linear problems in the user's own UFL."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from petsc4py import PETSc
+
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from .._parallel import refuse
+from ..constraints._linear import Equality, LinearConstraint
+from ..hierarchy._hierarchy import MeshHierarchy
+from ..multigrid.linear._projection import Conditions
+from ._form_problem import FormProblem
+from ._krylov import KrylovSolver
+from ._report import Report
+
+_ONLY_EQUALITIES = (
+    "LinearProblem takes only equalities. Use ContactProblem for contact, bounds and other "
+    "inequalities."
+)
+
+
+class LinearProblem(FormProblem):
+    """Solves ``a(u, v) = L(v)`` by CG with multigrid, on fitted or cut spaces. Collective.
+
+    Args:
+        a: A symmetric positive semidefinite bilinear form, on a Lagrange space of degree 1 or 2 or
+            on a ``ufl.MixedFunctionSpace`` of such.
+        L: The linear form, or None for no load.
+        constraints: Any number of `Equality`, and of `LinearConstraint` with equal bounds.
+        bcs: Dirichlet conditions.
+        hierarchy: The meshes. With None, those of a `CutDomain` serve, or GAMG makes the levels.
+        u: The Function for the solution, or a list for a mixed space; by default new ones.
+        petsc_options_prefix: The prefix of the solver's options, by default ``linear_``.
+        petsc_options: Options for the KSP, without the prefix.
+        form_compiler_options: Passed to `dolfinx.fem.form`.
+        jit_options: Passed to `dolfinx.fem.form`.
+        entity_maps: Passed to `dolfinx.fem.form`. Those of a `CutDomain` are found by themselves.
+
+    Raises:
+        ValueError: On all ranks, if the input is wrong.
+    """
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        L: ufl.Form | None,
+        *,
+        constraints: Sequence[Equality | LinearConstraint] = (),
+        bcs: Sequence[fem.DirichletBC] | None = None,
+        hierarchy: MeshHierarchy | None = None,
+        u: fem.Function | Sequence[fem.Function] | None = None,
+        petsc_options_prefix: str = "linear_",
+        petsc_options: Mapping[str, Any] | None = None,
+        form_compiler_options: dict[str, Any] | None = None,
+        jit_options: dict[str, Any] | None = None,
+        entity_maps: Sequence[Any] | None = None,
+    ) -> None:
+        super().__init__(
+            a,
+            L,
+            constraints,
+            bcs,
+            hierarchy,
+            u,
+            form_compiler_options=form_compiler_options,
+            jit_options=jit_options,
+            entity_maps=entity_maps,
+        )
+        if not all(isinstance(item, Equality | LinearConstraint) for item in self._constraints):
+            raise ValueError(_ONLY_EQUALITIES)
+        self._krylov = KrylovSolver(
+            self._assembler.matrix,
+            self._prolongations,
+            self._spaces.near_cut(),
+            petsc_options_prefix,
+            petsc_options,
+        )
+
+    @property
+    def solver(self) -> PETSc.KSP:
+        """The PETSc solver."""
+        return self._krylov.ksp
+
+    @property
+    def report(self) -> Report:
+        """The history of the last solve. Its residuals are those that the KSP tests."""
+        return self._krylov.report
+
+    def solve(self) -> fem.Function | list[fem.Function]:
+        """Solve with the present values of all coefficients and constraints.
+
+        Returns:
+            The solution `u`, a list for a mixed space. If an error is raised, it is as it was.
+
+        Raises:
+            ValueError: If the input is wrong, or no solution exists.
+            ConvergenceError: If the solver does not converge.
+        """
+        self._krylov.report = Report()
+        self._solve_with_rows(None, [])
+        return self._u
+
+    def _minimise(
+        self, x: NDArray, load: NDArray, conditions: Conditions, fixed: NDArray, offset: float
+    ) -> NDArray:
+        refuse(self._comm, not conditions.equal.all(), _ONLY_EQUALITIES + self._krylov.objection)
+        return self._krylov.solve(x, load, conditions, fixed.ravel(), offset)
