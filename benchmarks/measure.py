@@ -33,6 +33,21 @@ def fastest(tasks, repeats=5):
     return best
 
 
+def time_within(task, *methods):
+    """Return the seconds of `task`, and of its calls of some methods, each an (object, name)."""
+    seconds = []
+    for owner, name in methods:
+        method = getattr(owner, name)
+
+        def measured(*arguments, method=method, **keywords):
+            time, result = timed(lambda: method(*arguments, **keywords))
+            seconds.append(time)
+            return result
+
+        setattr(owner, name, measured)
+    return timed(task)[0], sum(seconds)
+
+
 def table(title, heading, rows):
     """Print a table in Markdown."""
     text = [

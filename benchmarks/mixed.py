@@ -4,7 +4,7 @@ import math
 
 from petsc4py import PETSc
 
-from measure import COMM, table, timed
+from measure import COMM, table, time_within, timed
 
 import numpy as np
 from dolfinx import mesh
@@ -75,16 +75,29 @@ def compare(kind, sizes):
     for dim, (n, refinements) in sizes.items():
         kind(dented_box(dim, 2, 1 if dim == 3 else 2)).solve()
         problem = kind(dented_box(dim, n, refinements))
-        ours, solver = timed(problem.solve)[0], problem._solver
+        solver = problem._solver
+        whole, ours = time_within(
+            problem.solve, (solver, "solve"), (problem._multigrid, "levels_for")
+        )
         bounds = solver._lower.array_r, solver._upper.array_r
         system = solver._matrix, solver._rhs, *bounds
         peer, (x, steps) = timed(lambda system=system: active_sets(*system))
         np.testing.assert_allclose(solver._x.array_r, x, atol=1e-4 * np.abs(x).max())
         memory = smoother_bytes(problem) / len(x)
         rows.append([f"{dim}D", len(x), problem.report.cycles, ours, steps, peer, peer / ours])
-        rows[-1] += [round(memory)]
-    heading = ["", "Dofs", "Cycles", "Ours, s", "Steps", "MUMPS, s", "Gain", "Smoother, B/dof"]
-    table(f"{kind.__name__}; only our time includes assembly", heading, rows)
+        rows[-1] += [whole, round(memory)]
+    heading = [
+        "",
+        "Dofs",
+        "Cycles",
+        "Ours, s",
+        "Steps",
+        "MUMPS, s",
+        "Gain",
+        "solve(), s",
+        "Smoother, B/dof",
+    ]
+    table(f"{kind.__name__}, from the assembled system on", heading, rows)
 
 
 def least_squares(_):

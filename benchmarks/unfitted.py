@@ -3,7 +3,7 @@
 import sys
 from pathlib import Path
 
-from measure import table, timed
+from measure import table, time_within, timed
 
 import ufl
 from dolfinx import fem, mesh
@@ -51,20 +51,6 @@ def cutting(_):
     table("Poisson's problem at level 4", ["Cells", "Uncut, s", "Cut, s", "Ratio"], rows)
 
 
-def solver_time(problem):
-    """Return the seconds of a first solve, without its assembly."""
-    minimise, seconds = problem._minimise, []
-
-    def measured(*arguments):
-        time, result = timed(lambda: minimise(*arguments))
-        seconds.append(time)
-        return result
-
-    problem._minimise = measured
-    problem.solve()
-    return seconds[0]
-
-
 def cut_contact(_):
     rows = []
     for level in (1, 4, 4):
@@ -72,7 +58,7 @@ def cut_contact(_):
         contact = cmg.ContactProblem(**arguments)
         weight = -arguments["a"].arguments()[0][1] * domain.dx
         linear = cmg.LinearProblem(arguments["a"], weight, bcs=arguments["bcs"])
-        times = solver_time(contact), solver_time(linear)
+        times = [time_within(p.solve, (p, "_minimise"))[1] for p in (contact, linear)]
         assert abs(contact.pressure.x.array.max() / 0.674 - 1) < 0.02
         rows.append([contact.report.cycles, times[0], linear.report.cycles, times[1]])
     heading = ["Cycles", "Contact, s", "CG steps", "Linear, s", "Ratio"]

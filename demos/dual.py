@@ -80,7 +80,7 @@ for (name, (conditions, coarse)), picture in zip(EXAMPLES.items(), axes.flat, st
     draw(picture, problem.u, problem.von_mises, title=name)
 say(f"Most cycles: {most}")
 
-shares, hierarchy = [0, 0.1, 1, 3, 10, 30], cmg.MeshHierarchy.uniform(coarse, 2)
+shares, hierarchy = [0, 0.5, 2, 5, 10, 30], cmg.MeshHierarchy.uniform(coarse, 2)
 body = cmg.ElasticBody(hierarchy, material, **frame(hierarchy.mesh))
 for label, options in (("FGMRES", {}), ("Stationary", {"snes_mmg_stationary": True})):
     cycles = []

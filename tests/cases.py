@@ -48,12 +48,13 @@ def levels(cell="triangle", n=4, refinements=2, **keywords):
     return cmg.MeshHierarchy.uniform(domain, refinements, facet_tags=tags)
 
 
-def from_arrays(cell, cells, x, degree=1):
+def from_arrays(cell, cells, x, degree=1, ghosted=False):
     element = basix.ufl.element("Lagrange", cell, degree, shape=(np.shape(x)[1],))
     cells, x = np.array(cells, np.int64), np.array(x, float)
     if COMM.rank:
         cells, x = cells[:0], x[:0]
-    return mesh.create_mesh(COMM, cells, element, x)
+    ghosts = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2) if ghosted else None
+    return mesh.create_mesh(COMM, cells, element, x, ghosts)
 
 
 def warp(x):

@@ -32,7 +32,7 @@ class MixedOptions:
     truncation: str = "divergence"
     smoother: str = "patch"
     levels: int = 1000
-    robin: float = 1.0
+    robin: float = 2.0
     robin_reduction: bool = False
     stationary: bool = False
 

@@ -134,7 +134,7 @@ def test_slivers_change_neither_the_condition_number_nor_the_steps():
 
 @pytest.mark.parametrize("transfer", ["interpolation", "projection", "l2"])
 def test_unrelated_background_meshes(transfer):
-    meshes = [from_arrays("triangle", *scattered(n, seed=n)) for n in (7, 15, 32)]
+    meshes = [from_arrays("triangle", *scattered(n, seed=n), ghosted=True) for n in (7, 15, 32)]
     domain = cmg.CutDomain(cmg.MeshHierarchy(meshes, transfer=transfer), ball)
     exact = ufl.SpatialCoordinate(domain.mesh)[0] ** 2
     problem = cmg.LinearProblem(*poisson(domain, exact))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ._compile import kernel, summing_kernel
+from ._compile import kernel
 from ._convert import ScalarRows
 from ._local import minimise_in_box
 
@@ -193,31 +193,24 @@ def sweep(
                     x[dofs[first + a]] += defect[a]
 
 
-@summing_kernel
+@kernel
 def _substitute(
     factors: Factors, place: np.uint64, first: np.uint64, n: np.uint64, b: NDArray
 ) -> None:
     inverses, lengths, _, _, rows, values = factors
     one = np.uint64(1)
     for k in range(n):
-        count, value = np.uint64(lengths[first + k]), b[k]
-        if count + k + one == n:
-            for t in range(count):
-                b[k + one + t] -= values[place + t] * value
-        else:
-            for t in range(count):
-                b[rows[place + t]] -= values[place + t] * value
-        place += count
+        stop, value = place + np.uint64(lengths[first + k]), b[k]
+        for t in range(place, stop):
+            b[rows[t]] -= values[t] * value
+        place = stop
     for back in range(n):
-        j = n - one - np.uint64(back)
-        count, value = np.uint64(lengths[first + j]), b[j] * inverses[first + j]
-        place -= count
-        if count + j + one == n:
-            for t in range(count):
-                value -= values[place + t] * b[j + one + t]
-        else:
-            for t in range(count):
-                value -= values[place + t] * b[rows[place + t]]
+        j, stop = n - one - np.uint64(back), place
+        place -= np.uint64(lengths[first + j])
+        value = b[j] * inverses[first + j]
+        for t in range(stop - place):  # The unknown that was just found comes last.
+            entry = stop - one - np.uint64(t)
+            value -= values[entry] * b[rows[entry]]
         b[j] = value
 
 

@@ -17,6 +17,8 @@ from ._projection import Conditions
 from ._system import ConstrainedSystem
 
 _CYCLES_PER_LEVEL = 3
+# A coarsest level with fewer dofs is factored, and needs no rigid motions for GAMG.
+_NEVER_AGGREGATED = 5000
 _COARSEST_CYCLES, _COARSEST_REDUCTION = 20, 1e-4
 
 
@@ -41,9 +43,9 @@ def coarse_solution(
     fine.array[:] = rhs
     P.multTranspose(fine, coarse)
     matrix, load, below = A.ptap(P), coarse.array_r.copy(), prolongations[:-1]
-    modes, near = (_injected(P, space) for space in (A.getNullSpace(), A.getNearNullSpace()))
-    matrix.setNullSpace(null_space(matrix, modes))
-    matrix.setNearNullSpace(null_space(matrix, near))
+    matrix.setNullSpace(null_space(matrix, modes := _injected(P, A.getNullSpace())))
+    if prolongations[0].getSize()[1] > _NEVER_AGGREGATED:
+        matrix.setNearNullSpace(null_space(matrix, _injected(P, A.getNearNullSpace())))
     start = coarse_solution(matrix, load, merged, below, np.zeros(len(load), bool), options, prefix)
     x, held = start or (np.zeros_like(load), None)
     system = ConstrainedSystem(matrix, merged, below, prefix)

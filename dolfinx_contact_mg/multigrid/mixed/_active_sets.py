@@ -55,7 +55,8 @@ class ActiveSets(BaseIteration):
         level.matrix.residual(before, x - start, residual)
         repeats = [not anywhere(self._comm, (old != self._sides).any()) for old in self._seen[-4:]]
         self._seen.append(self._sides)
-        x += self._solve(np.where(level.mask, 0.0, residual), 0.0 if any(repeats) else _ROUGH)
+        final = any(repeats) and self._index == len(self._levels) - 1
+        x += self._solve(np.where(level.mask, 0.0, residual), 0.0 if final else _ROUGH)
         level.matrix.residual(before, x - start, residual)
         sides = self._choose(x, residual)
         if any(repeats[:-1]) and not repeats[-1]:  # Sets that return again only add dofs, for once.

@@ -72,7 +72,7 @@ class _Family:
             np.zeros(entries, np.uint16),
             np.zeros(count, np.int64),
             np.zeros(count, np.int64),
-            np.empty(0, np.uint16),
+            np.empty(0, np.uint8 if np.diff(patches.starts).max(initial=0) < 256 else np.uint16),
             np.empty(0),
         )
         self._used = 0
@@ -140,7 +140,9 @@ class _Family:
 
     def _factor(self, chosen: NDArray, robin: float) -> None:
         sizes = self._magnitudes
-        shifts = _SADDLE_SHIFT * sizes * (sizes.min() < 0)
+        shifts = _SADDLE_SHIFT * sizes * (saddle := sizes.min() < 0)
+        if saddle and not self._used:  # These solves are inexact anyway, and bound by memory.
+            self._factors = self._factors._replace(values=np.empty(0, np.float32))
         diagonals = Diagonals(shifts, robin * sizes, _PIVOT_FLOOR * np.abs(sizes))
         entries, start = np.diff(self._patches.starts), self._used
         done = 0

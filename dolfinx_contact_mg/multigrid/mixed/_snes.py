@@ -9,7 +9,7 @@ from .._box import Box
 from .._coarse_bounds import RestrictedBounds
 from .._iteration import BaseIteration, Iteration
 from .._model import QuadraticModel
-from .._options import MethodOptions, MixedOptions
+from .._options import CycleOptions, MethodOptions, MixedOptions
 from .._setup import view_levels
 from .._snes import MonotoneMultigrid
 from ..kernels._vectors import Pair
@@ -27,7 +27,7 @@ class MixedMultigrid(MonotoneMultigrid):
         super().__init__()
         self._spaces, self._saddle = spaces, saddle
         mixed = MixedOptions(truncation="mask" if saddle else "divergence")
-        self._options = MethodOptions(mixed=mixed)
+        self._options = MethodOptions(cycle=CycleOptions(2 if saddle else 3), mixed=mixed)
         self._levels: MixedLevels | None = None
 
     def create(self, snes: PETSc.SNES) -> None:
