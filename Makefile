@@ -9,7 +9,7 @@ PYTHON ?= $(shell for p in python3 python3.12 python3.13 python3.14 $(PYENV_VERS
 	$$p -c 'import sys, ensurepip; sys.exit(sys.version_info < (3, 12))' 2>/dev/null \
 	&& echo $$p && break; done)
 
-.PHONY: setup demo test lint bench
+.PHONY: setup demo test lint bench docs
 
 setup: .venv/installed
 
@@ -32,3 +32,12 @@ lint: setup
 
 bench: setup
 	.venv/bin/python benchmarks/run.py $(ARGS)
+
+DEMOS := $(filter-out demos/_%,$(wildcard demos/*.py))
+
+docs: $(DEMOS:demos/%.py=docs/_results/%/done)
+	.venv/bin/python -m sphinx --fail-on-warning --quiet docs docs/_build
+
+docs/_results/%/done: demos/%.py $(wildcard demos/_*.py) | setup
+	.venv/bin/python $< --output $(@D)
+	touch $@

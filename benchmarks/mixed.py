@@ -79,7 +79,7 @@ def compare(kind, sizes):
         whole, ours = time_within(
             problem.solve, (solver, "solve"), (problem._multigrid, "levels_for")
         )
-        bounds = solver._lower.array_r, solver._upper.array_r
+        bounds = problem._multigrid._box.limits[1:]
         system = solver._matrix, solver._rhs, *bounds
         peer, (x, steps) = timed(lambda system=system: active_sets(*system))
         np.testing.assert_allclose(solver._x.array_r, x, atol=1e-4 * np.abs(x).max())

@@ -1,6 +1,6 @@
 """Least-squares contact: a square and Hertz's half disc on a plane, and a stall with its cure.
 
-The examples follow Rovi, Krause and Starke (2019), and section 7.3 of Rovi (2021).
+The examples follow Rovi et al. (2019), and section 7.3 of Rovi (2021).
 """
 
 import contextlib

@@ -1,6 +1,7 @@
 """Each demo runs on two ranks, and a number that it prints is checked."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -136,3 +137,35 @@ def test_unfitted_contact(demo):
 
 def test_equality_solvers(demo):
     assert number("Spread of the errors", demo("equality_solvers", "--level", 0)) < 1e-4
+
+
+def test_own_form(demo):
+    assert number("Error under a flat lid", demo("own_form", "--refinements", 2)) < 1e-6
+
+
+def test_petsc_plugins(demo):
+    output = demo("petsc_plugins", "--refinements", 4)
+    assert number("Error of multigrid", output) < 3e-4 and number("Error of newton", output) < 3e-4
+
+
+def test_phase_field(demo):
+    output = demo("phase_field", "--refinements", 3)
+    first, loaded, after = (
+        number(f"length {s}", output) for s in ("at first", "loaded", "unloaded")
+    )
+    assert first == pytest.approx(1, rel=0.01) and after == loaded > 1.1
+
+
+def test_load_stepping(demo):
+    assert abs(number("Error against Hertz", demo("load_stepping", "--steps", 4))) < 3
+
+
+def test_monte_carlo(demo):
+    output = demo("monte_carlo", "--levels", 3, "--samples", 32)
+    assert number("Mean force", output) == pytest.approx(number("mean stiffness", output), rel=0.06)
+
+
+def test_every_demo_has_help_and_a_test():
+    for script in (ROOT / "demos").glob("[a-z]*.py"):
+        assert f'demo("{script.stem}"' in Path(__file__).read_text()
+        assert "--output" in run_python(script, "--help")

@@ -16,3 +16,16 @@ def test_code_runs_on_two_ranks(page, tmp_path):
     script = tmp_path / "script.py"
     script.write_text("\n".join([*BLOCK.findall(page.read_text()), "print('The end')"]))
     assert run_python(script, ranks=2, cwd=tmp_path).count("The end") == 2
+
+
+def test_the_manual_builds_without_warnings(tmp_path):
+    run_python("-m", "sphinx", "--fail-on-warning", "--quiet", ROOT / "docs", tmp_path)
+    assert "LinearConstraint" in (tmp_path / "api.html").read_text()
+    assert "hertz_sphere.py" in (tmp_path / "gallery.html").read_text()
+
+
+def test_the_modules_and_demos_that_pages_name_exist():
+    for page in [*PAGES, ROOT / "CONTRIBUTING.md"]:
+        for name in re.findall(r"`([\w/]+\.py)`", page.read_text()):
+            folders = [ROOT / folder for folder in ("dolfinx_contact_mg", "demos", "tests")]
+            assert any(str(p).endswith(f"/{name}") for f in folders for p in f.rglob("*.py")), name

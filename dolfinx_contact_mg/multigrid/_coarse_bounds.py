@@ -19,7 +19,7 @@ class RestrictedBounds:
     On a curved obstacle, a coarse tangential dof moves fine normal dofs too, and if `exact` is
     bound as well. Else it is left free, and the correction is clipped or, if `damped`, shortened.
 
-    That is `rule` b of Rovi, Krause and Starke (2019). Rule a also gives a dof what the far end of
+    That is `rule` b of Rovi et al. (2019). Rule a also gives a dof what the far end of
     an edge cannot use, and rule c no more than that end has.
     """
 

@@ -92,6 +92,10 @@ class TruncatedMultigridPC:
         """Run one cycle, which is its own transpose. Called by PETSc; collective."""
         self.apply(pc, x, y)
 
+    def _release(self) -> None:
+        """Let go of all PETSc objects."""
+        self._cache, self._band = LevelCache(None), None
+
 
 def _prefix(pc: PETSc.PC) -> str:
     return f"{pc.getOptionsPrefix() or ''}pc_tmg_"

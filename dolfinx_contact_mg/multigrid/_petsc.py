@@ -1,6 +1,7 @@
 """What petsc4py lacks: matrices as arrays without a copy, scoped options and log events."""
 
 import ctypes
+import weakref
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
@@ -107,6 +108,16 @@ def without_rows(matrix: PETSc.Mat, mask: NDArray) -> PETSc.Mat:
     factors.array[:] = ~mask
     result.diagonalScale(factors)
     return result
+
+
+def release_with(owner: object, *actions: Callable[[], None]) -> None:
+    """Run some `actions`, which must not communicate, when `owner` dies.
+
+    In parallel a solver is destroyed late, and PETSc then loses the objects that its Python context
+    still holds. The actions let go of those in time.
+    """
+    for action in actions:
+        weakref.finalize(owner, action)
 
 
 class Shell:

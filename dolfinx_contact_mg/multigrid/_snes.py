@@ -51,6 +51,7 @@ class MonotoneMultigrid:
     def __init__(self, prolongations: Sequence[PETSc.Mat] | None = None) -> None:
         self._cache = LevelCache(prolongations)
         self._options = MethodOptions()
+        self._box: Box | None = None
         self._reference, self._cycles = 0.0, 0
         self._history: list[tuple[float, float]] = []
 
@@ -80,7 +81,7 @@ class MonotoneMultigrid:
     def solve(self, snes: PETSc.SNES, rhs: PETSc.Vec | None, solution: PETSc.Vec) -> None:
         """Solve. Called by PETSc; collective."""
         self._history, self._cycles = [], 0
-        box = _read_bounds(snes, solution)
+        box = self._box or _read_bounds(snes, solution)
         box.project(solution.array)
         if not evaluate(snes, solution):
             return
@@ -112,6 +113,10 @@ class MonotoneMultigrid:
                 self._cycles += iteration.cycles - before
         if not stopping.is_near(norm) and not reason:  # Another test ended the solve.
             evaluate(snes, solution)
+
+    def _release(self) -> None:
+        """Let go of all PETSc objects."""
+        self._cache = LevelCache(None)
 
     def _linearise(self, snes: PETSc.SNES, solution: PETSc.Vec, box: Box) -> QuadraticModel:
         jacobian, preconditioner = snes.getJacobian()[:2]

@@ -1,5 +1,6 @@
 """The matrix and the load of a problem, assembled by DOLFINx and kept between solves."""
 
+import copy
 from collections.abc import Iterator, Sequence
 from typing import Any, TypeGuard
 
@@ -7,7 +8,7 @@ from petsc4py import PETSc
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import cpp, fem, la
 from dolfinx.fem import petsc
 from numpy.typing import NDArray
 
@@ -42,9 +43,7 @@ class Assembler:
             raise ValueError("The matrix is indefinite: a needs a term for each space of its own.")
         self._one_mesh = not compiler_options.get("entity_maps")
         self._form = self._a if count > 1 else self._a[0][0]
-        self.matrix: PETSc.Mat = petsc.create_matrix(self._form, kind="aij")
-        if count > 1:
-            self.matrix.setBlockSize(self.spaces.width)
+        self.matrix = _empty_matrix(self._form, self.spaces)
         self.frames: Frames | None = None
         self._inputs: list[NDArray] = []
 
@@ -103,8 +102,14 @@ class Assembler:
             return False
         with logged("MMGAssemble"):
             self.frames = None
-            self.matrix.zeroEntries()
-            petsc.assemble_matrix(self.matrix, self._form, bcs=list(bcs))
+            if len(self.spaces) == 1:
+                self.matrix.zeroEntries()
+                petsc.assemble_matrix(self.matrix, self._form, bcs=list(bcs))
+            else:
+                blocks = petsc.assemble_matrix(self._form, bcs=list(bcs), kind="mpi")
+                blocks.assemble()
+                self.matrix.setPreallocationCSR(blocks.getValuesCSR())
+                blocks.destroy()
             self.matrix.assemble()
         refuse(self.comm, not np.isfinite(self.matrix.norm()), NOT_FINITE)
         if anywhere(self.comm, len(frames.nodes)):
@@ -144,6 +149,22 @@ def compiled(form: ufl.Form, entity_maps: Sequence[Any] | None = None, **options
     found = [entity_map for entity_map, _ in parts_in([*form.arguments(), *form.coefficients()])]
     maps = [*(entity_maps or ()), *found]
     return fem.form(with_merged_subdomains(form), entity_maps=maps or None, **options)
+
+
+def _empty_matrix(form: Any, spaces: Spaces) -> PETSc.Mat:
+    """Make a matrix on a communicator that outlives the mesh.
+
+    In parallel PETSc frees objects late, and never if their communicator has gone by then.
+    """
+    if len(spaces) > 1:
+        sizes = ((spaces.layout.owned, spaces.layout.size),) * 2
+        return PETSc.Mat().createAIJ(sizes, spaces.width, nnz=0, comm=spaces.comm)
+    pattern = fem.create_sparsity_pattern(form)
+    pattern.finalize()
+    made = cpp.la.petsc.create_matrix(spaces.comm, pattern, "aij")
+    result = copy.copy(made)  # The same matrix, with a reference of its own.
+    made.destroy()  # DOLFINx never lets go of this Python object.
+    return result
 
 
 def _blocks(form: ufl.Form) -> Iterator[tuple[tuple[int, ...], ufl.Form]]:

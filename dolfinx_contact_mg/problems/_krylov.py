@@ -11,7 +11,13 @@ from numpy.typing import NDArray
 from .._parallel import anywhere, total
 from ..multigrid._options import check_names
 from ..multigrid._pc import TruncatedMultigridPC
-from ..multigrid._petsc import communicator, solve_from, temporary_options, unwrapped_errors
+from ..multigrid._petsc import (
+    communicator,
+    release_with,
+    solve_from,
+    temporary_options,
+    unwrapped_errors,
+)
 from ..multigrid.linear._equalities import QR_OBJECTION, EqualitySolver
 from ..multigrid.linear._projection import Conditions
 from ..multigrid.linear._system import ConstrainedSystem
@@ -49,6 +55,7 @@ class KrylovSolver:
         self._pc, self.report = TruncatedMultigridPC(prolongations), Report()
         self._pc._cache.seldom_changes, self._pc._hard_nodes = True, near_cut
         self._system: tuple[ConstrainedSystem, Conditions, int] | None = None
+        release_with(self, self._pc._release)
         self.ksp = ksp = PETSc.KSP().create(self._comm)
         ksp.setOptionsPrefix(prefix)
         ksp.setType("cg")

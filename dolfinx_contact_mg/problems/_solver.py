@@ -13,7 +13,7 @@ from ..multigrid._box import Box
 from ..multigrid._frames import Frames
 from ..multigrid._options import check_names
 from ..multigrid._pc import TruncatedMultigridPC
-from ..multigrid._petsc import communicator, temporary_options, unwrapped_errors
+from ..multigrid._petsc import communicator, release_with, temporary_options, unwrapped_errors
 from ..multigrid._snes import MonotoneMultigrid
 from ..multigrid.linear._equalities import QR_OBJECTION
 from ._report import ConvergenceError, Report
@@ -49,14 +49,14 @@ class BoundedSolver:
         names = {"snes_mmg_": f"start sweeps cycle_type {known}", "ksp_mmg_": None}
         check_names(self._options, names)
         self._prefix, self._comm = prefix, communicator(matrix)
-        self._x, self._rhs, self._value, self._lower, self._upper = (
-            matrix.createVecRight() for _ in range(5)
-        )
+        self._x, self._rhs, self._value = (matrix.createVecRight() for _ in range(3))
         self.report, self._multigrid = Report(), multigrid
         self._pc = pc or TruncatedMultigridPC()
         self.snes = snes = PETSc.SNES().createPython(multigrid, self._comm)
         snes.setOptionsPrefix(prefix)
+        self._operands: list[Any] = []
         self.use(matrix)
+        release_with(self, self._operands.clear, multigrid._release, self._pc._release)
         with temporary_options(prefix, self._options), unwrapped_errors():
             kind = PETSc.Options(prefix).getString("snes_type", "python")
             if kind != "python":
@@ -71,8 +71,8 @@ class BoundedSolver:
             snes.setFromOptions()
 
     def use(self, matrix: PETSc.Mat) -> None:
-        self._matrix = matrix
-        self.snes.setFunction(_function, self._value, args=(matrix, self._rhs))
+        self._matrix, self._operands[:] = matrix, (matrix, self._rhs)
+        self.snes.setFunction(_function, self._value, args=(self._operands,))
         self.snes.setJacobian(_keep_jacobian, matrix, matrix)
 
     def solve(
@@ -85,12 +85,10 @@ class BoundedSolver:
         self._multigrid._cache.frames = self._pc._cache.frames = frames
         self._rhs.array[:] = rhs
         _snap_to_bounds(x, box, self._comm)
-        np.maximum(box.limits.lower, PETSc.NINFINITY, out=self._lower.array)
-        np.minimum(box.limits.upper, PETSc.INFINITY, out=self._upper.array)
-        self.snes.setVariableBounds(self._lower, self._upper)
         with temporary_options(self._prefix, self._options):
             if self.snes.getType() == "python":
-                self._x.array[:] = x
+                # PETSc never frees the bounds of a SNES of this type, so it is not given them.
+                self._x.array[:], self._multigrid._box = x, box
                 _run(self.snes, self._x)
                 reference, history = self._multigrid._reference, self._multigrid._history
                 cycles, converged = self._multigrid._cycles, self.snes.getConvergedReason() > 0
@@ -119,6 +117,10 @@ class BoundedSolver:
         self, x: NDArray, box: Box, fixed: NDArray
     ) -> tuple[float, list[tuple[float, float]], int, bool, str]:
         """Run one of PETSc's own solvers, and judge its answer by our criterion."""
+        lower, upper = self._x.duplicate(), self._x.duplicate()
+        np.maximum(box.limits.lower, PETSc.NINFINITY, out=lower.array)
+        np.minimum(box.limits.upper, PETSc.INFINITY, out=upper.array)
+        self.snes.setVariableBounds(lower, upper)
         self._matrix.setNullSpace(PETSc.NullSpace())  # A KSP would drop the load along it.
         snes, (product, dofs) = self.snes, (self._matrix.createVecLeft(), np.flatnonzero(fixed))
 
@@ -149,7 +151,7 @@ class BoundedSolver:
             snes.setTolerances(rtol=rtol, atol=atol)
         _snap_to_bounds(self._x.array, box, self._comm)
         history.append(measure(self._x))
-        _function(snes, self._x, self._value, self._matrix, self._rhs)
+        _function(snes, self._x, self._value, self._operands)
         reason = _REASONS.get(snes.getConvergedReason(), "")
         converged = history[-1][0] <= 2 * max(atol, rtol * reference)
         if not converged and snes.getConvergedReason() > 0:
@@ -174,9 +176,8 @@ def _run(snes: PETSc.SNES, x: PETSc.Vec) -> None:
             raise
 
 
-def _function(
-    snes: PETSc.SNES, x: PETSc.Vec, value: PETSc.Vec, matrix: PETSc.Mat, rhs: PETSc.Vec
-) -> None:
+def _function(snes: PETSc.SNES, x: PETSc.Vec, value: PETSc.Vec, operands: list[Any]) -> None:
+    matrix, rhs = operands
     matrix.mult(x, value)
     value.axpy(-1.0, rhs)
 

@@ -69,6 +69,10 @@ class ConstrainedMultigrid(MonotoneMultigrid):
         self.multipliers = system.projection.scale * iteration.multipliers
         evaluate(snes, solution)
 
+    def _release(self) -> None:
+        super()._release()
+        self._system = None
+
     def _first(
         self, system: ConstrainedSystem, guess: NDArray, snes: PETSc.SNES
     ) -> ProjectedIteration:

@@ -50,6 +50,9 @@ class MixedMultigrid(MonotoneMultigrid):
         name = "active sets with multigrid" if self._saddle else "monotone multigrid"
         view_levels(viewer, f"{name}: {self._options}, {self._options.mixed}", self._levels)
 
+    def _release(self) -> None:
+        self._levels = None
+
     def _levels_of(self, matrix: PETSc.Mat, prefix: str) -> MixedLevels:
         assert self._levels is not None
         return self._levels

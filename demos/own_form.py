@@ -1,0 +1,52 @@
+"""Your own form: a block with slanted fibres is heated, and swells against a rippled lid."""
+
+from _common import COMM, draw, panels, parser_for, profile, save, say, side, write
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+import dolfinx_contact_mg as cmg
+
+args = parser_for(
+    __doc__, refinements=(4, "of the 8 x 8 mesh"), angle=(30.0, "of the fibres, in degrees")
+).parse_args()
+hierarchy = cmg.MeshHierarchy.uniform(mesh.create_unit_square(COMM, 8, 8), args.refinements)
+domain, mu, lmbda, fibres, swelling = hierarchy.mesh, 1.0, 1.0, 5.0, 0.01
+angle = fem.Constant(domain, np.radians(args.angle))
+along = ufl.outer(*[ufl.as_vector([ufl.sin(angle), ufl.cos(angle)])] * 2)
+
+
+def stress(strain):
+    isotropic = 2 * mu * strain + lmbda * ufl.tr(strain) * ufl.Identity(2)
+    return isotropic + fibres * ufl.inner(strain, along) * along
+
+
+V = fem.functionspace(domain, ("Lagrange", 1, (2,)))
+u, v, thermal = ufl.TrialFunction(V), ufl.TestFunction(V), swelling * ufl.Identity(2)
+a, L = ufl.system(ufl.inner(stress(ufl.sym(ufl.grad(u)) - thermal), ufl.grad(v)) * ufl.dx)
+rollers = fem.dirichletbc(
+    0.0, fem.locate_dofs_topological(V.sub(1), 1, side(domain, 1, 0)), V.sub(1)
+)
+lid = cmg.Contact(side(domain, 1, 1), gap=0.0)
+problem = cmg.ContactProblem(a, L, constraints=[lid], bcs=[rollers], hierarchy=hierarchy)
+
+# Under a flat lid the stress is a uniform compression, which the compliance gives.
+problem.solve()
+s, c = np.sin(angle.value), np.cos(angle.value)
+direction, trace = np.array([s * s, c * c, 2**0.5 * s * c]), np.array([1, 1, 0])
+law = 2 * mu * np.eye(3) + lmbda * np.outer(trace, trace) + fibres * np.outer(direction, direction)
+exact = swelling / np.linalg.inv(law)[1, 1]
+say(f"Error under a flat lid: {abs(-problem.force[1] / exact - 1):.1e}")
+
+lid.gap = lambda x: 0.01 * np.sin(3 * np.pi * x[0]) ** 2
+solution = problem.solve()
+say(f"Force under the rippled lid: {-problem.force[1]:.5f}, {problem.report.cycles} cycles")
+write(args.output / "own_form.bp", solution, problem.pressure)
+figure, (body, pressures) = panels(1, 2, (5, 3.8))
+compression = -stress(ufl.sym(ufl.grad(solution)) - thermal)[1, 1]
+draw(body, solution, compression, scale=5, title="Vertical compression")
+x, pressure = profile(problem.pressure, lambda x: x[1] > 0.99999)
+pressures.plot(np.sort(x[0]), pressure[np.argsort(x[0])])
+pressures.set(xlabel="x", ylabel="Pressure")
+save(figure, args.output / "own_form.png")

@@ -1,0 +1,90 @@
+"""Create, solve and drop 200 problems of all kinds. Print what is held after 50, and at the end."""
+
+import gc
+import re
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import ufl
+from cases import BOTTOM, Dent, levels
+
+import dolfinx_contact_mg as cmg
+
+COMM = MPI.COMM_WORLD
+
+
+def fitted(kind, algebraic=False, **options):
+    dent = Dent(levels("triangle", 3, 1))
+    body = cmg.ElasticBody(
+        dent.hierarchy.mesh if algebraic else dent.hierarchy,
+        cmg.Material(1.0, 1.0),
+        displacements=[(dent.hierarchy.facet_tags.find(BOTTOM), (0, 0.05))],
+        contacts=[cmg.Contact(dent.top, gap=dent.paraboloid)],
+    )
+    return kind(body, petsc_options={"snes_rtol": 1e-6} | options)
+
+
+def unfitted(kind, constraint=None, **options):
+    domain = cmg.CutDomain(levels("triangle", 3, 1), lambda x: x[1] - 0.6)
+    V = domain.functionspace(("Lagrange", 1, (2,)))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = (ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.inner(u, v)) * domain.dx
+    a += cmg.ghost_penalty(domain, u, v, 1.0)
+    constraints = [constraint(domain)] if constraint else []
+    return kind(a, v[1] * domain.dx, constraints=constraints, petsc_options=options)
+
+
+def interface():
+    inside = cmg.CutDomain(levels("triangle", 3, 1), lambda x: x[1] - 0.6)
+    sides = inside, inside.complement()
+    W = ufl.MixedFunctionSpace(*(side.functionspace(("Lagrange", 1)) for side in sides))
+    us, vs = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    a, L = cmg.nitsche(inside, us, vs, 1.0, 1.0)
+    for side, u, v in zip(sides, us, vs, strict=True):
+        a += ufl.inner(ufl.grad(u), ufl.grad(v)) * side.dx
+    return cmg.LinearProblem(a, L)
+
+
+MAKERS = [
+    lambda: fitted(cmg.PrimalProblem),
+    lambda: fitted(cmg.PrimalProblem, algebraic=True),
+    lambda: fitted(cmg.PrimalProblem, snes_type="vinewtonrsls"),
+    lambda: fitted(cmg.LeastSquaresProblem),
+    lambda: fitted(cmg.DualProblem),
+    lambda: unfitted(cmg.LinearProblem, ksp_rtol=1e-6),
+    lambda: unfitted(cmg.LinearProblem, cmg.Equality),
+    lambda: unfitted(cmg.LinearProblem, cmg.Equality, ksp_mmg_type="schur"),
+    lambda: unfitted(cmg.ContactProblem, lambda domain: cmg.Contact(domain, gap=0)),
+    interface,
+]
+
+
+def held():
+    """Return the live PETSc objects, options and DOLFINx meshes, a new handle, and the bytes."""
+    gc.collect()
+    for comm in (PETSc.COMM_SELF, *cmg._parallel._communicators):
+        PETSc.garbage_cleanup(comm)
+    viewer = PETSc.Viewer().createASCII(sys.argv[1], comm=COMM)
+    PETSc.Log.view(viewer)
+    viewer.destroy()
+    table = COMM.bcast(Path(sys.argv[1]).read_text() if COMM.rank == 0 else None)
+    counts = re.findall(r"^ *[A-Za-z][A-Za-z ]* (\d+) +(\d+)$", table.split("Object Type")[1], re.M)
+    objects = sum(int(made) - int(destroyed) for made, destroyed in counts)
+    probes = [COMM.Dup() for _ in range(100)]  # Freed handles are used again.
+    handle = max(probe.py2f() for probe in probes)
+    for probe in probes:
+        probe.Free()
+    pages = int(Path("/proc/self/statm").read_text().split()[1])
+    return [len(counts), objects, len(PETSc.Options().getAll()), handle, 4096 * pages]
+
+
+PETSc.Log.begin()
+for index in range(200):
+    MAKERS[index % len(MAKERS)]().solve()
+    if index in (49, 199):
+        figures = held()
+        if COMM.rank == 0:
+            print("Held:", *figures)
