@@ -63,7 +63,7 @@ MAKERS = [
 
 
 def held():
-    """Return the live PETSc objects, options and DOLFINx meshes, a new handle, and the bytes."""
+    """Return the kinds and the number of PETSc objects, the options, an MPI handle, the bytes."""
     gc.collect()
     for comm in (PETSc.COMM_SELF, *cmg._parallel._communicators):
         PETSc.garbage_cleanup(comm)

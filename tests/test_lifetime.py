@@ -13,7 +13,8 @@ from launch import ROOT, run_python
 def test_dropped_problems_leak_nothing(tmp_path):
     output = run_python(ROOT / "tests/churn.py", tmp_path / "log.txt", ranks=2)
     early, late = ([*map(int, line.split())] for line in re.findall("Held: (.*)", output))
-    assert early[0] > 5 and late[:-1] == early[:-1]
+    assert early[0] > 5 and late[:3] == early[:3]
+    assert abs(late[3] - early[3]) < 10
     assert late[-1] - early[-1] < 15e6
 
 

@@ -3,7 +3,6 @@
 from mpi4py import MPI
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .._parallel import total
 from ._box import Box
@@ -14,7 +13,7 @@ from ._line_search import PlaneSearch, search_line
 from ._options import MethodOptions
 from .kernels._vectors import Pair
 
-# A symmetric cycle costs one more product, but lets the two-step search act as conjugate gradients.
+# A symmetric cycle costs more products, but lets the two-step search act as conjugate gradients.
 # That pays only if the problem is hard.
 _ONE_WAY_STEPS = 8
 
@@ -64,7 +63,6 @@ class Iteration(BaseIteration):
         self._plane = PlaneSearch(levels[index], box, point)
         self._correction = np.empty_like(point[0])
         self._one_way_steps = 0 if symmetric else _ONE_WAY_STEPS
-        self._rhs: NDArray | None = None
 
     def step(self) -> float:
         """Run one cycle, and return how much it lowered the energy."""
@@ -79,7 +77,10 @@ class Iteration(BaseIteration):
                 self._levels.truncate(self._index, box.active(x))
             self._correct()
             search_line(level, box, self._point, self._correction)
-            self._smooth_again()
+            one_way = self.cycles <= self._one_way_steps
+            (level.smoother.forward if one_way else level.smoother.reverse)(
+                x, residual, box, sweeps
+            )
         return self._plane.finish_step(search=method == "tnnmg")
 
     def _correct(self) -> None:
@@ -90,14 +91,3 @@ class Iteration(BaseIteration):
         if null_space:
             null_space.remove_loose(self._correction)
             self._correction[self._levels[self._index].truncated] = 0.0
-
-    def _smooth_again(self) -> None:
-        level, (x, residual) = self._levels[self._index], self._point
-        if self.cycles <= self._one_way_steps:
-            level.smoother.forward(x, residual, self._box, self._options.cycle.sweeps)
-            return
-        if self._rhs is None:
-            level.matrix.multiply(x, level.work)
-            self._rhs = residual + level.work
-        level.smoother.backward(x, self._rhs, self._box, self._options.cycle.sweeps)
-        level.matrix.residual(self._rhs, x, residual)

@@ -53,3 +53,9 @@ class NodalSmoother:
             np.copyto(self._work, rhs)
             matrix.add_ghost_product(-1.0, x, self._work)
             _sweeps.sweep_backward(matrix.rows, self._pivots, limits, x, self._work)
+
+    def reverse(self, x: NDArray, residual: NDArray, box: Box | None, sweeps: int) -> None:
+        """Smooth as `backward` does, and keep the `residual` up to date."""
+        self._matrix.multiply(x, self._work)
+        self.backward(x, rhs := residual + self._work, box, sweeps)
+        self._matrix.residual(rhs, x, residual)

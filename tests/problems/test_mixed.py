@@ -256,6 +256,14 @@ def test_standard_truncation_stalls_and_raises_where_ours_converges():
     assert not problem.report.converged and not values(problem.u).any()
 
 
+@both
+def test_a_tolerance_near_rounding_is_reached(kind):
+    body = dented_square(levels("triangle", 4, 4 if kind is LS else 2), 1.0)
+    usual, tight = solved(kind, body), solved(kind, body, {"snes_rtol": 1e-13})
+    assert tight.report.cycles <= 25
+    assert norm(usual.stress - tight.stress) < 1e-6 * norm(tight.stress)
+
+
 def test_least_squares_refines_by_its_functional():
     hierarchy, totals = levels("triangle", 4, 1), []
     for _ in range(7):

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import reference
+import scipy.optimize
 import scipy.sparse
 import ufl
 from cases import COMM, TIGHT, dimension, largest, levels
@@ -221,3 +222,85 @@ def test_refusals():
         one_body(domain, cmg.Contact(hierarchy.facet_tags.find(1), gap=0), (1, 0))
     with pytest.raises(ValueError, match="two CutDomains"):
         cmg.Contact([0], against=other)
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("size", [1.0, 1e-6])
+def test_a_small_body_leaves_some_ranks_without_cells(size):
+    hierarchy = levels("quadrilateral", 8, 2, move=lambda x: size * x)
+    domain = cmg.CutDomain(hierarchy, lambda x: np.maximum(x[0], x[1]) / size - 0.2)
+    V = vectors(domain)
+    u, v, material = ufl.TrialFunction(V), ufl.TestFunction(V), cmg.Material.from_young(10.0, 0.0)
+    a, shift = elastic(domain, u, v, nu=0.0), size * np.array([0.3, 0.1])
+    terms = cmg.nitsche(domain, u, v, material, shift, method="lifting")
+    by_multipliers = cmg.LinearProblem(a, None, constraints=[cmg.Equality(domain, shift)])
+    for problem in (cmg.LinearProblem(a + terms[0], terms[1]), by_multipliers):
+        shown = values(domain.clip(problem.solve())).reshape(-1, 2)
+        assert shown / shift == pytest.approx(1, rel=1e-5)
+    lid = cmg.Contact(domain, obstacle=cmg.Plane((0, 0.199 * size), (0, -1)))
+    problem = one_body(domain, lid, nu=0.0, bc=None, weight=-1 / size)
+    assert problem.force[1] == pytest.approx(-0.04 * size, rel=0.02)
+
+
+def test_solving_again_follows_the_obstacle():
+    domain = cmg.CutDomain(
+        levels("triangle", 4, 3), lambda x: x[1] - 0.83 + 0.3 * (x[0] - 0.5) ** 2
+    )
+    lid = cmg.Contact(domain, obstacle=cmg.Sphere((0.5, 1.8), 1.0))
+    problem = one_body(domain, lid, (1, 0))
+    for height in (1.79, 2.0, 1.81):
+        lid.obstacle.center = 0.5, height
+        problem.solve()
+        assert problem.force == pytest.approx(one_body(domain, lid, (1, 0)).force, abs=1e-9)
+
+
+def test_quadratic_elements_on_a_locally_refined_mesh():
+    hierarchy = levels("triangle", 8, 1, move=lambda x: x * (1, 1.1))
+    for reach in (0.4, 0.25, 0.15):
+        x = hierarchy.mesh.geometry.x[hierarchy.mesh.geometry.dofmaps[0]].mean(axis=1)
+        hierarchy = hierarchy.refine(np.flatnonzero(np.hypot(x[:, 0] - 0.5, x[:, 1] - 1) < reach))
+    domain = cmg.CutDomain(hierarchy, lambda x: x[1] - 1)
+    V, x = domain.functionspace(("Lagrange", 2, (2,))), ufl.SpatialCoordinate(domain.mesh)
+    lid = cmg.Contact(domain, gap=0.5 - ufl.sqrt(0.25 - (x[0] - 0.5) ** 2), normal=(0, 3))
+    a = elastic(domain, ufl.TrialFunction(V), ufl.TestFunction(V), 2.5, 0.25)
+    problem = cmg.ContactProblem(a, None, constraints=[lid], bcs=[clamp(V, 1, 0, (0, 0.01))])
+    problem.solve()
+    assert problem.force[1] == pytest.approx(-0.010573, rel=0.005)
+    assert largest(problem.pressure) == pytest.approx(0.1345, rel=0.02)
+    assert problem.report.cycles <= 25
+
+
+def test_an_energy_can_be_differentiated_and_bounded():
+    domain = cmg.CutDomain(
+        levels("triangle", 4, 4), lambda x: np.hypot(x[0] - 0.5, x[1] - 0.5) - 0.4
+    )
+    V = domain.functionspace(("Lagrange", 1))
+    w, u, v = fem.Function(V), ufl.TrialFunction(V), ufl.TestFunction(V)
+    energy = (ufl.inner(ufl.grad(w), ufl.grad(w)) / 2 - 4 * w) * domain.dx
+    slope = ufl.derivative(energy, w, v)
+    a = ufl.derivative(slope, w, u) + cmg.nitsche(domain, u, v, 1.0)[0]
+    problem = cmg.ContactProblem(a, -slope, constraints=[cmg.Bounds(upper=0.1)])
+    # The membrane meets the ceiling within the radius c.
+    c = scipy.optimize.brentq(lambda c: 0.06 - c**2 + 2 * c**2 * np.log(c / 0.4), 0.01, 0.4)
+    r = np.maximum(np.linalg.norm(points(V) - 0.5, axis=1), c)
+    exact = 0.16 - r**2 + 2 * c**2 * np.log(r / 0.4)
+    assert values(problem.solve())[r < 0.4] == pytest.approx(exact[r < 0.4], abs=5e-4)
+
+
+def test_one_floating_body_rests_on_another():
+    hierarchy = levels("triangle", 4, 3)
+    upper = cmg.CutDomain(hierarchy, lambda x: 0.57 - x[1])
+    lower = upper.complement()
+    W = ufl.MixedFunctionSpace(vectors(upper), vectors(lower))
+    us, vs = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    a, L = sum(map(elastic, (upper, lower), us, vs)), -vs[0][1] * upper.dx - vs[1][1] * lower.dx
+    sizes = [2 * V.dofmap.index_map.size_local for V in W.ufl_sub_spaces()]
+    x = W.ufl_sub_space(1).tabulate_dof_coordinates()[: sizes[1] // 2]
+    first = sum(COMM.allgather(sum(sizes))[: COMM.rank]) + sizes[0]
+    columns = first + 2 * np.flatnonzero(x[:, 1] < 1e-9) + 1
+    rows = scipy.sparse.eye_array(COMM.allreduce(sum(sizes)), format="csr")[columns]
+    floor = cmg.LinearConstraint(rows, lower=-0.3)
+    problem = cmg.ContactProblem(a, L, constraints=[cmg.Contact(upper, against=lower), floor])
+    problem.solve()
+    assert problem.forces[0] == pytest.approx([0, 0.43], abs=1e-6)
+    assert COMM.allreduce(problem.multipliers(floor).sum()) == pytest.approx(-1, rel=1e-6)

@@ -35,9 +35,19 @@ class PatchSmoother:
 
     def forward(self, x: NDArray, residual: NDArray, box: Box | None, sweeps: int) -> None:
         """Smooth `x`, and keep its `residual` up to date."""
+        self._correct(x, residual, box, sweeps, 1)
+
+    def reverse(self, x: NDArray, residual: NDArray, box: Box | None, sweeps: int) -> None:
+        """Smooth as `backward` does, and keep the `residual` up to date."""
+        self._correct(x, residual, box, sweeps, -1)
+
+    def _correct(
+        self, x: NDArray, residual: NDArray, box: Box | None, sweeps: int, sense: int
+    ) -> None:
+        """Sweep on a step, as the patches would blow up the rounding of `x` itself."""
         step = np.zeros_like(x)
         room = Box.on(box.dofs, *box.room(x), len(x), 1) if box else None
-        self._smooth(step, residual, room, sweeps, 1)
+        self._smooth(step, residual, room, sweeps, sense)
         x += step
         if box and room:  # Rounding must not take a dof off the bound that it has reached.
             reached = [step[box.dofs] <= room.lower, step[box.dofs] >= room.upper]
