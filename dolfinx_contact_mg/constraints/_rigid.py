@@ -6,7 +6,6 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import NDArray
 
 from .._parallel import total
@@ -71,6 +70,14 @@ class RigidMotions:
                     self.floating.append((dofs, basis @ free.reshape(len(free), -1)[:, dofs]))
         return modes.reshape(len(modes), -1)
 
+    def motions(self, comm: MPI.Intracomm, size: int) -> NDArray:
+        """Return the orthonormal motions of all floating bodies, as rows of `size` dofs."""
+        result = [np.empty((0, size))]
+        for dofs, modes in self.floating:
+            result.append(np.zeros((len(modes), size)))
+            result[-1][:, dofs] = orthonormal(comm, modes)
+        return np.concatenate(result)
+
     def support(
         self, comm: MPI.Intracomm, load: NDArray, constraints: NodalConstraints | StackedRows
     ) -> tuple[NDArray, NDArray]:
@@ -80,9 +87,8 @@ class RigidMotions:
         """
         all_motions, rest = [np.empty((0, len(load)))], np.zeros(len(load))
         bodies = self.floating
-        if isinstance(constraints, StackedRows) and len(bodies) > 1:  # They may rest on each other.
-            dofs, modes = zip(*bodies, strict=True)
-            bodies = [(np.concatenate(dofs), scipy.linalg.block_diag(*modes))]
+        if isinstance(constraints, StackedRows) and bodies:  # They may rest on each other.
+            bodies = [(np.arange(len(load)), self.motions(comm, len(load)))]
         for dofs, modes in bodies:
             modes = orthonormal(comm, modes)
             force = total(comm, modes @ load[dofs])

@@ -8,9 +8,9 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from .._parallel import total
+from .._parallel import Layout, total
 from ._matrix import SymmetricMatrix
-from ._petsc import as_aij, communicator, from_scipy, logged, temporary_options
+from ._petsc import as_aij, communicator, from_scipy, logged, shell_matrix, temporary_options
 from ._transfer import Transfer
 
 _DEFAULTS = {
@@ -79,15 +79,14 @@ def null_space(matrix: PETSc.Mat, modes: NDArray) -> PETSc.NullSpace:
 
 def _fit(transfer: Transfer, fine: NDArray) -> NDArray:
     """Return the coarse vector whose prolongation is closest to `fine`, by conjugate gradients."""
-    size, work = transfer.halo.layout.owned * transfer.width, np.empty_like(fine)
+    comm, work = transfer.halo.layout.comm, np.empty_like(fine)
 
-    class Normal:
-        def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-            transfer.prolong(x.array_r.copy(), work)
-            transfer.restrict(work, y.array)
+    def there_and_back(coarse: NDArray) -> NDArray:
+        transfer.prolong(result := coarse.copy(), work)
+        transfer.restrict(work, result)
+        return result
 
-    comm = transfer.halo.layout.comm
-    normal = PETSc.Mat().createPython(((size, None), (size, None)), Normal(), comm)
+    normal = shell_matrix(Layout(comm, transfer.halo.layout.owned * transfer.width), there_and_back)
     solver = PETSc.KSP().create(comm)
     solver.setOperators(normal)
     solver.setType("cg")

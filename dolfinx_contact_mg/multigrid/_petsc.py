@@ -144,6 +144,11 @@ def solve_from(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
     residual.axpy(-1.0, b)
     ksp.setInitialGuessNonzero(residual.norm() < 0.5 * b.norm() and ksp.getType() != "preonly")
     ksp.solve(b, x)
+    if ksp.getConvergedReason() == ksp.ConvergedReason.CONVERGED_ITS:  # It has tested nothing.
+        ksp.getOperators()[0].mult(x, residual)
+        residual.axpy(-1.0, b)
+        if not residual.norm() <= max(ksp.rtol, 1e-9) * b.norm():
+            ksp.setConvergedReason(ksp.ConvergedReason.DIVERGED_MAX_IT)
 
 
 @contextmanager

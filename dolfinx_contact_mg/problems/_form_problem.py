@@ -105,10 +105,11 @@ class FormProblem(Problem):
 
     def _solve_with_rows(self, guess: NDArray | None, contacts: list[HalfSpaces]) -> None:
         fixed, prescribed = self._prescribed()
-        stacked = self._rows.assemble(contacts, fixed.ravel(), prescribed.ravel())
         load, offset = self._assembler.load(self.bcs, fixed, prescribed)
         frames = Frames.none(self._spaces.width)
         matrix = self._update_matrix(fixed, frames, self._spaces.coordinates())
+        motions = self._rigid.motions(self._comm, len(load))
+        stacked = self._rows.assemble(contacts, fixed.ravel(), prescribed.ravel(), motions)
         solution = self._start(guess, fixed, prescribed)
         motions, rest = self._rigid.support(self._comm, load, stacked)
         matrix.setNullSpace(null_space(matrix, motions))

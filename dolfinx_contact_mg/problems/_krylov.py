@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._parallel import anywhere, total
-from ..multigrid._options import check_names
+from ..multigrid._options import CycleOptions, check_names
 from ..multigrid._pc import TruncatedMultigridPC
 from ..multigrid._petsc import (
     communicator,
@@ -54,6 +54,7 @@ class KrylovSolver:
         self._matrix, self._prefix, self._comm = matrix, prefix, communicator(matrix)
         self._pc, self.report = TruncatedMultigridPC(prolongations), Report()
         self._pc._cache.seldom_changes, self._pc._hard_nodes = True, near_cut
+        self._pc._options = CycleOptions(4 if anywhere(self._comm, near_cut.any()) else 3)
         self._system: tuple[ConstrainedSystem, Conditions, int] | None = None
         release_with(self, self._pc._release)
         self.ksp = ksp = PETSc.KSP().create(self._comm)

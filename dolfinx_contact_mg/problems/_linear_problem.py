@@ -87,7 +87,7 @@ class LinearProblem(FormProblem):
 
     @property
     def report(self) -> Report:
-        """The history of the last solve. Its residuals are those that the KSP tests."""
+        """The history of the last solve. Its residuals are the KSP's own, over the first."""
         return self._krylov.report
 
     def solve(self) -> fem.Function | list[fem.Function]:

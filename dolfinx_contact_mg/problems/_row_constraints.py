@@ -13,6 +13,7 @@ from ..constraints._bounds import Bounds
 from ..constraints._conditions import StackedRows
 from ..constraints._contact import Contact, HalfSpaces
 from ..constraints._linear import Equality, LinearConstraint, RowBounds
+from ..constraints._symmetry import freed
 from ..multigrid._rows import Rows, SparseRows
 from ._spaces import Spaces
 from ._surface_rows import SurfaceRows
@@ -39,9 +40,12 @@ class RowConstraints:
         self.multipliers: list[NDArray] = []
 
     def assemble(
-        self, fitted: Sequence[HalfSpaces], fixed: NDArray, values: NDArray
+        self, fitted: Sequence[HalfSpaces], fixed: NDArray, values: NDArray, motions: NDArray
     ) -> StackedRows:
-        """Read all constraints, given the conditions of the contacts on facets."""
+        """Read all constraints, given the conditions of the contacts on facets.
+
+        `motions` are those of the floating bodies.
+        """
         self._blocks, remaining, layout = [], iter(fitted), self._spaces.layout
         for index, constraint in enumerate(self._constraints):
             if index in self.surfaces:
@@ -51,6 +55,8 @@ class RowConstraints:
                     not np.isfinite(block.rows.data).all() or not (block.upper > -np.inf).all(),
                     "The gap or the normal is NaN on the surface. Make it finite.",
                 )
+                if len(motions) and isinstance(constraint, Contact):
+                    block = block._replace(rows=freed(block.rows, motions, layout))
             elif isinstance(constraint, LinearConstraint):
                 block = constraint._row_bounds(layout)
             elif isinstance(constraint, Bounds):

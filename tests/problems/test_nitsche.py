@@ -183,6 +183,11 @@ def test_refusals():
     with pytest.raises(cmg.ConvergenceError, match="ksp_max_it"):
         problem.solve()
     assert not values(problem.u).any()
+    once = {"ksp_type": "preonly"}
+    with pytest.raises(cmg.ConvergenceError):
+        cmg.LinearProblem(
+            dent.a, L, bcs=dent.bcs, hierarchy=dent.hierarchy, petsc_options=once
+        ).solve()
     with pytest.raises(ValueError, match="no equilibrium"):
         cmg.LinearProblem(dent.a, L).solve()
     with pytest.raises(ValueError, match="only equalities"):

@@ -155,6 +155,17 @@ def test_a_loose_inclusion(refinements):
     )
 
 
+def test_a_loose_disc_is_not_turned_by_the_errors_of_its_normals():
+    _, problem = two_bodies(
+        levels("quadrilateral", 25, 3),
+        lambda x: np.hypot(x[0] - 0.49, x[1] - 0.5) - 0.4,
+        (10.0, 10.0),
+    )
+    u, x = values(problem.u[0]).reshape(-1, 2), points(problem.u[0].function_space) - (0.49, 0.5)
+    assert abs(np.mean(x[:, 0] * u[:, 1] - x[:, 1] * u[:, 0])) < 1e-3 * abs(u).max()
+    assert problem.report.cycles <= 14
+
+
 def tied(refinements, options):
     """Poisson's equation on a disc, with its boundary values imposed by multipliers."""
     domain = cmg.CutDomain(

@@ -22,6 +22,7 @@ from ._projection import Conditions, Projection
 
 # The square of a longer row would fill the matrix, so the cycle does without it.
 _LONGEST_ROW = 400
+_TRACE = 1e-10
 
 
 class ConstrainedSystem:
@@ -40,10 +41,10 @@ class ConstrainedSystem:
             self.comm, self.matrix = projection.comm, RowMatrix(A, projection.layout)
             self._own = Layout(self.comm, len(conditions.limits))
             self.short = np.diff(conditions.rows.indptr) <= _LONGEST_ROW
-            # All rows go in at first, so that the pattern has room for any of them.
-            self._included = self.short.copy()
+            # A trace of each inequality makes room in the pattern, and does not mislead GAMG.
+            self._included = self.short * np.where(conditions.equal, 1.0, _TRACE)
             self.augmented = A.copy()
-            self.augmented.axpy(1.0, self._squares(self._included.astype(float)))
+            self.augmented.axpy(1.0, self._squares(self._included))
             self.augmented.setNearNullSpace(A.getNearNullSpace())
             operator, frames = Operator(self.augmented), Frames.none(A.getBlockSize())
             aggregation = Aggregation(self.augmented, prefix)
@@ -53,9 +54,9 @@ class ConstrainedSystem:
 
     def precondition(self, forces: NDArray, active: NDArray, options: CycleOptions) -> NDArray:
         """Run a cycle on forces that `free_forces` has returned."""
-        wanted = active & self.short
+        wanted = (active & self.short).astype(float)
         if anywhere(self.comm, (wanted != self._included).any()):
-            self.levels.add(change := self._squares(wanted.astype(float) - self._included))
+            self.levels.add(change := self._squares(wanted - self._included))
             self._included = wanted
             if self._band:
                 self._band.add(change)
