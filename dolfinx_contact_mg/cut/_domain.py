@@ -95,7 +95,7 @@ class CutDomain:
 
     @property
     def dS(self) -> CutMeasure:
-        """The measure of the ghost penalty: the whole inner facets of the cut cells."""
+        """The measure of the ghost penalty, over the whole inner facets of the cut cells."""
         return CutMeasure(self._cut, self._sign, "dS")
 
     @cached_property

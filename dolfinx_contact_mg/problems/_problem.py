@@ -42,7 +42,7 @@ class Problem:
 
     @property
     def u(self) -> Any:
-        """The solution: a Function, or a list for a mixed space."""
+        """The solution Function, or a list of them for a mixed space."""
         return self._u
 
     @property
@@ -52,12 +52,12 @@ class Problem:
 
     @property
     def report(self) -> Report:
-        """The history of the last solve: `converged`, `cycles`, `residuals` and `energies`."""
+        """The history of the last solve, with `converged`, `cycles`, `residuals` and `energies`."""
         return self._solver.report
 
     @property
     def pressure(self) -> fem.Function:
-        """The contact pressure: positive in compression, and zero away from the contact facets."""
+        """The contact pressure, positive in compression and zero away from the contact."""
         return self._pressure
 
     @property
