@@ -1,6 +1,7 @@
 """Each demo runs on two ranks, and a number that it prints is checked."""
 
 import re
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -166,6 +167,9 @@ def test_monte_carlo(demo):
 
 
 def test_every_demo_has_help_and_a_test():
-    for script in (ROOT / "demos").glob("[a-z]*.py"):
-        assert f'demo("{script.stem}"' in Path(__file__).read_text()
-        assert "--output" in run_python(script, "--help")
+    scripts = list((ROOT / "demos").glob("[a-z]*.py"))
+    assert all(f'demo("{script.stem}"' in Path(__file__).read_text() for script in scripts)
+    with ThreadPoolExecutor(2) as pool:
+        assert all(
+            "--output" in text for text in pool.map(lambda s: run_python(s, "--help"), scripts)
+        )

@@ -85,6 +85,7 @@ class Equality:
 def _per_row(value: Any, default: float, count: int, name: str) -> NDArray:
     value = value.array_r if isinstance(value, PETSc.Vec) else value
     result = real_array(default if value is None else value, name)
+    result = np.where(np.abs(result) >= PETSc.INFINITY, np.copysign(np.inf, result), result)
     if result.shape not in ((), (count,)):
         raise ValueError(f"The {name} has shape {result.shape}, but this rank has {count} rows.")
     if np.isnan(result).any() or (result == -default).any():

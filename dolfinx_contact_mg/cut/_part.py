@@ -37,7 +37,9 @@ class Part(Mesh):
         cells, places = one_cell_per_node(space.dofmap.list, space.dofmap.index_map.size_local)
         return whole.dofmap.list[self.parents[cells], places], whole
 
-    def prolongations(self, space: fem.FunctionSpace) -> list[tuple[Rows, int]]:
+    def prolongations(
+        self, space: fem.FunctionSpace, hierarchy: MeshHierarchy
+    ) -> list[tuple[Rows, int]]:
         """Return the owned rows and the number of owned columns of each level's prolongation.
 
         A coarse node is kept if its function does not vanish at the kept nodes above it.
@@ -45,7 +47,7 @@ class Part(Mesh):
         nodes, whole = self.background_nodes(space)
         wanted = global_indices(whole.dofmap.index_map)[nodes]
         layout, result = layout_of(whole.mesh, whole.dofmap.index_map), []
-        for rows, owned in reversed(self.hierarchy._nodal_prolongations(whole)):
+        for rows, owned in reversed(hierarchy._nodal_prolongations(whole)):
             distinct, places = np.unique(wanted, return_inverse=True)
             rows, layout = select_rows(rows, layout, distinct)[places], Layout(layout.comm, owned)
             rows, kept, _ = compress_columns(rows, layout)

@@ -166,7 +166,7 @@ class MeshHierarchy:
         """Return the owned rows, and the number of owned columns, of each level."""
         degree = lagrange_degree(V)
         if hasattr(V.mesh, "hierarchy") and V.mesh.hierarchy.mesh is self.mesh:
-            return V.mesh.prolongations(V)  # The active cells of a `CutDomain`.
+            return V.mesh.prolongations(V, self)  # The active cells of a `CutDomain`.
         if V.mesh is not self.mesh:
             raise ValueError(
                 "The function space is on another mesh than the hierarchy's finest. Build the "

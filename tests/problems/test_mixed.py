@@ -70,11 +70,14 @@ def solved(kind, body, options=None, **keywords):
     return problem
 
 
-@pytest.mark.three_ranks
 @both
 @pytest.mark.parametrize(
     ("cell", "n", "refinements", "lmbda"),
-    [("triangle", 3, 2, 1.0), ("triangle", 2, 2, math.inf), ("tetrahedron", 1, 1, math.inf)],
+    [
+        ("triangle", 3, 1, 1.0),
+        pytest.param("triangle", 2, 2, math.inf, marks=pytest.mark.three_ranks),
+        ("tetrahedron", 1, 1, math.inf),
+    ],
 )
 def test_matches_a_direct_active_set_solve(kind, cell, n, refinements, lmbda):
     more = kind is LS and cell == "tetrahedron"

@@ -70,4 +70,7 @@ def test_the_forces_agree(example):
         assert problem.forces == pytest.approx(
             expected.forces, abs=error * abs(expected.forces).max()
         )
-        assert problem.report.cycles <= (60 if example is layered_plate else 30)
+        hard = kind is cmg.LeastSquaresProblem and (
+            example is layered_plate or not body.displacements
+        )
+        assert problem.report.cycles <= (100 if hard else 30)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import reference
 import ufl
-from cases import COMM, Dent, dimension, from_arrays, levels, scattered
+from cases import COMM, RIGHT, Dent, dimension, from_arrays, levels, scattered
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from reference import gather_matrix, integral, matrix_of, prescribed, values, vector_of
@@ -114,6 +114,52 @@ def test_the_energy_is_that_of_one_rank():
     hierarchies = [cmg.MeshHierarchy.uniform(coarse, 2) for coarse in meshes]
     shared, alone = (inclusion(h, (1.0, 10.0), "ghost")[0].report.energies[-1] for h in hierarchies)
     assert shared == pytest.approx(alone, rel=1e-10)
+
+
+def test_three_layers_and_a_change_of_their_coefficients():
+    hierarchy, ends = levels("triangle", 4, 3), (0.3, 0.71)
+    left, middle, right, both = (
+        cmg.CutDomain(hierarchy, level_set)
+        for level_set in (
+            lambda x: x[0] - ends[0],
+            lambda x: np.maximum(ends[0] - x[0], x[0] - ends[1]),
+            lambda x: ends[1] - x[0],
+            lambda x: x[0] - ends[1],
+        )
+    )
+    layers, alphas = (left, middle, right), [fem.Constant(hierarchy.mesh, 1.0) for _ in range(3)]
+    W = ufl.MixedFunctionSpace(*(layer.functionspace(("Lagrange", 1)) for layer in layers))
+    us, vs = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    a = cmg.nitsche(left, us[:2], vs[:2], alphas[:2])[0]
+    a += cmg.nitsche(both, us[1:], vs[1:], alphas[1:], method="eigenvalue")[0]
+    for layer, u, v, alpha in zip(layers, us, vs, alphas, strict=True):
+        a += alpha * ufl.inner(ufl.grad(u), ufl.grad(v)) * layer.dx
+    V = W.ufl_sub_space(0)
+    bc = fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)
+    outlet = ufl.ds(domain=hierarchy.mesh, subdomain_data=hierarchy.facet_tags)(RIGHT)
+    problem = cmg.LinearProblem(a, vs[2] * outlet, bcs=[bc], petsc_options=TIGHT)
+    for alphas[1].value in (1.0, 0.01):
+        exact = 0.59 + 0.41 / alphas[1].value
+        assert values(problem.solve()[2]).max() == pytest.approx(exact, rel=1e-9)
+
+
+def test_coupled_fields_of_different_shapes_match_a_direct_solve():
+    dent = Dent(levels("triangle", 4, 3))
+    W = ufl.MixedFunctionSpace(dent.V, fem.functionspace(dent.V.mesh, ("Lagrange", 2)))
+    (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    squares = ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.inner(ufl.grad(p), ufl.grad(q))
+    a, L = (squares + (p - u[1]) * (q - v[1])) * ufl.dx, q * ufl.dx
+    problem = cmg.LinearProblem(a, L, bcs=dent.bcs, hierarchy=dent.hierarchy, petsc_options=TIGHT)
+    direct = petsc.LinearProblem(
+        ufl.extract_blocks(a),
+        ufl.extract_blocks(L + fem.Constant(dent.V.mesh, 0.0) * v[0] * ufl.dx),
+        bcs=dent.bcs,
+        petsc_options_prefix="direct_",
+        petsc_options={"ksp_type": "preonly", "pc_type": "redundant"},
+    )
+    for ours, theirs in zip(problem.solve(), direct.solve(), strict=True):
+        assert values(ours) == pytest.approx(values(theirs), abs=1e-9)
+    assert problem.report.cycles <= 15
 
 
 def test_slivers_change_neither_the_condition_number_nor_the_steps():

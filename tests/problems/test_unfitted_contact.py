@@ -1,18 +1,22 @@
 """Contact and equalities on cut surfaces, against Hertz, exact solutions and SciPy."""
 
+from mpi4py import MPI
+from petsc4py import PETSc
+
 import numpy as np
 import pytest
 import reference
 import scipy.optimize
 import scipy.sparse
 import ufl
-from cases import COMM, TIGHT, dimension, largest, levels
+from cases import TIGHT, dimension, largest, levels
 from dolfinx import fem
 from reference import distance, gather, gather_matrix, integral, points, values
 
 import dolfinx_contact_mg as cmg
 
 pytestmark = pytest.mark.parallel
+COMM = MPI.COMM_WORLD
 
 
 def elastic(domain, u, v, E=10.0, nu=0.3):
@@ -310,8 +314,11 @@ def test_one_floating_body_rests_on_another():
     first = sum(COMM.allgather(sum(sizes))[: COMM.rank]) + sizes[0]
     columns = first + 2 * np.flatnonzero(x[:, 1] < 1e-9) + 1
     rows = scipy.sparse.eye_array(COMM.allreduce(sum(sizes)), format="csr")[columns]
-    floor = cmg.LinearConstraint(rows, lower=-0.3)
+    floor = cmg.LinearConstraint(rows, -0.3, PETSc.INFINITY)
     problem = cmg.ContactProblem(a, L, constraints=[cmg.Contact(upper, against=lower), floor])
-    problem.solve()
+    sunk = values(problem.solve()[0])[1::2] + 0.3
+    for modulus in a.constants():
+        modulus.value *= 1 if modulus.value == 0.1 else 2  # The ghost penalty's weight stays.
+    assert values(problem.solve()[0])[1::2] + 0.3 == pytest.approx(sunk / 2, rel=1e-5)
     assert problem.forces[0] == pytest.approx([0, 0.43], abs=1e-6)
     assert COMM.allreduce(problem.multipliers(floor).sum()) == pytest.approx(-1, rel=1e-6)
