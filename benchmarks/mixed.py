@@ -65,7 +65,8 @@ def active_sets(A, b, lower, upper):
 
 
 def smoother_bytes(problem):
-    families = [f for level in problem._multigrid._levels[1:] for f in level.smoother._families]
+    levels = [level for level in problem._levels.finest if level.below]
+    families = [family for level in levels for family in level.smoother._families]
     parts = [part for f in families for part in (*f._factors, *f._patches, *f._global)]
     return sum({id(part): part.nbytes for part in parts}.values())
 
@@ -76,11 +77,9 @@ def compare(kind, sizes):
         kind(dented_box(dim, 2, 1 if dim == 3 else 2)).solve()
         problem = kind(dented_box(dim, n, refinements))
         solver = problem._solver
-        whole, ours = time_within(
-            problem.solve, (solver, "solve"), (problem._multigrid, "levels_for")
-        )
-        bounds = problem._multigrid._box.limits[1:]
-        system = solver._matrix, solver._rhs, *bounds
+        whole, ours = time_within(problem.solve, (solver, "solve"))
+        bounds = solver._terms[0].box.limits[1:]
+        system = *solver._operands, *bounds
         peer, (x, steps) = timed(lambda system=system: active_sets(*system))
         np.testing.assert_allclose(solver._x.array_r, x, atol=1e-4 * np.abs(x).max())
         memory = smoother_bytes(problem) / len(x)

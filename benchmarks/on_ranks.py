@@ -9,7 +9,7 @@ import solvers
 from dent import System
 from displacement import dent_of
 
-from dolfinx_contact_mg.multigrid.kernels import _sweeps
+from dolfinx_contact_mg.kernels import _sweeps
 
 system, counts = System(dent_of(*map(int, sys.argv[1:]))), Counter()
 seconds, (x, cycles) = fastest({"": lambda: solvers.ours(system)}, 7 if COMM.size <= 2 else 1)[""]

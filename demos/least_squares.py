@@ -68,7 +68,7 @@ for truncation in ("standard", "divergence"):
     rate = (residuals[-1] / residuals[2]) ** (1 / (len(residuals) - 3))
     say(f"Rate with {truncation} truncation: {rate:.3f}")
     histories[2].semilogy(residuals, label=f"{truncation} truncation")
-draw(pictures[2], problem.u, problem.von_mises, scale=5, title="Part of the top is pushed")
+draw(pictures[2], problem.u, problem.von_mises, scale=5, title="Submesh of the top is pushed")
 for history in histories:
     history.set(xlabel="Cycle", ylabel="Residual")
     history.legend()

@@ -10,6 +10,7 @@ from .cut._domain import CutDomain
 from .hierarchy._hierarchy import MeshHierarchy
 from .hierarchy._indicators import mark_doerfler, zienkiewicz_zhu
 from .multigrid._pc import TruncatedMultigridPC
+from .multigrid._report import ConvergenceError
 from .multigrid._snes import MonotoneMultigrid
 from .problems._body import ElasticBody
 from .problems._contact_problem import ContactProblem
@@ -18,7 +19,6 @@ from .problems._least_squares import LeastSquaresProblem
 from .problems._linear_problem import LinearProblem
 from .problems._material import Material
 from .problems._primal import PrimalProblem
-from .problems._report import ConvergenceError
 from .problems._unfitted import ghost_penalty, nitsche
 
 __all__ = [

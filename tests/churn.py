@@ -65,7 +65,7 @@ MAKERS = [
 def held():
     """Return the kinds and the number of PETSc objects, the options, an MPI handle, the bytes."""
     gc.collect()
-    for comm in (PETSc.COMM_SELF, *cmg._parallel._communicators):
+    for comm in (PETSc.COMM_SELF, *cmg.algebra._parallel._communicators):
         PETSc.garbage_cleanup(comm)
     viewer = PETSc.Viewer().createASCII(sys.argv[1], comm=COMM)
     PETSc.Log.view(viewer)

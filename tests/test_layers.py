@@ -6,11 +6,14 @@ from importlib.util import resolve_name
 from launch import ROOT
 
 PACKAGE = "dolfinx_contact_mg"
-LAYERS = ["problems", "forms", "constraints", "cut", "hierarchy", "multigrid", "_parallel"]
+LAYERS = ["problems", "forms", "constraints", "cut", "hierarchy", "spaces"]
+LAYERS += ["multigrid", "algebra", "kernels"]
+HOSTS = {"dolfinx", "ufl", "basix"}
 FORBIDDEN = {
     "forms": {"dolfinx", "petsc4py", "mpi4py"},
-    "multigrid": {"dolfinx", "ufl", "basix"},
-    "multigrid/kernels": {"petsc4py", "mpi4py"},
+    "multigrid": HOSTS,
+    "algebra": HOSTS,
+    "kernels": HOSTS | {"petsc4py", "mpi4py"},
 }
 
 
@@ -26,8 +29,8 @@ def imports(path):
 
 def test_imports_run_down_the_layers():
     folders = {path.parent.name for path in (ROOT / PACKAGE).glob("*/__init__.py")}
-    assert folders == set(LAYERS[:-1])
-    for depth, layer in enumerate(LAYERS[:-1]):
+    assert folders == set(LAYERS)
+    for depth, layer in enumerate(LAYERS):
         for path in (ROOT / PACKAGE / layer).rglob("*.py"):
             used = {name[1] for name in imports(path) if name[0] == PACKAGE}
             assert used <= set(LAYERS[depth:]), path
@@ -37,5 +40,3 @@ def test_the_lower_layers_keep_clear_of_their_hosts():
     for folder, libraries in FORBIDDEN.items():
         for path in (ROOT / PACKAGE / folder).rglob("*.py"):
             assert not libraries & {name[0] for name in imports(path)}, path
-    for path in (ROOT / PACKAGE / "multigrid/kernels").glob("*.py"):
-        assert all(name[2] == "kernels" for name in imports(path) if name[0] == PACKAGE), path

@@ -4,8 +4,8 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from .._parallel import lasting, refuse
-from ..hierarchy._values import Value, at_nodes
+from ..algebra._parallel import lasting, refuse
+from ..spaces._values import Value, at_nodes
 
 
 class Bounds:

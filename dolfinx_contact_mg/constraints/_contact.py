@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._parallel import shared_errors
+from ..algebra._parallel import shared_errors
 from ..cut._domain import CutDomain
-from ..hierarchy._values import Value
+from ..spaces._values import Value
 from ._obstacles import Obstacle, Plane, SignedDistance, Sphere
 from ._surface import Surface
 

@@ -8,20 +8,20 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from .._parallel import Layout, shared_errors
+from ..algebra._parallel import Layout, shared_errors
+from ..algebra._petsc import as_aij
+from ..algebra._sparse import Csr, rows_of
 from ..cut._domain import CutDomain
-from ..hierarchy._values import Value, real_array
-from ..multigrid._petsc import as_aij
-from ..multigrid._rows import Rows, rows_of
+from ..spaces._values import Value, real_array
 
 
-class RowBounds(NamedTuple):
+class TwoSided(NamedTuple):
     """This rank's `rows` times the dofs lie between `lower` and `upper`.
 
     Neighbours among the rows of one of the `families` point the same way.
     """
 
-    rows: Rows
+    rows: Csr
     lower: NDArray
     upper: NDArray
     families: NDArray
@@ -43,7 +43,7 @@ class LinearConstraint:
     def __init__(self, B: Any, lower: Any = None, upper: Any = None) -> None:
         self.B, self.lower, self.upper = B, lower, upper
 
-    def _row_bounds(self, layout: Layout) -> RowBounds:
+    def _row_bounds(self, layout: Layout) -> TwoSided:
         given = rows_of(as_aij(self.B)) if isinstance(self.B, PETSc.Mat) else self.B
         with shared_errors(layout.comm):
             if not scipy.sparse.issparse(given):
@@ -53,14 +53,14 @@ class LinearConstraint:
                     f"B has the shape {given.shape}, but needs a column for each of the "
                     f"{layout.size} dofs."
                 )
-            rows = Rows(given, copy=True)
+            rows = Csr(given, copy=True)
             rows.data = real_array(rows.data, "matrix B")
             rows.sum_duplicates()
             if not np.isfinite(rows.data).all():
                 raise ValueError("B contains NaN or infinite entries.")
             lower = _per_row(self.lower, -np.inf, rows.shape[0], "lower bound")
             upper = _per_row(self.upper, np.inf, rows.shape[0], "upper bound")
-        return RowBounds(rows, lower, upper, np.zeros(len(lower), int))
+        return TwoSided(rows, lower, upper, np.zeros(len(lower), int))
 
 
 class Equality:

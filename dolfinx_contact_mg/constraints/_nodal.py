@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from .._parallel import anywhere, refuse, shared_errors, total
+from ..algebra._parallel import anywhere, refuse, shared_errors, total
 from ..multigrid._frames import Frames
 from ._contact import HalfSpaces
 from ._householder import householder

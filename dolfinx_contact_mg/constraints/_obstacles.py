@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..hierarchy._values import at_points, real_array
+from ..spaces._values import at_points, real_array
 
 # Fourth-order central differences, with steps as fractions of the facet size.
 _STEPS, _WEIGHTS = 1e-3 * np.array([-2, -1, 1, 2]), 1e3 * np.array([1, -8, 8, -1]) / 12

@@ -1,6 +1,7 @@
 """The rigid motions of the bodies in a mesh, and whether the supports hold each body."""
 
 from collections.abc import Iterable
+from typing import Protocol
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -8,16 +9,19 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from .._parallel import total
-from ..multigrid._aggregation import orthonormal
-from ..multigrid._frames import Frames
-from ..multigrid._petsc import communicator
-from ._conditions import StackedRows
-from ._nodal import NodalConstraints
+from ..algebra._parallel import total
+from ..algebra._petsc import communicator
+from ..multigrid._parts import Basis
+from ..multigrid.levels._aggregation import orthonormal
 from ._statics import resting_place, uncarried
 
 # A load smaller than this share of the sum of its parts is taken to be in balance.
 _BALANCED = 1e-9
+
+
+class Obstacles(Protocol):
+    def approach(self, motions: NDArray) -> tuple[NDArray, NDArray]:
+        """Return how fast each motion closes each gap, and the gaps."""
 
 
 def rigid_modes(x: NDArray, width: int) -> NDArray:
@@ -44,9 +48,9 @@ class RigidMotions:
         matrix: PETSc.Mat | None,
         x: NDArray,
         fixed: NDArray,
-        frames: Frames,
+        coordinates: Basis,
     ) -> NDArray:
-        """Find the motions that cost no energy. Return all modes in the `frames`, one per row.
+        """Find the motions that cost no energy. Return all modes in the `coordinates`.
 
         `floating` then lists, for each body that has such motions, its dofs and these modes there.
         """
@@ -58,7 +62,7 @@ class RigidMotions:
         held = np.flatnonzero(fixed.any(axis=1))
         restraint = self._gram(comm, modes[:, held] * fixed[held], modes[:, held], labels[held])
         for mode in modes:
-            frames.from_cartesian(mode)
+            coordinates.from_cartesian(mode)
         self.floating = []
         candidates = [_null_vectors(gram, 1e-13 * np.trace(gram)) for gram in restraint]
         if any(len(basis) for basis in candidates):
@@ -70,44 +74,12 @@ class RigidMotions:
                     self.floating.append((dofs, basis @ free.reshape(len(free), -1)[:, dofs]))
         return modes.reshape(len(modes), -1)
 
-    def motions(self, comm: MPI.Intracomm, size: int) -> NDArray:
-        """Return the orthonormal motions of all floating bodies, as rows of `size` dofs."""
-        result = [np.empty((0, size))]
-        for dofs, modes in self.floating:
-            result.append(np.zeros((len(modes), size)))
-            result[-1][:, dofs] = orthonormal(comm, modes)
-        return np.concatenate(result)
-
-    def support(
-        self, comm: MPI.Intracomm, load: NDArray, constraints: NodalConstraints | StackedRows
-    ) -> tuple[NDArray, NDArray]:
-        """Check that contact can carry each floating body, and balance the `load` in place.
-
-        Return the motions of all floating bodies, and the one that brings them to rest if rigid.
-        """
-        all_motions, rest = [np.empty((0, len(load)))], np.zeros(len(load))
-        bodies = self.floating
-        if isinstance(constraints, StackedRows) and bodies:  # They may rest on each other.
-            bodies = [(np.arange(len(load)), self.motions(comm, len(load)))]
-        for dofs, modes in bodies:
-            modes = orthonormal(comm, modes)
-            force = total(comm, modes @ load[dofs])
-            tolerance = _BALANCED * np.linalg.norm(total(comm, np.abs(modes) @ np.abs(load[dofs])))
-            motions = np.zeros((len(modes), len(load)))
-            motions[:, dofs] = modes
-            approach, gaps = constraints.approach(motions)
-            excess = uncarried(comm, approach, force, tolerance)
-            if np.linalg.norm(excess) > tolerance:
-                raise ValueError(
-                    "The load pulls a body off its only support, or slides or turns it where "
-                    "nothing holds it, so there is no equilibrium. Check the sign of the load and "
-                    "the side of the obstacle, or add a Dirichlet condition."
-                )
-            load -= excess @ motions
-            force = (force - excess) * (np.linalg.norm(force) > tolerance)
-            rest += resting_place(comm, approach, gaps, force) @ motions
-            all_motions.append(motions)
-        return np.concatenate(all_motions), rest
+    def motions(self, comm: MPI.Intracomm, size: int) -> list[NDArray]:
+        """Return the orthonormal motions of each floating body, as rows of `size` dofs."""
+        result = [np.zeros((len(modes), size)) for _, modes in self.floating]
+        for motions, (dofs, modes) in zip(result, self.floating, strict=True):
+            motions[:, dofs] = orthonormal(comm, modes)
+        return result
 
     def _unstrained(self, matrix: PETSc.Mat, modes: NDArray, bases: list[NDArray]) -> list[NDArray]:
         """Drop the motions that the form itself resists, as springs and mass terms do."""
@@ -139,6 +111,31 @@ class RigidMotions:
     def _gram(self, comm: MPI.Intracomm, left: NDArray, right: NDArray, labels: NDArray) -> NDArray:
         products = (np.einsum("na,na->n", a, b) for a in left for b in right)
         return self._sum(comm, products, labels).T.reshape(-1, len(left), len(right))
+
+
+def support(
+    comm: MPI.Intracomm, load: NDArray, constraints: Obstacles, bodies: Iterable[NDArray]
+) -> NDArray:
+    """Check that contact can carry some floating `bodies`, each given by its motions. Collective.
+
+    Balance the `load` in place, and return the motion that brings them to rest if they are rigid.
+    """
+    rest = np.zeros(len(load))
+    for motions in bodies:
+        force, sizes = total(comm, [motions @ load, np.abs(motions) @ np.abs(load)])
+        tolerance = _BALANCED * float(np.linalg.norm(sizes))
+        approach, gaps = constraints.approach(motions)
+        excess = uncarried(comm, approach, force, tolerance)
+        if np.linalg.norm(excess) > tolerance:
+            raise ValueError(
+                "The load pulls a body off its only support, or slides or turns it where nothing "
+                "holds it, so there is no equilibrium. Check the sign of the load and the side of "
+                "the obstacle, or add a Dirichlet condition."
+            )
+        load -= excess @ motions
+        force = (force - excess) * (np.linalg.norm(force) > tolerance)
+        rest += resting_place(comm, approach, gaps, force) @ motions
+    return rest
 
 
 def _null_vectors(gram: NDArray, tolerance: float) -> NDArray:

@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from .._parallel import total
+from ..algebra._parallel import total
 
 _MOST_OFFERS = 100
 # The load throws the body this many times as far as its farthest obstacle.

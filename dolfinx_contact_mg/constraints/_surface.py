@@ -9,9 +9,9 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
 from numpy.typing import ArrayLike, NDArray
 
-from .._parallel import Layout, lasting, refuse, shared_errors
-from ..hierarchy._entities import entity_mask, global_indices, layout_of, marked, spread
-from ..hierarchy._geometry import (
+from ..algebra._parallel import Layout, lasting, refuse, shared_errors
+from ..spaces._entities import cell_facets, entity_mask, global_indices, layout_of, marked, spread
+from ..spaces._geometry import (
     cell_points,
     coordinate_basis,
     facet_planes,
@@ -19,8 +19,7 @@ from ..hierarchy._geometry import (
     lagrange_basis,
     tabulate,
 )
-from ..hierarchy._tags import cell_facets
-from ..hierarchy._values import Value, as_symbolic, at_points, check_symbolic
+from ..spaces._values import Value, as_symbolic, at_points, check_symbolic
 
 
 class BoundaryFacets:

@@ -9,7 +9,7 @@ import basix
 import numpy as np
 from numpy.typing import NDArray
 
-from .._parallel import anywhere
+from ..algebra._parallel import anywhere
 from ._householder import householder
 
 _IMMOBILE = 1e-9

@@ -8,15 +8,15 @@ import scipy.sparse
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from .._parallel import Layout, anywhere, total
+from ..algebra._parallel import Layout, anywhere, total
+from ..algebra._sparse import Csr, gather_entries, product, transpose
 from ..cut._cut import Cut
-from ..hierarchy._entities import global_indices, layout_of, node_coordinates
-from ..multigrid._rows import Rows, gather_entries, product, transpose
+from ..spaces._entities import global_indices, layout_of, node_coordinates
 
 _LAST = np.iinfo(np.int64).max
 
 
-def multiplier_basis(cut: Cut, space: fem.FunctionSpace, held: NDArray) -> tuple[Rows, Layout]:
+def multiplier_basis(cut: Cut, space: fem.FunctionSpace, held: NDArray) -> tuple[Csr, Layout]:
     """Return each owned node's weights in the multipliers, and their layout. Collective.
 
     `space` has the linear functions of the band. A multiplier belongs to a cut edge that shares no
@@ -45,7 +45,7 @@ def multiplier_basis(cut: Cut, space: fem.FunctionSpace, held: NDArray) -> tuple
     return weights, layout
 
 
-def _graph(nodes: Layout, first: NDArray, second: NDArray) -> Rows:
+def _graph(nodes: Layout, first: NDArray, second: NDArray) -> Csr:
     result = gather_entries(nodes, first, second, np.ones(len(first)), nodes.size)
     result.data[:] = 1.0
     return result

@@ -9,9 +9,9 @@ import ufl
 from dolfinx import fem, mesh
 from numpy.typing import NDArray
 
-from .._parallel import Layout
-from ..hierarchy._geometry import lagrange_basis, tabulate
+from ..algebra._parallel import Layout
 from ..hierarchy._refinement import keeping_ranks
+from ..spaces._geometry import lagrange_basis, tabulate
 from . import _pieces
 from ._cut import Cut
 

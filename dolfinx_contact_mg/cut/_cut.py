@@ -14,16 +14,16 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
-from .._parallel import lasting, refuse
-from ..hierarchy._entities import layout_of
-from ..hierarchy._geometry import cell_points, coordinate_basis
+from ..algebra._parallel import lasting, refuse
 from ..hierarchy._hierarchy import MeshHierarchy
 from ..hierarchy._tags import Subdomains
-from ..hierarchy._values import Value, as_symbolic, at_nodes
+from ..spaces._entities import layout_of
+from ..spaces._geometry import cell_points, coordinate_basis
+from ..spaces._values import Value, as_symbolic, at_nodes
 from . import _pieces
 from ._moments import Moments
-from ._part import Part
 from ._pieces import Pieces
+from ._submesh import Submesh
 
 # Values nearer to zero than this share of their variation leave slivers that are all rounding.
 _LEAST_VALUE = 1e-4
@@ -46,20 +46,20 @@ class Cut:
         self.whole = {INSIDE: negative == dofmap.list.shape[1], OUTSIDE: negative == 0}
         self.mask = ~(self.whole[INSIDE] | self.whole[OUTSIDE])
         self._keep_from_zero(dofmap.list[self.mask])
-        self.band = Part(hierarchy, self.mask, self.mask)
+        self.band = Submesh(hierarchy, self.mask, self.mask)
         self.cells = self.band.parents[: self.band.owned]
         self.values = values[dofmap.list[self.cells]]
         self.is_affine = self.mesh.ufl_domain().is_piecewise_linear_simplex_domain()
         self.subdomains = {kind: Subdomains() for kind in ("dx", "ds", "dS")}
         self.numbers: dict[object, int] = {}
         self.entity_maps = [self.band.entity_map]
-        self.parts: dict[int, Part] = {}
+        self.parts: dict[int, Submesh] = {}
         self._weights: dict[tuple[str, int, int], fem.Function] = {}
 
-    def part(self, sign: int) -> Part:
+    def part(self, sign: int) -> Submesh:
         """Return the cells that reach into one side."""
         if sign not in self.parts:
-            self.parts[sign] = Part(self.hierarchy, ~self.whole[-sign], self.mask)
+            self.parts[sign] = Submesh(self.hierarchy, ~self.whole[-sign], self.mask)
             self.entity_maps.append(self.parts[sign].entity_map)
         return self.parts[sign]
 

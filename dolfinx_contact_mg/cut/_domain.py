@@ -9,9 +9,9 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import EntityMap, Mesh
 
-from .._parallel import anywhere
+from ..algebra._parallel import anywhere
 from ..hierarchy._hierarchy import MeshHierarchy
-from ..hierarchy._values import Value, at_nodes
+from ..spaces._values import Value, at_nodes
 from ._clipped import Clipped
 from ._cut import INSIDE, Cut
 from ._measures import CutMeasure

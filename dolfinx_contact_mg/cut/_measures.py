@@ -11,12 +11,11 @@ from numpy.typing import NDArray
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.analysis import extract_arguments, extract_coefficients
 
-from .._parallel import anywhere, refuse
-from ..hierarchy._entities import marked
-from ..hierarchy._geometry import facet_planes
-from ..hierarchy._tags import cell_facets
+from ..algebra._parallel import anywhere, refuse
+from ..spaces._entities import cell_facets, marked
+from ..spaces._geometry import facet_planes
 from ._cut import Cut
-from ._part import parts_in
+from ._submesh import submeshes_in
 
 type Expr = ufl.core.expr.Expr
 
@@ -108,7 +107,9 @@ class CutMeasure:
             lists.append((len(lists), entities))
         number, entities = lists[cut.numbers[key]]
         cells = entities if kind == "dx" else entities[::2]
-        masks = [mask for _, mask in parts_in([*extract_arguments(f), *extract_coefficients(f)])]
+        masks = [
+            mask for _, mask in submeshes_in([*extract_arguments(f), *extract_coefficients(f)])
+        ]
         refuse(
             cut.comm,
             not all(mask[cells].all() for mask in masks),

@@ -6,7 +6,7 @@ import basix
 import numpy as np
 from numpy.typing import NDArray
 
-from ..multigrid.kernels._compile import kernel
+from ..kernels._compile import kernel
 
 
 class Moments:

@@ -6,8 +6,8 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from ..hierarchy._entities import global_indices, layout_of, marked
-from ..hierarchy._geometry import jacobians, lagrange_basis
+from ..spaces._entities import global_indices, layout_of, marked
+from ..spaces._geometry import jacobians, lagrange_basis
 from ._cut import Cut
 
 # The cosine of the angle beyond which a cell lies at a corner, and keeps its own normal.

@@ -13,9 +13,9 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import ArrayLike
 
-from .._parallel import lasting
-from ..multigrid._petsc import from_nodal
-from ._entities import entity_mask, lagrange_degree
+from ..algebra._parallel import lasting
+from ..algebra._petsc import from_nodal
+from ..spaces._entities import entity_mask, lagrange_degree
 from ._overlap import Overlap
 from ._refinement import Refinement, refine
 from ._snap import Snap, snap_boundary

@@ -10,7 +10,7 @@ from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from .._parallel import lasting, refuse, total
+from ..algebra._parallel import lasting, refuse, total
 
 # Cells that symmetry makes equal differ by the solver's error, and should be marked alike.
 _TIE = 1e-4

@@ -8,11 +8,11 @@ import scipy.sparse
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from .._parallel import lasting, total
-from ..multigrid._rows import Rows, gather_entries, product
-from ._entities import global_indices, layout_of, node_coordinates
-from ._geometry import cell_points, coordinate_basis, jacobians, tabulate
-from ._locate import Locator
+from ..algebra._parallel import lasting, total
+from ..algebra._sparse import Csr, gather_entries, product
+from ..spaces._entities import global_indices, layout_of, node_coordinates
+from ..spaces._geometry import cell_points, coordinate_basis, jacobians, tabulate
+from ..spaces._locate import Locator
 
 _CELLS_AT_ONCE = 50_000
 # The L2 projection is dense, but its weights decay fast. Those below this are dropped.
@@ -49,7 +49,7 @@ class Overlap:
 
 def _tested(
     locator: Locator, fine: fem.FunctionSpace, shape: tuple[int, int], *, dual: bool
-) -> Rows:
+) -> Csr:
     """Integrate the coarse basis against the fine one, or against its biorthogonal `dual`.
 
     The latter has a diagonal mass matrix, and so gives the pseudo-L2 projection.
@@ -75,7 +75,7 @@ def _tested(
     return gather_entries(layout, nodes[parts.row], parts.col, parts.data, shape[1])
 
 
-def _project(guess: Rows, tested: Rows, fine: fem.FunctionSpace) -> Rows:
+def _project(guess: Csr, tested: Csr, fine: fem.FunctionSpace) -> Csr:
     """Solve M P = `tested` for all columns at once, by steepest descent from a `guess`."""
     mesh, basis = fine.mesh, fine.element.basix_element
     points, weights = basix.make_quadrature(mesh.basix_cell(), 2 * basis.degree + 2)
@@ -102,7 +102,7 @@ def _project(guess: Rows, tested: Rows, fine: fem.FunctionSpace) -> Rows:
     return _normalised(guess)
 
 
-def _normalised(rows: Rows) -> Rows:
+def _normalised(rows: Csr) -> Csr:
     """The coarse basis sums to one, so each row must."""
     sums: NDArray = np.repeat(rows.sum(axis=1), np.diff(rows.indptr))
     rows.data = np.round(rows.data / sums, 13)

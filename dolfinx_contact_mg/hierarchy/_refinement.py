@@ -14,10 +14,10 @@ from dolfinx import fem, graph
 from dolfinx import mesh as dmesh
 from numpy.typing import NDArray
 
-from .._parallel import Layout, lasting, total
-from ..multigrid.kernels._compile import Size, kernel, size_of, small_array
-from ._entities import global_indices, layout_of, node_coordinates, one_cell_per_node
-from ._geometry import cell_points, coordinate_basis, lagrange_basis, tabulate
+from ..algebra._parallel import Layout, lasting, total
+from ..kernels._compile import Size, kernel, size_of, small_array
+from ..spaces._entities import global_indices, layout_of, node_coordinates, one_cell_per_node
+from ..spaces._geometry import cell_points, coordinate_basis, lagrange_basis, tabulate
 
 # Children stay with their parent's rank until the fullest rank has this much more than its share.
 _IMBALANCE = 1.1

@@ -6,9 +6,9 @@ import numpy as np
 from dolfinx.mesh import MeshTags, entities_to_geometry
 from numpy.typing import NDArray
 
-from .._parallel import lasting, refuse, shared_errors
-from ._entities import marked, one_cell_per_node
-from ._geometry import coordinate_basis, jacobians, lagrange_basis
+from ..algebra._parallel import lasting, refuse, shared_errors
+from ..spaces._entities import marked, one_cell_per_node
+from ..spaces._geometry import coordinate_basis, jacobians, lagrange_basis
 from ._refinement import Refinement
 
 type Snap = Mapping[int, Callable[[NDArray], NDArray]]

@@ -11,13 +11,13 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from .._parallel import Layout, lasting, ranges, send
+from ..algebra._parallel import Layout, lasting, ranges, send
+from ..algebra._sparse import Csr
+from ..kernels._patches import Patches
 from ..multigrid._frames import replaced_blocks
-from ..multigrid._rows import Rows
-from ..multigrid.kernels._patches import Patches
-from ._cell_maps import Field, cell_kinds, on_boundary
-from ._entities import layout_of
-from ._geometry import facet_planes
+from ..spaces._entities import layout_of
+from ..spaces._geometry import facet_planes
+from ..spaces._stress_dofs import Field, cell_kinds, on_boundary
 from ._hierarchy import MeshHierarchy
 from ._refinement import Refinement
 
@@ -77,7 +77,7 @@ class StressSpace:
         stress = self.fields[0]
         return stress.nodes[cells[:, None], np.array(stress.basis.entity_dofs[-2])[sides]]
 
-    def basis_in(self, space: fem.FunctionSpace, cells: NDArray, sides: NDArray) -> Rows:
+    def basis_in(self, space: fem.FunctionSpace, cells: NDArray, sides: NDArray) -> Csr:
         """Return the matrix from the owned dofs to those of `function_space`.
 
         `cells` and `sides` list the owned boundary facets.
@@ -113,7 +113,7 @@ class StressSpace:
         return result
 
     @cached_property
-    def prolongation(self) -> Rows:
+    def prolongation(self) -> Csr:
         assert self._below
         coarse, link = self._below
         pairs = zip(self.fields, coarse.fields, strict=True)
@@ -170,7 +170,7 @@ class StressSpace:
         return np.unique(facets)[:, None] + np.arange(dim), patches
 
     @cached_property
-    def curl(self) -> tuple[Rows, Layout]:
+    def curl(self) -> tuple[Csr, Layout]:
         element = ("Lagrange", 1) if self.dim == 2 else ("N1curl", 1)
         potential = Field(self.mesh, element, self.dim, self._kinds >> 5 << 5)
         layout = _number(self.mesh, [potential])

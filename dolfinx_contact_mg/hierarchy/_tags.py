@@ -5,9 +5,9 @@ import numpy as np
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 from numpy.typing import NDArray
 
-from .._parallel import lasting
-from ._entities import marked, spread
-from ._geometry import facet_planes
+from ..algebra._parallel import lasting
+from ..spaces._entities import cell_facets, marked, spread
+from ..spaces._geometry import facet_planes
 from ._refinement import Refinement
 
 
@@ -62,12 +62,3 @@ def _child_facets(refinement: Refinement, tagged: NDArray, values: NDArray) -> t
     cell, child, parent = np.nonzero(within & tagged[:, None, :])
     facets, first = np.unique(fine_facets[cells[cell], child], return_index=True)
     return facets, values[cell, parent][first]
-
-
-def cell_facets(mesh: Mesh) -> NDArray:
-    """Return the facets of each local cell. Collective."""
-    dim = mesh.topology.dim
-    mesh.topology.create_entities(dim - 1)
-    mesh.topology.create_connectivity(dim - 1, dim)
-    count = len(basix.topology(mesh.basix_cell())[-2])
-    return mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, count)

@@ -1,1 +1,1 @@
-"""Multigrid on PETSc objects. Algebra only: nothing here knows of meshes or forms."""
+"""The solver core, on PETSc objects. It knows nothing of meshes or forms. Read `_parts` first."""

@@ -1,34 +1,33 @@
 """Motions that cost no energy, which a cycle can neither find nor be trusted with."""
 
+from typing import TYPE_CHECKING
+
 from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._parallel import total
-from ._box import Box
+from ..algebra._parallel import total
+
+if TYPE_CHECKING:
+    from .terms._box import Box
 
 
-class NullSpace:
+class FreeMotions:
     """The orthonormal `modes` of a singular matrix, one per row. Its use is collective.
 
-    `noise` bounds the rounding error of each entry of the load `rhs`. If the bounds are on other
-    values than the dofs, `rates` has those of each mode.
+    `rates` tells how fast each mode changes the bounded values, and `noise` bounds the rounding
+    error of each entry of the load `rhs`.
     """
 
     def __init__(
-        self,
-        comm: MPI.Intracomm,
-        modes: NDArray,
-        rhs: NDArray,
-        noise: NDArray,
-        rates: NDArray | None = None,
+        self, comm: MPI.Intracomm, modes: NDArray, rates: NDArray, rhs: NDArray, noise: NDArray
     ) -> None:
-        self._comm, self._modes, self._rates = comm, modes, modes if rates is None else rates
+        self._comm, self._modes, self._rates = comm, modes, rates
         self._force, errors = total(comm, [modes @ rhs, np.abs(modes) @ noise])
         self._tolerance = np.linalg.norm(errors)
         self._loose = np.eye(len(modes))
-        self._size = 1.0 if rates is None else float(np.sqrt(total(comm, np.sum(rates**2))))
+        self._size = float(np.sqrt(total(comm, np.sum(rates**2))))
 
     def hold(self, held: NDArray) -> None:
         """Take for loose the motions that move none of the `held` values."""
@@ -36,12 +35,12 @@ class NullSpace:
         sizes, mixtures = np.linalg.eigh(total(self._comm, moved @ moved.T))
         self._loose = mixtures[:, sizes <= max(1e-24 * self._size**2, 1e-14 * sizes.max())].T
 
-    def settle(self, x: NDArray, box: Box, bounded: NDArray | None = None) -> None:
+    def settle(self, x: NDArray, box: "Box", bounded: NDArray) -> None:
         """Let the load move `x` until bounds stop it. Where it is neutral, move towards zero.
 
-        The `bounded` values, by default `x` itself, move along.
+        The `bounded` values, which may be `x` itself, move along.
         """
-        at_bounded, bounded = self._rates[:, box.dofs], x if bounded is None else bounded
+        at_bounded = self._rates[:, box.dofs]
         for _ in range(len(self._modes) + 1):
             self.hold(box.active(bounded))
             direction, limit = self._force @ self._loose.T @ self._loose, np.inf

@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from .._parallel import Halo, Layout
-from ._petsc import communicator, owned_rows
-from .kernels._compile import size_of
-from .kernels._convert import transform_blocks
+from ..algebra._parallel import Halo, Layout
+from ..algebra._petsc import communicator, owned_rows
+from ..kernels._compile import size_of
+from ..kernels._convert import transform_blocks
 
 
 @dataclass(frozen=True)
@@ -25,14 +25,18 @@ class Frames:
     def none(cls, block_size: int) -> "Frames":
         return cls(np.empty(0, np.int64), np.empty((0, block_size, block_size)))
 
-    def same_as(self, other: "Frames") -> bool:
-        return np.array_equal(self.nodes, other.nodes) and np.array_equal(self.bases, other.bases)
+    @property
+    def frames(self) -> "Frames":
+        return self
+
+    def inverse(self) -> "Frames":
+        return Frames(self.nodes, np.linalg.inv(self.bases))
 
     def to_cartesian(self, coefficients: NDArray) -> None:
         self._apply(self.bases, coefficients)
 
     def from_cartesian(self, vector: NDArray) -> None:
-        self._apply(np.linalg.inv(self.bases), vector)
+        self._apply(self.inverse().bases, vector)
 
     def transform_load(self, load: NDArray) -> None:
         self._apply(self.bases.transpose(0, 2, 1), load)

@@ -1,106 +1,90 @@
-"""The bounded quadratic problem that a SNES's function and Jacobian define at one point."""
+"""The quadratic problem on one level, with its iterate."""
 
-from petsc4py import PETSc
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._parallel import anywhere, refuse, total
-from ._box import Box
-from ._floating import NullSpace
-from ._levels import AnyLevels
+from ..algebra._parallel import total
+from ..algebra._sparse import Matrix
+from ._floating import FreeMotions
+from ._parts import Method, Term
+
+if TYPE_CHECKING:
+    from .levels._level import Level
 
 
-class QuadraticModel:
-    """Minimise x^T A x / 2 - b^T x over the `box`. Its use is collective.
+class Model:
+    """Minimise x^T A x / 2 - rhs^T x plus a `term`. Its use is collective.
 
-    Creation moves the isolated dofs of `solution` to their final values. `residual` is b - Ax.
+    The `matrix` A is that of the `level`, unless the term has stiffened that. The `isolated` dofs
+    of `x` are final. `residual` is rhs - A x, and `motions` are those that cost no energy.
     """
 
     def __init__(
         self,
-        levels: AnyLevels,
-        jacobian: PETSc.Mat,
-        box: Box,
-        solution: PETSc.Vec,
-        value: PETSc.Vec,
+        level: "Level",
+        term: Term,
+        rhs: NDArray,
+        x: NDArray,
+        *,
+        matrix: Matrix | None = None,
+        isolated: NDArray | None = None,
+        residual: NDArray | None = None,
     ) -> None:
-        self.levels, self.box = levels, box
-        self.x, self.residual = solution.array, -value.array_r
-        self._solve_isolated(jacobian)
-        self.rhs = np.empty_like(self.x)
-        levels[-1].matrix.multiply(self.x, self.rhs)
-        self.rhs += self.residual
-        self.null_space = self._read_null_space(jacobian.getNullSpace())
+        self.level, self.term, self.rhs, self.x = level, term, rhs, x
+        self.matrix, self.comm = matrix or level.matrix, level.matrix.comm
+        self.isolated = level.void if isolated is None else isolated
+        self.residual = self.residual_at(x, np.empty_like(x)) if residual is None else residual
+        self.point = self.x, self.residual
+        self.motions: FreeMotions | None = None
+
+    def let_float(self, modes: NDArray) -> None:
+        """Name the orthonormal modes of the matrix's null space, one per row."""
+        if len(modes):
+            modes[:, self.isolated] = 0.0
+            noise = 1e-12 * np.abs(self.rhs) + 1e-15 * np.abs(self.level.magnitudes * self.x)
+            self.motions = FreeMotions(self.comm, modes, self.term.rates(modes), self.rhs, noise)
 
     def cold_start(self) -> NDArray:
-        """Return zero, with the Dirichlet values set, projected onto the bounds."""
-        x, isolated = np.zeros_like(self.x), self.levels.isolated
-        x[isolated] = self.x[isolated]
-        self.box.project(x)
+        """Return the feasible point nearest to zero, with the Dirichlet values set."""
+        x = np.zeros_like(self.x)
+        x[self.isolated] = self.x[self.isolated]
+        self.term.project(x)
         return x
+
+    def residual_at(self, x: NDArray, result: NDArray) -> NDArray:
+        self.matrix.residual(self.rhs, x, result)
+        result[self.isolated] = 0.0
+        return result
 
     def move_to(self, x: NDArray) -> None:
         self.x[:] = x
-        self.levels[-1].matrix.residual(self.rhs, self.x, self.residual)
+        self.residual_at(x, self.residual)
 
-    def norm(self) -> float:
-        return self._measure(self.x, self.residual)[0]
+    def norm(self, residual: NDArray | None = None) -> float:
+        """Return the norm of the forces that the term cannot carry."""
+        squares = self.term.squared_residual(
+            self.x, self.residual if residual is None else residual
+        )
+        return float(np.sqrt(total(self.comm, squares)))
 
-    def energy(self) -> float:
-        return self._measure(self.x, self.residual)[1]
-
-    def measure(self, x: NDArray) -> tuple[float, float]:
-        """Return the norm of the projected residual, and the energy, at another point."""
-        work = self.levels[-1].work
-        self.levels[-1].matrix.residual(self.rhs, x, work)
-        return self._measure(x, work)
-
-    def norm_of(self, value: PETSc.Vec) -> float:
-        """Return the projected norm of the function's `value` at the present point."""
-        return self._measure(self.x, np.negative(value.array_r, out=self.levels[-1].work))[0]
-
-    def _measure(self, x: NDArray, residual: NDArray) -> tuple[float, float]:
-        parts = self.box.squared_residual(x, residual), x @ self.rhs + x @ residual
-        squares, work = total(self.levels.comm, parts)
+    def measure(self, x: NDArray | None = None) -> tuple[float, float]:
+        """Return that norm and the quadratic energy, at the iterate or at another point."""
+        x, residual = self.point if x is None else (x, self.residual_at(x, self.level.work))
+        parts = self.term.squared_residual(x, residual), x @ self.rhs + x @ residual
+        squares, work = total(self.comm, parts)
         return float(np.sqrt(squares)), float(-work / 2)
 
     def rounding_floor(self) -> float:
         """Return the residual that the rounding of `x` alone may cause."""
-        forces = self.levels[-1].magnitudes * self.x
-        return 8 * np.finfo(float).eps * float(np.sqrt(total(self.levels.comm, forces @ forces)))
+        forces = self.level.magnitudes * self.x
+        return 8 * np.finfo(float).eps * float(np.sqrt(total(self.comm, forces @ forces)))
 
-    def _solve_isolated(self, jacobian: PETSc.Mat) -> None:
-        (_, lower, upper), dofs, comm = self.box.limits, self.levels.isolated, self.levels.comm
-        force = self.residual[dofs]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            step = np.where(force == 0, 0.0, force / self.levels.diagonal[dofs])
-        values = np.clip(self.x[dofs] + step, lower[dofs], upper[dofs])
-        refuse(
-            comm,
-            not np.isfinite(values).all(),
-            "A dof has a load but neither stiffness nor a bound. Check that the bilinear form "
-            "covers the whole mesh.",
-        )
-        if anywhere(comm, (values != self.x[dofs]).any()):
-            change, product = jacobian.createVecs()
-            change.set(0.0)
-            change.array[dofs] = values - self.x[dofs]
-            jacobian.mult(change, product)
-            self.x[dofs] = values
-            self.residual -= product.array_r
-            change.destroy()
-            product.destroy()
-        self.residual[dofs] = 0.0
-
-    def _read_null_space(self, given: PETSc.NullSpace) -> NullSpace | None:
-        comm = self.levels.comm
-        modes = [vector.array_r for vector in given.getVecs()] if given.handle else []
-        if given.handle and given.hasConstant():
-            modes.append(np.full(len(self.x), comm.allreduce(len(self.x)) ** -0.5))
-        if not modes:
-            return None
-        basis = np.array(modes)
-        basis[:, self.levels.isolated] = 0.0
-        noise = 1e-12 * np.abs(self.rhs) + 1e-15 * np.abs(self.levels[-1].magnitudes * self.x)
-        return NullSpace(comm, basis, self.rhs, noise)
+    def improve(self, method: Method, reduction: float, most_steps: int) -> None:
+        """Solve roughly: step until the residual has fallen by the factor `reduction`."""
+        target = reduction * self.norm()
+        for _ in range(most_steps):
+            method.step()
+            if self.norm() <= target:
+                return

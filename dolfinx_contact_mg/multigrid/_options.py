@@ -26,7 +26,7 @@ class CycleOptions:
 
 
 @dataclass(frozen=True)
-class MixedOptions:
+class StressOptions:
     """The choices of the least-squares and the dual formulation."""
 
     truncation: str = "divergence"
@@ -36,11 +36,11 @@ class MixedOptions:
     robin_reduction: bool = False
     stationary: bool = False
 
-    def updated(self, options: PETSc.Options) -> "MixedOptions":
+    def updated(self, options: PETSc.Options) -> "StressOptions":
         reduction = options.getBool("robin_reduction", self.robin_reduction)
         stationary = options.getBool("stationary", self.stationary or reduction)
         truncation = "standard" if stationary else self.truncation
-        return MixedOptions(
+        return StressOptions(
             choice(options, "truncation", truncation, "divergence standard mask"),
             choice(options, "smoother", self.smoother, "patch hiptmair"),
             int(_number(options, "levels", self.levels, 2)),
@@ -55,14 +55,15 @@ class MixedOptions:
 
 @dataclass(frozen=True)
 class MethodOptions:
-    """The choices of `MonotoneMultigrid`."""
+    """The choices of a solver. The PETSc solvers inside it read theirs under `prefix`."""
 
     method: str = "tnnmg"
     start: str = "nested"
     damped: bool = False
     cycle: CycleOptions = CycleOptions()
     coarse_bounds: str = "b"
-    mixed: MixedOptions = MixedOptions()
+    stress: StressOptions = StressOptions()
+    prefix: str = ""
 
     def updated(self, options: PETSc.Options) -> "MethodOptions":
         method = choice(options, "type", self.method, "tnnmg truncated standard gs")
@@ -74,7 +75,8 @@ class MethodOptions:
             options.getBool("damped", base.damped),
             base.cycle.updated(options),
             choice(options, "coarse_bounds", base.coarse_bounds, "a b c d"),
-            base.mixed.updated(options),
+            base.stress.updated(options),
+            options.prefix or "",
         )
         if result.damped and method not in ("truncated", "standard"):
             raise ValueError(

@@ -12,11 +12,12 @@ from dolfinx import cpp, fem, la
 from dolfinx.fem import petsc
 from numpy.typing import NDArray
 
-from .._parallel import anywhere, lasting, refuse, total
-from ..cut._part import parts_in
-from ..multigrid._frames import Frames
-from ..multigrid._operator import NOT_FINITE
-from ..multigrid._petsc import logged, require_real_scalars
+from ..algebra._kept import Kept
+from ..algebra._operator import NOT_FINITE
+from ..algebra._parallel import anywhere, lasting, refuse, total
+from ..algebra._petsc import logged, require_real_scalars
+from ..cut._submesh import submeshes_in
+from ..multigrid._parts import Basis
 from ._spaces import Spaces
 from ._subdomains import with_merged_subdomains
 
@@ -44,8 +45,7 @@ class Assembler:
         self._one_mesh = not compiler_options.get("entity_maps")
         self._form = self._a if count > 1 else self._a[0][0]
         self.matrix = _empty_matrix(self._form, self.spaces)
-        self.frames: Frames | None = None
-        self._inputs: list[NDArray] = []
+        self._kept, self.version = Kept[PETSc.Mat](), 0
 
     def by_space(self, bcs: Sequence[fem.DirichletBC]) -> list[list[fem.DirichletBC]]:
         result = [
@@ -90,32 +90,34 @@ class Assembler:
         vector.scatter_reverse(la.InsertMode.add)
         return vector.array[: self.spaces.sizes[row]]
 
-    def update_matrix(
-        self, bcs: Sequence[fem.DirichletBC], fixed: NDArray, frames: Frames, x: NDArray
-    ) -> bool:
-        """Assemble the matrix in `frames`, unless its inputs are as before. Tell if it changed."""
+    def matrix_in(
+        self, basis: Basis, bcs: Sequence[fem.DirichletBC], fixed: NDArray, x: NDArray
+    ) -> PETSc.Mat:
+        """Return the matrix in a `basis`. Each assembly raises `version`."""
         forms = [form for row in self._a for form in row if form is not None]
         coefficients = [f.x.array for form in forms for f in form._cpp_object.coefficients]
-        inputs = [fixed, x, *map(fem.pack_constants, forms), *coefficients]
-        same = self._one_mesh and self.frames is not None and frames.same_as(self.frames)
-        if not anywhere(self.comm, not (same and all(map(np.array_equal, inputs, self._inputs)))):
-            return False
-        with logged("MMGAssemble"):
-            self.frames = None
-            if len(self.spaces) == 1:
-                self.matrix.zeroEntries()
-                petsc.assemble_matrix(self.matrix, self._form, bcs=list(bcs))
-            else:
-                blocks = petsc.assemble_matrix(self._form, bcs=list(bcs), kind="mpi")
-                blocks.assemble()
-                self.matrix.setPreallocationCSR(blocks.getValuesCSR())
-                blocks.destroy()
-            self.matrix.assemble()
+        inputs = [fixed, x, basis.frames.nodes, basis.frames.bases, *coefficients]
+        if not self._one_mesh:  # The other meshes may have moved.
+            self._kept.clear()
+        inputs += map(fem.pack_constants, forms)
+        return self._kept.get(self.comm, inputs, lambda: self._assemble(basis, bcs))
+
+    @logged("MMGAssemble")
+    def _assemble(self, basis: Basis, bcs: Sequence[fem.DirichletBC]) -> PETSc.Mat:
+        self.version += 1
+        if len(self.spaces) == 1:
+            self.matrix.zeroEntries()
+            petsc.assemble_matrix(self.matrix, self._form, bcs=list(bcs))
+        else:
+            blocks = petsc.assemble_matrix(self._form, bcs=list(bcs), kind="mpi")
+            blocks.assemble()
+            self.matrix.setPreallocationCSR(blocks.getValuesCSR())
+            blocks.destroy()
+        self.matrix.assemble()
         refuse(self.comm, not np.isfinite(self.matrix.norm()), NOT_FINITE)
-        if anywhere(self.comm, len(frames.nodes)):
-            frames.transform_matrix(self.matrix)
-        self.frames, self._inputs = frames, [np.array(part) for part in inputs]
-        return True
+        if anywhere(self.comm, len(basis.frames.nodes)):
+            basis.transform_matrix(self.matrix)
+        return self.matrix
 
 
 def prescribed_values(
@@ -146,7 +148,9 @@ def assemble_owned(form: fem.Form, space: fem.FunctionSpace) -> NDArray:
 
 def compiled(form: ufl.Form, entity_maps: Sequence[Any] | None = None, **options: Any) -> fem.Form:
     """Compile a form that may mix subdomain data, and have functions of a `CutDomain`."""
-    found = [entity_map for entity_map, _ in parts_in([*form.arguments(), *form.coefficients()])]
+    found = [
+        entity_map for entity_map, _ in submeshes_in([*form.arguments(), *form.coefficients()])
+    ]
     maps = [*(entity_maps or ()), *found]
     return fem.form(with_merged_subdomains(form), entity_maps=maps or None, **options)
 

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..constraints._contact import Contact
 from ..constraints._surface import BoundaryFacets
-from ..hierarchy._entities import entity_mask
 from ..hierarchy._hierarchy import MeshHierarchy
-from ..hierarchy._values import Value
+from ..spaces._entities import entity_mask
+from ..spaces._values import Value
 from ._fields import Fields
 from ._material import Material, MaterialOnMesh
 from ._subdomains import on_facets

@@ -9,16 +9,16 @@ from dolfinx import fem
 from dolfinx.mesh import exterior_facet_indices
 from numpy.typing import NDArray
 
-from .._parallel import anywhere, lasting, total
+from ..algebra._parallel import anywhere, lasting, total
 from ..constraints._contact import Contact, HalfSpaces
 from ..constraints._nodal import NodalConstraints
-from ..constraints._rigid import RigidMotions
+from ..constraints._rigid import RigidMotions, support
 from ..constraints._surface import BoundaryFacets, Surface
 from ..constraints._tractions import FacetBasis, FacetGaps, Tractions
 from ..forms._elasticity import work
-from ..hierarchy._bodies import label_bodies
-from ..hierarchy._entities import node_coordinates
-from ..multigrid._aggregation import orthonormal
+from ..multigrid.levels._aggregation import orthonormal
+from ..spaces._bodies import label_bodies
+from ..spaces._entities import node_coordinates
 from ._assembly import assemble_owned, prescribed_values
 from ._body import BodyOnMesh
 from ._subdomains import with_merged_subdomains
@@ -99,7 +99,8 @@ class Boundary:
     def _settle(self) -> NDArray:
         frames, load = self.nodal.frames, assemble_owned(self._work, self._body.space)
         frames.transform_load(load)
-        motions, rest = self._rigid.support(self._comm, load, self.nodal)
+        bodies = self._rigid.motions(self._comm, len(load))
+        motions, rest = np.concatenate(bodies), support(self._comm, load, self.nodal, bodies)
         approach = self.nodal.approach(motions)[0]
         sizes, mixtures = np.linalg.eigh(total(self._comm, approach @ approach.T))
         sliding = mixtures[:, sizes <= max(1e-24, 1e-14 * sizes.max())].T @ motions

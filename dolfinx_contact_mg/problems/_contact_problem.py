@@ -10,23 +10,22 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from .._parallel import anywhere, total
+from ..algebra._parallel import anywhere, total
 from ..constraints._bounds import Bounds
 from ..constraints._contact import HalfSpaces
 from ..constraints._nodal import NodalConstraints
-from ..hierarchy._entities import node_coordinates
+from ..constraints._rigid import support
 from ..hierarchy._hierarchy import MeshHierarchy
-from ..multigrid._aggregation import null_space
-from ..multigrid._box import Box
-from ..multigrid._frames import Frames
-from ..multigrid._pc import TruncatedMultigridPC
-from ..multigrid._snes import MonotoneMultigrid
-from ..multigrid.linear._projection import Conditions
-from ..multigrid.linear._snes import ConstrainedMultigrid
+from ..multigrid._report import Report
+from ..multigrid._solver import SnesSolver, System
+from ..multigrid.levels._aggregation import null_space
+from ..multigrid.levels._nodal import NodalCoarsening
+from ..multigrid.methods._recipes import DISPLACEMENT, LINEAR_ROWS
+from ..multigrid.terms._box import Box
+from ..multigrid.terms._projection import Conditions
+from ..spaces._entities import node_coordinates
+from ._coupled_constraints import Constraint
 from ._form_problem import FormProblem
-from ._report import Report
-from ._row_constraints import Constraint
-from ._solver import BoundedSolver
 
 
 class ContactProblem(FormProblem):
@@ -55,6 +54,8 @@ class ContactProblem(FormProblem):
     Raises:
         ValueError: On all ranks, if the input is wrong.
     """
+
+    _solver: SnesSolver
 
     def __init__(
         self,
@@ -90,20 +91,20 @@ class ContactProblem(FormProblem):
             if len(self._spaces) > 1:
                 raise ValueError("initial_guess is for one space. Give the first values in u.")
             self._guess = _prolong(initial_guess, space, meshes, levels[: len(meshes) - 1])
-        self._coupling = None
-        if len(self._constraints) > len(self._bounds) + len(self._contacts) or (
-            self._bounds and len(self._spaces) > 1
-        ):
-            self._coupling = ConstrainedMultigrid(levels, self._spaces.near_cut())
-        self._solver = BoundedSolver(
+        self._coupled = len(self._constraints) > len(self._bounds) + len(self._contacts) or (
+            bool(self._bounds) and len(self._spaces) > 1
+        )
+        hard_nodes = self._spaces.near_cut() if self._coupled else None
+        self._levels = NodalCoarsening(levels, seldom_changes=self._coupled, hard_nodes=hard_nodes)
+        self._solver = SnesSolver(
             self._assembler.matrix,
-            self._coupling or MonotoneMultigrid(levels),
-            TruncatedMultigridPC(levels),
+            self._levels,
+            LINEAR_ROWS if self._coupled else DISPLACEMENT,
             petsc_options_prefix,
             petsc_options,
-            "" if self._coupling else "type damped coarse_bounds",
+            self._levels,
         )
-        if self._coupling and self.solver.getType() != "python":
+        if self._coupled and self.solver.getType() != "python":
             raise ValueError("PETSc's own solvers take only bounds. Leave out snes_type.")
 
     def solve(self) -> Any:
@@ -118,21 +119,17 @@ class ContactProblem(FormProblem):
         """
         self._solver.report = Report()
         contacts = self._half_spaces(node_coordinates(self._spaces[0])) if self._contacts else []
-        if self._coupling:
+        if self._coupled:
             self._solve_with_rows(self._guess, contacts)
         else:
             self._solve_with_bounds(contacts)
         self._guess = None
         return self._u
 
-    def _minimise(
-        self, x: NDArray, load: NDArray, conditions: Conditions, fixed: NDArray, offset: float
-    ) -> NDArray:
-        assert self._coupling
-        self._coupling.use(conditions, fixed.ravel(), load)
-        free, frames = Box.on(np.empty(0, int), 0, 0, len(x), 1), Frames.none(fixed.shape[1])
-        self._solver.solve(x, load, free, fixed, frames, offset)
-        return self._coupling.multipliers
+    def _minimise(self, x: NDArray, system: System, conditions: Conditions) -> NDArray:
+        term = self._term_of(system.matrix, conditions, self._solver.options.prefix)
+        self._solver.solve(x, system._replace(term=term))
+        return term.multipliers
 
     def _solve_with_bounds(self, contacts: list[HalfSpaces]) -> None:
         (fixed, prescribed), x = self._prescribed(), self._spaces.coordinates()
@@ -159,26 +156,26 @@ class ContactProblem(FormProblem):
         solution: NDArray,
     ) -> list[NDArray]:
         """Improve the Cartesian `solution` in place, and return each contact's nodal forces."""
-        matrix = self._update_matrix(fixed, constraints.frames, x)
-        frames, rhs = self._assembler.frames, load.copy()
-        assert frames is not None
+        self._levels.basis = frames = constraints.frames
+        matrix, rhs = self._matrix_in(frames, fixed, x), load.copy()
         frames.transform_load(rhs)
         frames.from_cartesian(solution)
         box = Box(constraints.lower.ravel(), constraints.upper.ravel(), fixed.shape[1])
-        motions, rest = self._rigid.support(self._comm, rhs, constraints)
-        matrix.setNullSpace(null_space(matrix, motions))
-        if len(motions):
+        if bodies := self._rigid.motions(self._comm, len(rhs)):
+            matrix.setNullSpace(null_space(matrix, np.concatenate(bodies)))
             # A body may fall much farther than it deforms, which would cost digits.
+            rest = support(self._comm, rhs, constraints, bodies)
             offset -= float(total(self._comm, rhs @ rest))
             near = Box(box.limits.lower - rest, box.limits.upper - rest, fixed.shape[1])
             if anywhere(self._comm, solution[~fixed.ravel()].any()):
                 solution -= rest
-            residual = self._solver.solve(solution, rhs, near, fixed, frames, offset)
+            residual = self._solver.solve(solution, System(matrix, rhs, near, fixed, offset))
             on_lower, on_upper = solution <= near.limits.lower, solution >= near.limits.upper
             solution[:] = np.select([on_lower, on_upper], box.limits[1:], solution + rest)
             box.project(solution)
         else:
-            residual = self._solver.solve(solution, rhs, box, fixed, frames, offset)
+            matrix.setNullSpace(PETSc.NullSpace())
+            residual = self._solver.solve(solution, System(matrix, rhs, box, fixed, offset))
         multipliers = constraints.normal_forces(solution, residual)
         frames.to_cartesian(solution)
         return multipliers

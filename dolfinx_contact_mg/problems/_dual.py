@@ -3,10 +3,11 @@
 import ufl
 
 from ..forms._stress_based import Unknowns, dual_forms
-from ._mixed import MixedProblem
+from ..multigrid.methods._recipes import DUAL
+from ._stress_based import StressProblem
 
 
-class DualProblem(MixedProblem):
+class DualProblem(StressProblem):
     """Solves for a stress in exact equilibrium, on triangles or tetrahedra. Collective.
 
     The stress rows are Raviart-Thomas elements with linear tractions. The displacement is linear
@@ -22,7 +23,7 @@ class DualProblem(MixedProblem):
     """
 
     _degree = 2
-    _known_options = "levels robin robin_reduction stationary"
+    _recipe = DUAL
 
     def forms(self) -> tuple[ufl.Form, ufl.Form]:
         """Return the bilinear and the linear form. A subclass may add terms to them.

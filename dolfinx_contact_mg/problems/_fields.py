@@ -8,10 +8,10 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
 
-from .._parallel import lasting, refuse
-from ..hierarchy._entities import marked, spread
+from ..algebra._parallel import lasting, refuse
 from ..hierarchy._tags import tag_values
-from ..hierarchy._values import Value, as_symbolic, at_nodes, check_symbolic, real_array
+from ..spaces._entities import marked, spread
+from ..spaces._values import Value, as_symbolic, at_nodes, check_symbolic, real_array
 
 
 class Fields:

@@ -10,20 +10,25 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from .._parallel import anywhere, total
+from ..algebra._kept import Kept
+from ..algebra._parallel import anywhere, total
 from ..constraints._bounds import Bounds
-from ..constraints._conditions import StackedRows
 from ..constraints._contact import Contact, HalfSpaces
 from ..constraints._linear import Equality, LinearConstraint
-from ..constraints._rigid import RigidMotions
-from ..hierarchy._entities import lagrange_degree
+from ..constraints._rigid import RigidMotions, support
+from ..constraints._stacked import StackedConditions
 from ..hierarchy._hierarchy import MeshHierarchy
-from ..multigrid._aggregation import null_space
 from ..multigrid._frames import Frames
-from ..multigrid.linear._projection import Conditions
+from ..multigrid._parts import Basis
+from ..multigrid._solver import System
+from ..multigrid.levels._aggregation import null_space
+from ..multigrid.terms._box import Box
+from ..multigrid.terms._linear_rows import LinearRows
+from ..multigrid.terms._projection import Conditions
+from ..spaces._entities import lagrange_degree
 from ._assembly import Assembler, prescribed_values
+from ._coupled_constraints import Constraint, CoupledConstraints, is_unfitted
 from ._problem import Problem
-from ._row_constraints import Constraint, RowConstraints, is_unfitted
 
 
 class FormProblem(Problem):
@@ -60,7 +65,7 @@ class FormProblem(Problem):
             )
         for space in spaces:
             lagrange_degree(space)
-        self._rows = RowConstraints(constraints, spaces, **compiler)
+        self._rows = CoupledConstraints(constraints, spaces, **compiler)
         super().__init__(spaces.hierarchy._lagrange(1) if spaces.hierarchy else spaces[0], fitted)
         self._hierarchy = hierarchy or spaces.hierarchy
         self._prolongations = spaces.prolongations(self._hierarchy)
@@ -70,6 +75,7 @@ class FormProblem(Problem):
         self._functions = list(given or (fem.Function(space, name="u") for space in spaces))
         self._u = self._functions if self._assembler.is_mixed else self._functions[0]
         self._rigid = RigidMotions(*spaces.bodies(self._assembler.coupled), spaces.width)
+        self._term = Kept[LinearRows]()
 
     def multipliers(self, constraint: LinearConstraint) -> NDArray:
         """Return the multipliers l of this rank's rows, for which ``A u + B^T l`` is the load.
@@ -96,10 +102,11 @@ class FormProblem(Problem):
         np.copyto(solution, prescribed.ravel(), where=fixed.ravel())
         return solution
 
-    def _update_matrix(self, fixed: NDArray, frames: Frames, x: NDArray) -> PETSc.Mat:
-        matrix = self._assembler.matrix
-        if self._assembler.update_matrix(self.bcs, fixed, frames, x):
-            modes = self._rigid.analyse(self._comm, matrix, x, fixed, frames)
+    def _matrix_in(self, basis: Basis, fixed: NDArray, x: NDArray) -> PETSc.Mat:
+        version = self._assembler.version
+        matrix = self._assembler.matrix_in(basis, self.bcs, fixed, x)
+        if self._assembler.version != version:
+            modes = self._rigid.analyse(self._comm, matrix, x, fixed, basis)
             matrix.setNearNullSpace(null_space(matrix, modes))
         return matrix
 
@@ -107,27 +114,37 @@ class FormProblem(Problem):
         fixed, prescribed = self._prescribed()
         load, offset = self._assembler.load(self.bcs, fixed, prescribed)
         frames = Frames.none(self._spaces.width)
-        matrix = self._update_matrix(fixed, frames, self._spaces.coordinates())
-        motions = self._rigid.motions(self._comm, len(load))
+        matrix = self._matrix_in(frames, fixed, self._spaces.coordinates())
+        motions = np.concatenate(
+            [np.empty((0, len(load))), *self._rigid.motions(self._comm, len(load))]
+        )
         stacked = self._rows.assemble(contacts, fixed.ravel(), prescribed.ravel(), motions)
         solution = self._start(guess, fixed, prescribed)
-        motions, rest = self._rigid.support(self._comm, load, stacked)
+        # Rows may couple the bodies, so these are supported together.
+        rest = support(self._comm, load, stacked, [motions] * bool(len(motions)))
         matrix.setNullSpace(null_space(matrix, motions))
         if anywhere(self._comm, solution[~fixed.ravel()].any()):
             solution -= rest
         offset -= float(total(self._comm, load @ rest))
-        multipliers = self._minimise(solution, load, stacked.shifted(rest), fixed, offset)
+        conditions, free = stacked.shifted(rest), Box.on(np.empty(0, int), 0, 0, len(load), 1)
+        system = System(matrix, load, free, fixed, offset)
+        multipliers = self._minimise(solution, system, conditions)
         self._store(stacked, multipliers, contacts)
         self._spaces.write(solution + rest, self._functions)
 
-    def _minimise(
-        self, x: NDArray, load: NDArray, conditions: Conditions, fixed: NDArray, offset: float
-    ) -> NDArray:
+    def _minimise(self, x: NDArray, system: System, conditions: Conditions) -> NDArray:
         """Improve `x` in place, and return the multipliers of the `conditions`."""
         raise NotImplementedError
 
+    def _term_of(self, matrix: PETSc.Mat, conditions: Conditions, prefix: str) -> LinearRows:
+        rows = conditions.rows
+        inputs = [self._assembler.version, rows.indptr, rows.indices, rows.data, conditions.equal]
+        term = self._term.get(self._comm, inputs, lambda: LinearRows(matrix, conditions, prefix))
+        term.use(conditions)
+        return term
+
     def _store(
-        self, stacked: StackedRows, multipliers: NDArray, contacts: list[HalfSpaces]
+        self, stacked: StackedConditions, multipliers: NDArray, contacts: list[HalfSpaces]
     ) -> None:
         self._pressure.x.array[:] = 0.0
         self._forces = self._rows.store(stacked.by_block(multipliers), self._pressure)

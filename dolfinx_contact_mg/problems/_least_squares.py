@@ -19,13 +19,14 @@ from ..forms._stress_based import (
     least_squares_defects,
     quadratic_forms,
 )
-from ..hierarchy._geometry import body_size
 from ..hierarchy._indicators import per_cell
+from ..multigrid._convexity import convexity_limit
 from ..multigrid._frames import Frames
-from ..multigrid.mixed._convexity import convexity_limit
-from ..multigrid.mixed._system import MixedSystem
+from ..multigrid._scaled_basis import ScaledBasis
+from ..multigrid.methods._recipes import LEAST_SQUARES
+from ..spaces._geometry import body_size
 from ._body import ElasticBody
-from ._mixed import MixedProblem
+from ._stress_based import StressProblem
 from ._subdomains import on_facets
 
 # The default weight is the largest of these that keeps a margin to the limit of convexity. Steps
@@ -33,7 +34,7 @@ from ._subdomains import on_facets
 _CHOICES, _MARGIN = 0.2 * 2 ** -np.arange(0, 60, 0.25), 0.8
 
 
-class LeastSquaresProblem(MixedProblem):
+class LeastSquaresProblem(StressProblem):
     """Minimises the defects in the material law, in equilibrium and in complementarity.
 
     The displacement is linear and the stress rows are lowest-order Raviart-Thomas elements, on
@@ -50,7 +51,7 @@ class LeastSquaresProblem(MixedProblem):
     """
 
     _degree = 1
-    _known_options = "type coarse_bounds truncation smoother"
+    _recipe = LEAST_SQUARES
 
     def __init__(
         self,
@@ -125,7 +126,7 @@ class LeastSquaresProblem(MixedProblem):
         nodes = np.append(frames.nodes, first + nodal.frames.nodes)
         return Frames(nodes, np.concatenate([frames.bases, nodal.frames.bases])), lower, upper
 
-    def _update_system(self, frames: Frames, fixed: NDArray) -> MixedSystem:
+    def _update_system(self, frames: Frames, fixed: NDArray) -> ScaledBasis:
         self._weights.size.value = body_size(self._body.mesh)
         self._weights.complementarity.value = 0.0  # `_complete` adds this term to the matrix.
         try:
@@ -133,19 +134,20 @@ class LeastSquaresProblem(MixedProblem):
         finally:
             self._weights.complementarity.value = self._chosen
 
-    def _complete(self, system: MixedSystem, fixed: NDArray) -> None:
+    def _complete(self, system: ScaledBasis, fixed: NDArray) -> None:
         if not self._contacts:
             return
         given, coupling = self._given[2], self._on_contact(system, self._gap_times_pressure())
-        levels = self._multigrid.levels_for(system, floats=self._boundary.floats)
+        matrix = system.matrix
         if self._boundary.floats:
             # Only its contact holds such a body, so springs there stand in for it.
             u, lame = Unknowns.of(self._w).displacement, self._body.material.lame
             stiffness = self._weights.constitutive * lame.mu / self._weights.size
             springs = self._on_contact(system, stiffness * u**2 * self._contact_measure)
-            levels[-1].set_matrix(springs + system.matrix)
-        finest = given is not None or len(levels) < 4
-        limit = convexity_limit(levels, coupling, np.flatnonzero(fixed), finest=finest)
+            matrix = springs + matrix
+        top = self._levels.levels_of(matrix, self._solver.options)
+        finest = given is not None or len(list(top)) < 4
+        limit = convexity_limit(top, coupling, np.flatnonzero(fixed), finest=finest)
         if given is not None and given >= limit:
             raise ValueError(
                 f"The functional is not convex with the complementarity weight {given:g}. For this "
@@ -153,9 +155,10 @@ class LeastSquaresProblem(MixedProblem):
             )
         choices = self._given[0] * _CHOICES
         self._chosen = float(given or choices[np.argmax(choices <= _MARGIN * limit)])
+        self._levels.release()
         system.matrix.axpy(self._chosen, coupling)
 
-    def _on_contact(self, system: MixedSystem, functional: ufl.Form) -> PETSc.Mat:
+    def _on_contact(self, system: ScaledBasis, functional: ufl.Form) -> PETSc.Mat:
         form = fem.form(quadratic_forms(functional, self._w)[0], **self._compiler)
         matrix = petsc.assemble_matrix(form, kind="aij")
         matrix.assemble()

@@ -3,19 +3,20 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from petsc4py import PETSc
-
+import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from .._parallel import refuse
+from ..algebra._parallel import anywhere, refuse
 from ..constraints._linear import Equality, LinearConstraint
 from ..hierarchy._hierarchy import MeshHierarchy
-from ..multigrid.linear._projection import Conditions
+from ..multigrid._ksp import KspSolver
+from ..multigrid._report import Report
+from ..multigrid._solver import System
+from ..multigrid.levels._nodal import NodalCoarsening
+from ..multigrid.terms._projection import Conditions
 from ._form_problem import FormProblem
-from ._krylov import KrylovSolver
-from ._report import Report
 
 _ONLY_EQUALITIES = (
     "LinearProblem takes only equalities. Use ContactProblem for contact, bounds and other "
@@ -25,6 +26,8 @@ _ONLY_EQUALITIES = (
 
 class LinearProblem(FormProblem):
     """Solves ``a(u, v) = L(v)`` by CG with multigrid, on fitted or cut spaces. Collective.
+
+    Its `solver` is a KSP, and the residuals in its `report` are the KSP's own.
 
     Args:
         a: A symmetric positive semidefinite bilinear form, on a Lagrange space of degree 1 or 2 or
@@ -43,6 +46,8 @@ class LinearProblem(FormProblem):
     Raises:
         ValueError: On all ranks, if the input is wrong.
     """
+
+    _solver: KspSolver
 
     def __init__(
         self,
@@ -72,23 +77,14 @@ class LinearProblem(FormProblem):
         )
         if not all(isinstance(item, Equality | LinearConstraint) for item in self._constraints):
             raise ValueError(_ONLY_EQUALITIES)
-        self._krylov = KrylovSolver(
+        near_cut = self._spaces.near_cut()
+        self._solver = KspSolver(
             self._assembler.matrix,
-            self._prolongations,
-            self._spaces.near_cut(),
+            NodalCoarsening(self._prolongations, seldom_changes=True, hard_nodes=near_cut),
+            4 if anywhere(self._comm, near_cut.any()) else 3,
             petsc_options_prefix,
             petsc_options,
         )
-
-    @property
-    def solver(self) -> PETSc.KSP:
-        """The PETSc solver."""
-        return self._krylov.ksp
-
-    @property
-    def report(self) -> Report:
-        """The history of the last solve. Its residuals are the KSP's own, over the first."""
-        return self._krylov.report
 
     def solve(self) -> fem.Function | list[fem.Function]:
         """Solve with the present values of all coefficients and constraints.
@@ -100,12 +96,15 @@ class LinearProblem(FormProblem):
             ValueError: If the input is wrong, or no solution exists.
             ConvergenceError: If the solver does not converge.
         """
-        self._krylov.report = Report()
+        self._solver.report = Report()
         self._solve_with_rows(None, [])
         return self._u
 
-    def _minimise(
-        self, x: NDArray, load: NDArray, conditions: Conditions, fixed: NDArray, offset: float
-    ) -> NDArray:
-        refuse(self._comm, not conditions.equal.all(), _ONLY_EQUALITIES + self._krylov.objection)
-        return self._krylov.solve(x, load, conditions, fixed.ravel(), offset)
+    def _minimise(self, x: NDArray, system: System, conditions: Conditions) -> NDArray:
+        refuse(self._comm, not conditions.equal.all(), _ONLY_EQUALITIES + self._solver.objection)
+        if anywhere(self._comm, len(conditions.limits)):
+            return self._solver.solve_within(
+                self._term_of(system.matrix, conditions, ""), x, system
+            )
+        self._solver.solve(x, system)
+        return np.empty(0)

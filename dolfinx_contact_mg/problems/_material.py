@@ -10,10 +10,10 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from .._parallel import anywhere, lasting, refuse
+from ..algebra._parallel import anywhere, lasting, refuse
 from ..forms._elasticity import Lame
 from ..hierarchy._hierarchy import MeshHierarchy
-from ..hierarchy._values import Value
+from ..spaces._values import Value
 from ._fields import Fields
 
 _UNSTABLE = (

@@ -9,12 +9,12 @@ from petsc4py import PETSc
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from .._parallel import lasting
+from ..algebra._parallel import lasting
 from ..constraints._contact import Contact, HalfSpaces
 from ..constraints._surface import Surface
-from ..hierarchy._entities import lagrange_degree
-from ._report import ConvergenceError, Report
-from ._solver import BoundedSolver
+from ..multigrid._report import ConvergenceError, Report
+from ..multigrid._solver import Solver
+from ..spaces._entities import lagrange_degree
 
 _MOST_CHOICES = 20
 
@@ -23,7 +23,7 @@ class Problem:
     """The results of a solve, and the `contacts` on the boundary of a Lagrange `space`."""
 
     _u: Any
-    _solver: BoundedSolver
+    _solver: Solver
 
     def __init__(self, space: fem.FunctionSpace, contacts: Sequence[Contact]) -> None:
         degree, mesh = lagrange_degree(space), space.mesh
@@ -46,9 +46,9 @@ class Problem:
         return self._u
 
     @property
-    def solver(self) -> PETSc.SNES:
-        """The PETSc solver. Its vectors hold normal and tangential components at contact nodes."""
-        return self._solver.snes
+    def solver(self) -> PETSc.SNES | PETSc.KSP:
+        """The PETSc solver. At contact nodes its vectors hold normal and tangential components."""
+        return self._solver.petsc
 
     @property
     def report(self) -> Report:

@@ -11,13 +11,13 @@ import scipy.sparse
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from .._parallel import Layout, lasting
-from ..cut._part import Part
-from ..hierarchy._bodies import join_bodies, label_bodies
-from ..hierarchy._entities import layout_of, marked, node_coordinates
+from ..algebra._parallel import Layout, lasting
+from ..algebra._petsc import from_nodal
+from ..algebra._sparse import Csr
+from ..cut._submesh import Submesh
 from ..hierarchy._hierarchy import MeshHierarchy
-from ..multigrid._petsc import from_nodal
-from ..multigrid._rows import Rows
+from ..spaces._bodies import join_bodies, label_bodies
+from ..spaces._entities import layout_of, marked, node_coordinates
 
 
 class Spaces(list[fem.FunctionSpace]):
@@ -76,13 +76,13 @@ class Spaces(list[fem.FunctionSpace]):
             result.append(from_nodal(self.comm, whole, sum(sizes), self.width))
         return result
 
-    def widened(self, rows: Rows, index: int, sizes: Sequence[int] | None = None) -> Rows:
+    def widened(self, rows: Csr, index: int, sizes: Sequence[int] | None = None) -> Csr:
         """Renumber the columns of one space as those of all, which own `sizes` on this rank."""
         table = np.array(self.comm.allgather(self.sizes if sizes is None else sizes))
         ends = np.cumsum(table[:, index])
         shifts = np.cumsum(table).reshape(table.shape)[:, index] - ends
         columns = rows.indices + shifts[np.searchsorted(ends, rows.indices, side="right")]
-        return Rows((rows.data.copy(), columns, rows.indptr), (rows.shape[0], table.sum()))
+        return Csr((rows.data.copy(), columns, rows.indptr), (rows.shape[0], table.sum()))
 
     def _by_node(self, parts: Sequence[NDArray]) -> NDArray:
         parts = [p[: V.dofmap.index_map.size_local] for p, V in zip(parts, self, strict=True)]
@@ -96,7 +96,7 @@ class Spaces(list[fem.FunctionSpace]):
 
 def _near_cut(space: fem.FunctionSpace) -> NDArray:
     index_map, mesh, nodes = space.dofmap.index_map, space.mesh, space.dofmap.list
-    if not isinstance(mesh, Part):
+    if not isinstance(mesh, Submesh):
         return np.zeros(index_map.size_local, bool)
     cut = marked(mesh, index_map, nodes[mesh.is_cut].ravel())
     return marked(mesh, index_map, nodes[cut[nodes.T].any(axis=0)].ravel())
@@ -106,5 +106,5 @@ def _of_cells(space: fem.FunctionSpace, labels: NDArray) -> tuple[NDArray, NDArr
     """Return the background cells of a space, and the label of each."""
     index_map, mesh = space.dofmap.index_map, space.mesh
     labels = np.append(labels, layout_of(mesh, index_map).fetch(labels, index_map.ghosts))
-    cells = mesh.parents if isinstance(mesh, Part) else np.arange(len(space.dofmap.list))
+    cells = mesh.parents if isinstance(mesh, Submesh) else np.arange(len(space.dofmap.list))
     return cells, labels[space.dofmap.list[:, 0]]

@@ -8,13 +8,13 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..cut import _local
+from ..cut import _cell_constants
 from ..cut._domain import CutDomain
 from ..forms import _unfitted as forms
 from ..forms._elasticity import Expr
 from ..forms._unfitted import Law, Side
-from ..hierarchy._entities import lagrange_degree
-from ..hierarchy._values import Value
+from ..spaces._entities import lagrange_degree
+from ..spaces._values import Value
 from ._fields import Fields
 from ._material import Material, MaterialOnMesh
 
@@ -111,7 +111,7 @@ def _stabilisation(
     fixed = parameter * degree**2 * harmonic / ufl.CellDiameter(cut.mesh)
     if method in ("ghost", "penalty"):
         return forms.shares([1 / m for m in moduli]), lambda w, z: fixed * ufl.inner(w, z)
-    depths = [cut.field(_local.thickness(cut, d._sign)[:, None, None]) for d in domains]
+    depths = [cut.field(_cell_constants.thickness(cut, d._sign)[:, None, None]) for d in domains]
     weights = forms.shares([depth / m for depth, m in zip(depths, moduli, strict=True)])
     local = 0
     if method == "eigenvalue" or degree > 1 or not cut.is_affine:
@@ -124,7 +124,7 @@ def _stabilisation(
     if method == "eigenvalue":
         return weights, lambda w, z: parameter * local * ufl.inner(w, z)
     factors = [weight**2 / depth for weight, depth in zip(weights, depths, strict=True)]
-    offset = cut.field(_local.centroids(cut)[:, None]) - ufl.SpatialCoordinate(cut.mesh)
+    offset = cut.field(_cell_constants.centroids(cut)[:, None]) - ufl.SpatialCoordinate(cut.mesh)
 
     def stabilise(w: Expr, z: Expr) -> Expr:
         lifted = forms.lifting(sides, factors, cut.normal, offset, w, z)
@@ -145,7 +145,7 @@ def _trace_constant(domain: CutDomain, side: Side, *, rest: bool) -> fem.Functio
     law = expression.eval(cut.mesh, cut.cells)[:, 0, 1:].reshape(-1, *(size // dim, dim) * 2)
     basis = side.v.ufl_function_space().element.basix_element
     return cut.field(
-        _local.trace_constants(cut, domain._sign, basis, law, rest=rest)[:, None, None]
+        _cell_constants.trace_constants(cut, domain._sign, basis, law, rest=rest)[:, None, None]
     )
 
 

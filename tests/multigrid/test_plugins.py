@@ -12,7 +12,7 @@ from dolfinx.fem import petsc
 from launch import run_python
 
 import dolfinx_contact_mg as cmg
-from dolfinx_contact_mg.multigrid._petsc import temporary_options
+from dolfinx_contact_mg.algebra._petsc import temporary_options
 
 parallel = pytest.mark.parallel
 Reason = PETSc.SNES.ConvergedReason

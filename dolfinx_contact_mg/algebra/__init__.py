@@ -1,0 +1,1 @@
+"""Distributed matrices, halos, direct solves, and the plumbing of PETSc and MPI."""

@@ -1,0 +1,44 @@
+"""The one rule for what is rebuilt: a thing is kept while the values that made it stay the same."""
+
+from collections.abc import Callable, Iterable
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..kernels._vectors import checksum
+from ._parallel import anywhere
+from ._petsc import owned_rows
+
+
+class Kept[T]:
+    """Holds a `value` that is dear to build, with checksums of its inputs."""
+
+    def __init__(self) -> None:
+        self.value: T | None = None
+        self._checksums: list[bytes] = []
+
+    def get(self, comm: MPI.Intracomm, inputs: Iterable[ArrayLike], build: Callable[[], T]) -> T:
+        """Return the value, which is built anew if an input has changed on any rank. Collective."""
+        checksums = [_checksum(part) for part in inputs]
+        if anywhere(comm, checksums != self._checksums) or self.value is None:
+            self.clear()  # The old value frees its memory before the new one needs it.
+            self.value, self._checksums = build(), checksums
+        return self.value
+
+    def clear(self) -> None:
+        self.value = None
+
+
+def contents(matrix: PETSc.Mat) -> list[ArrayLike]:
+    """Return a matrix as inputs. Its state would not do: callbacks write the same values again."""
+    rows = owned_rows(matrix)
+    return [matrix.getId(), _checksum(rows.local.values), _checksum(rows.remote.values)]
+
+
+def _checksum(values: ArrayLike) -> bytes:
+    data = np.ascontiguousarray(values).reshape(-1).view(np.uint8)
+    words, rest = np.split(data, [len(data) - len(data) % 8])
+    return np.array([checksum(words.view(np.uint64)), len(data)], np.uint64).tobytes() + bytes(rest)

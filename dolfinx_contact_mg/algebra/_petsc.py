@@ -1,0 +1,218 @@
+"""What petsc4py lacks: matrices as arrays without a copy, scoped options and log events."""
+
+import ctypes
+import weakref
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from ..kernels._convert import RawCsr
+from ._parallel import Layout, lasting, ranges
+
+_INDEX = np.dtype(PETSc.IntType)
+_UNSIGNED = np.dtype(f"u{_INDEX.itemsize}")
+
+
+class AijView(NamedTuple):
+    """Views of a rank's rows of an AIJ matrix, valid while `source` keeps its pattern."""
+
+    local: RawCsr
+    remote: RawCsr
+    remote_columns: NDArray
+    source: PETSc.Mat
+
+    def select(self, rows: NDArray) -> scipy.sparse.coo_array:
+        """Copy some rows, with global column indices."""
+        first, last = self.source.getOwnershipRangeColumn()
+        parts = as_scipy(self.local, last - first), as_scipy(self.remote, len(self.remote_columns))
+        local, remote = (part[rows].tocoo() for part in parts)
+        columns = [local.col.astype(np.int64) + first, self.remote_columns[remote.col]]
+        indices = np.concatenate([local.row, remote.row]), np.concatenate(columns)
+        shape = len(rows), self.source.getSize()[1]
+        return scipy.sparse.coo_array((np.concatenate([local.data, remote.data]), indices), shape)
+
+
+def require_real_scalars() -> None:
+    if np.dtype(PETSc.ScalarType) != np.float64:
+        raise ValueError(
+            f"PETSc was built for {np.dtype(PETSc.ScalarType)} scalars, but bounds need real "
+            "numbers in double precision, not complex ones. Use a real build of PETSc and DOLFINx."
+        )
+
+
+def communicator(thing: PETSc.Object) -> MPI.Intracomm:
+    return lasting(thing.getComm().tompi4py())
+
+
+def as_aij(matrix: PETSc.Mat) -> PETSc.Mat:
+    if matrix.getType() in ("seqaij", "mpiaij"):
+        return matrix
+    return matrix.convert("mpiaij" if matrix.getComm().size > 1 else "seqaij", PETSc.Mat())
+
+
+def owned_rows(matrix: PETSc.Mat) -> AijView:
+    """Split the owned rows by the owner of the column. Collective."""
+    require_real_scalars()
+    matrix = as_aij(matrix)
+    height = matrix.getLocalSize()[0]
+    if matrix.getType() == "seqaij":
+        empty = RawCsr(np.zeros(height + 1, _UNSIGNED), np.empty(0, _UNSIGNED), np.empty(0))
+        return AijView(_rows(matrix.handle, height), empty, np.empty(0, np.int64), matrix)
+    local, remote, columns = _outputs("MatMPIAIJGetSeqAIJ", matrix.handle, 3)
+    width = _outputs("MatGetSize", remote, 2, np.ctypeslib.as_ctypes_type(_INDEX))[1]
+    remote_columns = _view(columns, width, _INDEX).astype(np.int64)
+    return AijView(_rows(local, height), _rows(remote, height), remote_columns, matrix)
+
+
+def as_scipy(rows: RawCsr, width: int) -> scipy.sparse.csr_array:
+    arrays = rows.values, rows.columns.view(_INDEX), rows.starts.view(_INDEX)
+    return scipy.sparse.csr_array(arrays, shape=(len(rows.starts) - 1, width))
+
+
+def from_scipy(
+    comm: MPI.Intracomm, rows: Any, owned_columns: int, block_size: int = 1
+) -> PETSc.Mat:
+    """Make a matrix of each rank's sparse `rows`, which have global columns. Collective."""
+    rows = rows.tocsr()
+    rows.sum_duplicates()
+    csr = rows.indptr.astype(_INDEX, copy=False), rows.indices.astype(_INDEX, copy=False), rows.data
+    sizes = (rows.shape[0], PETSc.DECIDE), (owned_columns, PETSc.DECIDE)
+    return PETSc.Mat().createAIJ(sizes, bsize=(block_size, block_size), csr=csr, comm=comm)
+
+
+def from_nodal(
+    comm: MPI.Intracomm, rows: scipy.sparse.csr_array, owned_columns: int, n: int
+) -> PETSc.Mat:
+    """Make the matrix that applies `rows` to each of n components. Collective."""
+    rows.sort_indices()  # What follows is several times faster than SciPy's `kron`.
+    lengths = np.repeat(np.diff(rows.indptr), n)
+    positions = ranges(np.repeat(rows.indptr[:-1], n), lengths)
+    components = np.repeat(np.tile(np.arange(n), rows.shape[0]), lengths)
+    starts = np.concatenate([[0], np.cumsum(lengths)])
+    arrays = rows.data[positions], rows.indices[positions].astype(np.int64) * n + components, starts
+    whole = scipy.sparse.csr_array(arrays, shape=(rows.shape[0] * n, rows.shape[1] * n))
+    return from_scipy(comm, whole, owned_columns * n, n)
+
+
+def without_rows(matrix: PETSc.Mat, mask: NDArray) -> PETSc.Mat:
+    """Return a copy with zeros in the owned rows that `mask` marks. Collective."""
+    result, factors = matrix.copy(), matrix.createVecLeft()
+    factors.array[:] = ~mask
+    result.diagonalScale(factors)
+    return result
+
+
+def release_with(owner: object, *actions: Callable[[], None]) -> None:
+    """Run some `actions`, which must not communicate, when `owner` dies.
+
+    In parallel a solver is destroyed late, and PETSc then loses the objects that its Python context
+    still holds. The actions let go of those in time.
+    """
+    for action in actions:
+        weakref.finalize(owner, action)
+
+
+class Shell:
+    """A function of arrays, as the context of a PETSc matrix or preconditioner."""
+
+    def __init__(self, function: Callable[[NDArray], NDArray]) -> None:
+        self._function = function
+
+    def mult(self, _: PETSc.Object, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self._function(x.array_r)
+
+    apply = mult
+
+
+def shell_matrix(layout: Layout, function: Callable[[NDArray], NDArray]) -> PETSc.Mat:
+    return PETSc.Mat().createPython(
+        ((layout.owned, layout.size),) * 2, Shell(function), layout.comm
+    )
+
+
+def modes_of(matrix: PETSc.Mat, space: PETSc.NullSpace) -> NDArray:
+    """Return the orthonormal vectors of a null space of `matrix`, one per row."""
+    modes = [vector.array_r for vector in space.getVecs()] if space.handle else []
+    owned, size = matrix.getSizes()[0]
+    if space.handle and space.hasConstant():
+        modes.append(np.full(owned, size**-0.5))
+    return np.array(modes).reshape(len(modes), owned)
+
+
+@contextmanager
+def temporary_options(
+    prefix: str, values: Mapping[str, Any], *, override: bool = True
+) -> Iterator[None]:
+    """Put options into PETSc's global database for the length of the block."""
+    database = PETSc.Options(prefix or None)
+    before = {key: database.getString(key) for key in values if database.hasName(key)}
+    chosen = {key: value for key, value in values.items() if override or key not in before}
+    try:
+        for key, value in chosen.items():
+            database[key] = value
+        yield
+    finally:
+        for key in chosen:
+            if key in before:
+                database[key] = before[key] or None
+            else:
+                del database[key]
+
+
+@contextmanager
+def unwrapped_errors() -> Iterator[None]:
+    """Let a callback's ValueError through, which PETSc would wrap in an error of its own."""
+    try:
+        yield
+    except PETSc.Error as error:
+        if isinstance(error.__cause__, ValueError):
+            raise error.__cause__ from None
+        raise
+
+
+@contextmanager
+def logged(name: str) -> Iterator[None]:
+    """Show the time of the block under `name` in -log_view."""
+    with _event(name):
+        yield
+
+
+@cache
+def _event(name: str) -> Any:
+    return PETSc.Log.Event(name)
+
+
+@cache
+def _library() -> ctypes.CDLL:
+    # Symbols are looked up through petsc4py's extension, so they come from the PETSc that it uses.
+    return ctypes.CDLL(PETSc.__file__)
+
+
+def _outputs(function: str, handle: int, count: int, kind: Any = ctypes.c_void_p) -> list[int]:
+    results = [kind() for _ in range(count)]
+    error = getattr(_library(), function)(ctypes.c_void_p(handle), *map(ctypes.byref, results))
+    if error:
+        raise PETSc.Error(error)
+    return [result.value or 0 for result in results]
+
+
+def _view(address: int, length: int, dtype: np.dtype) -> NDArray:
+    if length == 0:
+        return np.empty(0, dtype)
+    pointer = ctypes.cast(address, ctypes.POINTER(np.ctypeslib.as_ctypes_type(dtype)))
+    return np.ctypeslib.as_array(pointer, (length,))
+
+
+def _rows(handle: int, height: int) -> RawCsr:
+    starts, columns, values, _ = _outputs("MatSeqAIJGetCSRAndMemType", handle, 4)
+    offsets = _view(starts, height + 1, _UNSIGNED) if height else np.zeros(1, _UNSIGNED)
+    count = int(offsets[-1])
+    return RawCsr(offsets, _view(columns, count, _UNSIGNED), _view(values, count, np.dtype(float)))

@@ -1,0 +1,74 @@
+"""All linear constraints of a problem, as the one-sided conditions that the solver takes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from ..algebra._parallel import Layout, refuse
+from ..algebra._sparse import CompactMatrix, Csr
+from ..multigrid.terms._projection import CONTRADICTION, Conditions
+from ._linear import TwoSided
+
+# What is left of a row without its Dirichlet dofs counts only if it is more than this share.
+_IMMOBILE = 1e-9
+_FAMILIES = 8
+
+
+class StackedConditions:
+    """Stacks some `blocks`, and takes the `fixed` dofs, with their `values`, out. Collective."""
+
+    def __init__(
+        self, layout: Layout, blocks: Sequence[TwoSided], fixed: NDArray, values: NDArray
+    ) -> None:
+        none = np.empty(0)
+        blocks = [*blocks, TwoSided(Csr((0, layout.size)), none, none, none)]
+        self._layout, self._ends = layout, np.cumsum([len(block.lower) for block in blocks])
+        rows = scipy.sparse.vstack([block.rows for block in blocks], format="csr")
+        lower, upper, families = (np.concatenate([block[k] for block in blocks]) for k in (1, 2, 3))
+        families += _FAMILIES * np.repeat(np.arange(len(blocks)), np.diff(self._ends, prepend=0))
+        refuse(
+            layout.comm,
+            (lower > upper).any(),
+            "A lower bound lies above its upper bound, so no solution exists. Correct the bounds.",
+        )
+        held, known = layout.fetch(np.column_stack([fixed, fixed * values]), rows.indices).T
+        terms, free = rows.copy(), rows.copy()
+        terms.data *= known
+        free.data *= held == 0
+        shift, noise = terms.sum(axis=1), 1e-10 * abs(terms).sum(axis=1)
+        mobile = abs(free).sum(axis=1) > _IMMOBILE * abs(rows).sum(axis=1)
+        outside = (shift > upper + noise) | (shift < lower - noise)
+        refuse(layout.comm, (outside & ~mobile).any(), CONTRADICTION)
+        free.eliminate_zeros()
+        above = np.flatnonzero(mobile & (upper < np.inf))
+        below = np.flatnonzero(mobile & (lower > -np.inf) & (lower < upper))
+        self._sources = np.append(above, below)
+        self._signs = np.repeat([1.0, -1.0], [len(above), len(below)])
+        self.conditions = Conditions(
+            (scipy.sparse.diags_array(self._signs) @ free[self._sources]).tocsr(),
+            self._signs * (np.append(upper[above], lower[below]) - shift[self._sources]),
+            (lower == upper)[self._sources],
+            (2 * families[self._sources] + (self._signs < 0)).astype(int),
+        )
+        self._rows = CompactMatrix(self.conditions.rows, layout)
+
+    def approach(self, motions: NDArray) -> tuple[NDArray, NDArray]:
+        """Return how fast each motion closes each gap, and the gaps. An equality has two."""
+        (_, limits, equal, _), rows = self.conditions, self._rows
+        sizes = np.sqrt(self.conditions.rows.power(2).sum(axis=1))
+        rates = np.array([rows.times(motion[rows.dofs]) for motion in motions]) / sizes
+        return np.hstack([rates, -rates[:, equal]]), np.append(
+            limits / sizes, -(limits / sizes)[equal]
+        )
+
+    def shifted(self, x: NDArray) -> Conditions:
+        """Return the conditions on a step from `x`."""
+        limits = self.conditions.limits - self._rows.times(x[self._rows.dofs])
+        return self.conditions._replace(limits=limits)
+
+    def by_block(self, multipliers: NDArray) -> list[NDArray]:
+        """Return the multipliers of each block's own rows, positive at an upper bound."""
+        sums = np.bincount(self._sources, self._signs * multipliers, self._ends[-1])
+        return np.split(sums.astype(float), self._ends[:-1])[:-1]

@@ -1,0 +1,131 @@
+"""From scalar compressed rows, as PETSc stores them, to blocks."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._compile import BlockCsr, Size, in_blocks, kernel, small_array
+
+
+class RawCsr(NamedTuple):
+    """Compressed rows with sorted columns and unsigned indices."""
+
+    starts: NDArray
+    columns: NDArray
+    values: NDArray
+
+
+@kernel
+def scan_rows(matrix: RawCsr, diagonal: NDArray, coupled: NDArray) -> None:
+    """Read the diagonal, and mark the rows that have a nonzero beside it."""
+    starts, columns, values = matrix
+    for i in range(len(diagonal)):
+        diagonal[i], found = 0.0, False
+        for k in range(starts[i], starts[i + 1]):
+            if columns[k] == i:
+                diagonal[i] = values[k]
+            else:
+                found |= values[k] != 0
+            if found and columns[k] >= i:
+                break
+        coupled[i] = found
+
+
+@kernel
+def lower_triangle(matrix: RawCsr, kept: NDArray, out: BlockCsr) -> int:
+    """Copy the lower blocks, with zeros for the dofs not `kept`, into the zeroed `out`.
+
+    Return the number of blocks, or -1 if `out` is too short.
+    """
+    starts, columns, values = matrix
+    out_starts, out_columns, out_values, size, _ = out
+    n, blocks = np.uint64(len(size)), in_blocks(out_values, (size, size))
+    nodes = len(kept) // len(size)
+    slots, count = np.full(nodes, -1, np.int64), 0
+    for i in range(nodes):
+        first, corner = count, np.uint64(i) * n
+        for a in range(n):
+            for k in range(starts[corner + a], starts[corner + a + np.uint64(1)]):
+                if columns[k] >= corner:
+                    break
+                j = np.uint64(columns[k]) // n
+                if slots[j] < first:
+                    if count + 1 >= len(out_columns):
+                        return -1
+                    slots[j], out_columns[count] = count, j
+                    count += 1
+                if kept[corner + a] & kept[columns[k]]:
+                    blocks[np.uint64(slots[j]), a, np.uint64(columns[k]) - j * n] = values[k]
+        if count >= len(out_columns):
+            return -1
+        for a in range(n):
+            for k in range(starts[corner + a], starts[corner + a + np.uint64(1)]):
+                if columns[k] > corner + a:
+                    break
+                if columns[k] >= corner and kept[corner + a] & kept[columns[k]]:
+                    b = np.uint64(columns[k]) - corner
+                    blocks[count, a, b] = blocks[count, b, a] = values[k]
+        out_columns[count] = i
+        count += 1
+        out_starts[i + 1] = count
+    return count
+
+
+@kernel
+def split_weights(matrix: RawCsr, size: Size) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+    """Find the block rows that are weights times the identity.
+
+    Return the starts, columns and weights of those, and a mask of the other block rows.
+    """
+    starts, columns, values = matrix
+    n = len(size)
+    nodes = (len(starts) - 1) // n
+    out_starts, others = np.zeros(nodes + 1, np.uint32), np.zeros(nodes, np.bool_)
+    out_columns, weights = np.empty(len(values) // n, np.uint32), np.empty(len(values) // n)
+    count = 0
+    for i in range(nodes):
+        first, length = starts[i * n], starts[i * n + 1] - starts[i * n]
+        alike = True
+        for a in range(n):
+            start = starts[i * n + a]
+            alike &= starts[i * n + a + 1] - start == length
+            for t in range(length if alike else 0):
+                column = columns[first + t]
+                alike &= column % n == 0 and columns[start + t] == column + a
+                alike &= values[start + t] == values[first + t]
+        for t in range(length if alike else 0):
+            out_columns[count], weights[count] = columns[first + t] // n, values[first + t]
+            count += 1
+        out_starts[i + 1], others[i] = count, not alike
+    return out_starts, out_columns[:count], weights[:count], others
+
+
+@kernel
+def transform_blocks(
+    matrix: RawCsr, row_frames: NDArray, column_frames: NDArray, frames: NDArray, size: Size
+) -> None:
+    """Replace each block A_ij of a matrix of full blocks by Q_i^T A_ij Q_j, in place.
+
+    `row_frames` and `column_frames` give each node's place in `frames`, where 0 is the identity.
+    """
+    starts, columns, values = matrix
+    n, bases, half = len(size), in_blocks(frames, (size, size)), small_array((size, size))
+    for i in range(len(row_frames)):
+        first, left = np.int64(starts[i * n]), row_frames[i]
+        length = np.int64(starts[i * n + 1]) - first
+        for t in range(0, length, n):
+            right = column_frames[np.int64(columns[first + t]) // n]
+            if left == 0 and right == 0:
+                continue
+            for a in range(n):
+                for b in range(n):
+                    half[a, b] = 0.0
+                    for c in range(n):
+                        half[a, b] += values[first + a * length + t + c] * bases[right, c, b]
+            for a in range(n):
+                for b in range(n):
+                    entry = 0.0
+                    for c in range(n):
+                        entry += bases[left, c, a] * half[c, b]
+                    values[first + a * length + t + b] = entry

@@ -1,0 +1,73 @@
+"""How much of an indefinite matrix B a definite matrix F can take and stay definite."""
+
+from petsc4py import PETSc
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..algebra._parallel import total
+from ..algebra._sparse import ScalarMatrix
+from ._cycle import Cycle
+from ._options import CycleOptions
+from .levels._stress import StressLevel
+
+_MOST_STEPS = 60
+
+
+def convexity_limit(top: StressLevel, B: PETSc.Mat, fixed: NDArray, *, finest: bool) -> float:
+    """Return the c at which F + c B turns indefinite, where F is the finest matrix. Collective.
+
+    It is -1 over the lowest eigenvalue of B against F, found from level to level. Unless `finest`,
+    the last level is extrapolated to.
+    """
+    top.truncate(fixed)
+    levels, matrices = [top], [B]
+    while below := levels[0].below:
+        levels[0].build_below()
+        matrices.insert(0, levels[0].project(matrices[0]))
+        levels.insert(0, below)
+    values, x = [], np.zeros(levels[0].matrix.dofs)
+    for index, level in enumerate(levels if finest else levels[:-1]):
+        if index:
+            level.transfer.prolong(x, x := np.empty(level.matrix.dofs))
+        # A coarse level may lack the lowest mode altogether.
+        noise = np.random.default_rng(level.matrix.comm.rank).normal(size=len(x))
+        noise /= np.sqrt(
+            level.matrix.layout.size * np.where(level.magnitudes > 0, level.magnitudes, np.inf)
+        )
+        x = np.where(level.mask, 0.0, x + 0.01 * noise)
+        value, x = _lowest(level, ScalarMatrix(matrices[index]), x)
+        values.append(-value)
+    if not finest:
+        values.append(values[-1] * max(1.0, values[-1] / max(values[-2], 0.5 * values[-1], 1e-300)))
+    return 1 / values[-1] if values[-1] > 0 else np.inf
+
+
+def _lowest(level: StressLevel, B: ScalarMatrix, x: NDArray) -> tuple[float, NDArray]:
+    """Run the locally optimal preconditioned conjugate gradient method for one eigenvalue."""
+    cycle = Cycle(CycleOptions(2))
+
+    def with_products(vector: NDArray) -> NDArray:
+        result = np.array([vector] * 3)
+        level.matrix.multiply(vector, result[1])
+        B.multiply(vector, result[2])
+        return result
+
+    basis, value, calm = np.array([with_products(x)]), 0.0, 0
+    for _ in range(_MOST_STEPS):
+        grams = total(B.comm, [basis[:, 0] @ basis[:, k].T for k in (1, 2)])
+        scale = np.maximum(grams[0].diagonal(), 1e-300) ** -0.5
+        sizes, axes = np.linalg.eigh(scale[:, None] * grams[0] * scale)
+        axes = scale[:, None] * axes[:, sizes > 1e-10] / np.sqrt(sizes[sizes > 1e-10])
+        if not axes.size:
+            break
+        lowest, mixtures = np.linalg.eigh(axes.T @ grams[1] @ axes)
+        weights = axes @ mixtures[:, 0]
+        best, step = np.tensordot(weights, basis, 1), np.tensordot(weights[1:], basis[1:], 1)
+        calm = calm + 1 if abs(lowest[0] - value) <= 2e-3 * abs(lowest[0]) else 0
+        value, x = float(lowest[0]), best[0]
+        if calm == 2:
+            break
+        defect = np.where(level.mask, 0.0, best[2] - value * best[1])
+        basis = np.array([best, with_products(cycle.precondition(level, defect)), step])
+    return value, x

@@ -1,0 +1,58 @@
+"""What a solve did, and the error of one that failed."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """The history of a solve. It prints as a table.
+
+    Attributes:
+        converged: Whether the tolerance was met.
+        cycles: The multigrid cycles that started on the finest level.
+        residuals: The projected residual at the start and after each iteration, as a fraction of
+            that of the cold start.
+        energies: The energy of the same iterates.
+    """
+
+    converged: bool = False
+    cycles: int = 0
+    residuals: list[float] = field(default_factory=list)
+    energies: list[float] = field(default_factory=list)
+
+    @classmethod
+    def _of(
+        cls, converged: bool, cycles: int, history: list[tuple[float, float]], reference: float
+    ) -> "Report":
+        """Make a report of pairs of a residual and an energy."""
+        residuals = [float(norm / reference) if reference else 0.0 for norm, _ in history]
+        return cls(bool(converged), cycles, residuals, [float(energy) for _, energy in history])
+
+    def _followed_by(self, other: "Report", offset: float) -> "Report":
+        """Append a later solve, whose energies lack an `offset`."""
+        energies = self.energies + [energy + offset for energy in other.energies]
+        cycles, residuals = self.cycles + other.cycles, self.residuals + other.residuals
+        return Report(other.converged, cycles, residuals, energies)
+
+    def __repr__(self) -> str:
+        lines = [
+            f"{step:5d}  {residual:10.3e}  {energy:20.12e}"
+            for step, (residual, energy) in enumerate(
+                zip(self.residuals, self.energies, strict=True)
+            )
+        ]
+        if len(lines) > 40:
+            lines[20:-10] = ["  ..."]
+        outcome = "Converged in" if self.converged else "Not converged after"
+        heading = f"{'step':>5}  {'residual':>10}  {'energy':>20}"
+        return "\n".join(
+            [heading, *lines, f"{outcome} {self.cycles} cycle{'s' * (self.cycles != 1)}."]
+        )
+
+
+class ConvergenceError(RuntimeError):
+    """A solve did not converge. The problem's `report` has its history."""
+
+
+class Contradiction(ValueError):
+    """No point satisfies all constraints."""

@@ -1,0 +1,55 @@
+"""Where a solve starts: from the user's guess, or from rough solves on the coarser levels."""
+
+from collections.abc import Callable
+
+from numpy.typing import NDArray
+
+from ..algebra._parallel import anywhere
+from ..algebra._petsc import logged
+from ._model import Model
+from ._parts import Method
+from ._report import Contradiction
+
+# A guess that leaves more than this of the cold start's residual is no better than a nested start.
+_GOOD_GUESS = 0.1
+# The coarsest level is cheap, and it is where floating bodies find their place.
+_COARSEST_STEPS, _REDUCTION = 40, 1e-4
+
+
+def start(model: Model, rough: Callable[[Model], Method] | None) -> float:
+    """Move to the best start, and return the residual of the cold one. Collective.
+
+    `rough` makes the method for a coarser level. With None there is no nested start.
+    """
+    cold = model.cold_start()
+    given = anywhere(model.comm, (cold != model.x).any())
+    norm, energy = model.measure()
+    reference, cold_energy = model.measure(cold) if given else (norm, energy)
+    if given and (reference == 0 or (norm > reference and cold_energy < energy)):
+        model.move_to(cold)
+        energy = cold_energy
+    elif given and norm <= _GOOD_GUESS * reference:
+        return reference
+    if reference > 0 and rough:
+        with logged("MMGNestedStart"):
+            guess = _from_below(model, rough)
+        if guess is not None and given and energy < model.measure(guess)[1]:
+            model.term.project(model.x)  # The term forgets what the coarser levels told it.
+        elif guess is not None:
+            model.move_to(guess)
+    return reference
+
+
+def _from_below(model: Model, rough: Callable[[Model], Method]) -> NDArray | None:
+    """Return the prolongation of a rough solution on the next coarser level, if it has one."""
+    try:
+        if (coarser := model.term.coarsen(model)) is None:
+            return None
+        coarse, prolong = coarser
+        if (guess := _from_below(coarse, rough)) is not None:
+            coarse.move_to(guess)
+        steps = _COARSEST_STEPS if guess is None else 2 if model.term.smooths else 3
+        coarse.improve(rough(coarse), _REDUCTION, steps)
+    except Contradiction:  # Constraints that agree on a fine level need not on a coarse one.
+        return None
+    return prolong()

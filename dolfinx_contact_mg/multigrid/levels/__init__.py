@@ -1,0 +1,1 @@
+"""The kinds of `Level`, and the transfers between levels."""

@@ -1,0 +1,102 @@
+"""Algebraic levels from PETSc's GAMG."""
+
+from collections.abc import Sequence
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...algebra._block_matrix import SymmetricMatrix
+from ...algebra._parallel import Layout, total
+from ...algebra._petsc import (
+    as_aij,
+    communicator,
+    from_scipy,
+    logged,
+    modes_of,
+    shell_matrix,
+    temporary_options,
+)
+from ._level import Transfer
+
+_DEFAULTS = {
+    "pc_gamg_coarse_eq_limit": 400,
+    # Only GAMG's prolongations are used, so its solvers should cost nothing to set up.
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_pc_type": "none",
+    "mg_coarse_pc_type": "none",
+}
+
+
+@logged("MMGAggregate")
+def aggregate(
+    fine: PETSc.Mat, matrix: SymmetricMatrix, transfers: Sequence[Transfer], prefix: str
+) -> list[PETSc.Mat]:
+    """Return prolongations below `matrix`, which `transfers` reach from `fine`. Collective.
+
+    They keep the near null space of `fine`. GAMG reads its options under `prefix`.
+    """
+    operator = as_aij(fine)
+    if transfers:
+        operator = from_scipy(matrix.comm, matrix.to_scipy(), matrix.dofs, matrix.block_size)
+        diagonal = operator.getDiagonal()
+        diagonal.array[diagonal.array <= 0] = diagonal.max()[1]  # GAMG divides by it.
+        operator.setDiagonal(diagonal)
+        modes = modes_of(fine, fine.getNearNullSpace())
+        for transfer in transfers:
+            modes = fit(transfer, modes)
+        operator.setNearNullSpace(null_space(operator, modes))
+    pc = PETSc.PC().create(operator.getComm())
+    pc.setOptionsPrefix(prefix)
+    pc.setType("gamg")
+    pc.setOperators(operator)
+    with temporary_options(prefix, _DEFAULTS, override=False):
+        pc.setFromOptions()
+        pc.setUp()
+    result = [pc.getMGInterpolation(index) for index in range(1, pc.getMGLevels())]
+    pc.destroy()
+    return result
+
+
+def orthonormal(comm: MPI.Intracomm, modes: NDArray) -> NDArray:
+    """Return an orthonormal basis of the independent rows of `modes`. Collective."""
+    for _ in range(2):  # The second pass removes the rounding of the first.
+        modes = np.linalg.inv(np.linalg.cholesky(total(comm, modes @ modes.T))) @ modes
+    return modes
+
+
+def null_space(matrix: PETSc.Mat, modes: NDArray) -> PETSc.NullSpace:
+    """Return the span of the independent rows of `modes`, in PETSc's form. Collective."""
+    if not len(modes):
+        return PETSc.NullSpace()
+    comm, modes = matrix.getComm(), orthonormal(communicator(matrix), modes)
+    vectors = [matrix.createVecRight() for _ in modes]
+    for vector, mode in zip(vectors, modes, strict=True):
+        vector.array[:] = mode
+    return PETSc.NullSpace().create(vectors=vectors, comm=comm)
+
+
+def fit(transfer: Transfer, modes: NDArray) -> NDArray:
+    """Return the coarse vectors whose prolongations are closest to the rows of `modes`."""
+    comm, work = transfer.halo.layout.comm, np.empty(modes.shape[1])
+    result = np.empty((len(modes), transfer.halo.layout.owned * transfer.width))
+
+    def there_and_back(coarse: NDArray) -> NDArray:
+        transfer.prolong(image := coarse.copy(), work)
+        transfer.restrict(work, image)
+        return image
+
+    normal = shell_matrix(Layout(comm, result.shape[1]), there_and_back)
+    solver = PETSc.KSP().create(comm)
+    solver.setOperators(normal)
+    solver.setType("cg")
+    solver.getPC().setType("none")
+    solver.setTolerances(rtol=1e-13, max_it=60)
+    x, rhs = normal.createVecs()
+    for row, mode in zip(result, modes, strict=True):
+        transfer.restrict(mode, rhs.array)
+        solver.solve(rhs, x)
+        row[:] = x.array_r
+    return result

@@ -1,0 +1,106 @@
+"""One level of any kind. The levels of a matrix are a chain, from the finest down."""
+
+from collections.abc import Iterator
+from typing import Protocol
+
+from petsc4py import PETSc
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...algebra._direct import DirectSolver
+from ...algebra._parallel import Halo, anywhere
+from ...algebra._sparse import Matrix
+from .._parts import Smoother
+from ..terms._box import Box
+
+
+class Transfer(Protocol):
+    """The prolongation from the level below. `halo` numbers its nodes of `width` dofs."""
+
+    halo: Halo
+    width: int
+
+    @property
+    def interpolates(self) -> bool:
+        """Whether coarse dofs are values at points, so that bounds on them mean something."""
+
+    def prolong(self, coarse: NDArray, fine: NDArray) -> None: ...
+
+    def restrict(self, fine: NDArray, coarse: NDArray) -> None: ...
+
+    def bounded_entries(self, dofs: NDArray, *, exact: bool) -> tuple[NDArray, NDArray, NDArray]:
+        """Return the rows, local columns and weights of the entries at some fine dofs."""
+
+
+class Level:
+    """A matrix, a smoother, work vectors, and a transfer from the level `below`. Collective.
+
+    Attributes:
+        magnitudes: The size of the terms that were summed into the diagonal. It tells a small
+            pivot from rounding error.
+        truncated: The dofs that the coarser levels leave out. `mask` marks them.
+        void: The dofs that nothing may move.
+        isolated: The dofs whose rows held only their `diagonal`. They are void.
+        prolongation: The matrix of the transfer, if a user gave it. Else it may be `aggregated`.
+        twice: Whether the default cycle visits this level twice.
+        convex: Whether negative curvature is an error.
+        robin: The share of the diagonal that a patch smoother adds on each patch's rim.
+    """
+
+    matrix: Matrix
+    smoother: Smoother
+    transfer: Transfer
+    direct: DirectSolver
+    magnitudes: NDArray
+    mask: NDArray
+    convex = True
+
+    def __init__(self, dofs: int) -> None:
+        self.x, self.rhs, self.residual, self.work = (np.empty(dofs) for _ in range(4))
+        self.truncated = self.void = self.isolated = np.empty(0, np.int64)
+        self.diagonal, self.robin = np.empty(0), 0.0
+        self.below: Level | None = None
+        self.prolongation: PETSc.Mat | None = None
+        self.aggregated = self.twice = False
+
+    def __iter__(self) -> Iterator["Level"]:
+        """Yield this level and the coarser ones."""
+        yield self
+        yield from self.below or ()
+
+    def truncate(self, dofs: NDArray) -> None:
+        """Leave `dofs` out of all coarser levels, which must have none truncated."""
+        raise NotImplementedError
+
+    def add(self, change: PETSc.Mat) -> None:
+        """Add a matrix that lies within this level's pattern, here and on the coarser levels."""
+        raise NotImplementedError
+
+    def coarse_box(self, box: Box) -> Box:
+        """Return bounds that stand for `box` on the next coarser level."""
+        raise NotImplementedError
+
+    def summary(self) -> str:
+        raise NotImplementedError
+
+    def pins(self) -> Box | None:
+        """Return bounds that hold a correction at zero on the truncated dofs, if there are any."""
+        if not anywhere(self.matrix.comm, len(self.truncated)):
+            return None
+        return Box.on(self.truncated, 0.0, 0.0, len(self.x), self.matrix.block_size)
+
+    def restrict(self, residual: NDArray, coarse: NDArray) -> None:
+        forces = residual[self.truncated]
+        residual[self.truncated] = 0.0
+        self.transfer.restrict(residual, coarse)
+        residual[self.truncated] = forces
+
+
+def view_levels(viewer: PETSc.Viewer, heading: str, finest: Level | None) -> None:
+    """Print a line for each level, from coarse to fine. Collective."""
+    if viewer.getType() == "ascii":
+        viewer.printfASCII(f"  {heading}\n")
+        for index, level in enumerate(list(finest or ())[::-1]):
+            note = "" if level.below else ", solved directly"
+            viewer.printfASCII(f"  level {index}: {level.summary()}{note}\n")

@@ -1,0 +1,180 @@
+"""Levels of nodal blocks: their Galerkin operators, and the truncation of these."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+from petsc4py import PETSc
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...algebra._block_matrix import SymmetricMatrix
+from ...algebra._direct import DirectSolver
+from ...algebra._kept import Kept, contents
+from ...algebra._operator import INDEFINITE, Operator
+from ...algebra._parallel import anywhere, refuse
+from ...algebra._petsc import communicator, logged
+from ...kernels import _galerkin
+from ...kernels._compile import BlockCsr
+from .._frames import Frames
+from .._options import MethodOptions
+from .._parts import Basis, Smoother
+from ..smoothers._band import BandSmoother
+from ..smoothers._nodal import NodalSmoother
+from ..terms._box import Box
+from ._aggregation import aggregate
+from ._level import Level
+from ._nodal_transfer import NodalTransfer
+from ._regroup import regroup
+
+# A coarsest matrix with more nonzeros than this, and than its share of the finest, is too dear to
+# factor at each change of the active set. Aggregation then adds levels below it.
+_DIRECT_NONZEROS = 100_000
+_DIRECT_SHARE = 0.005
+_SELDOM_NONZEROS = 500_000
+
+
+class NodalLevel(Level):
+    """A level of nodal blocks. Only the finest has an `operator`."""
+
+    matrix: SymmetricMatrix
+    transfer: NodalTransfer
+    below: "NodalLevel | None"
+    operator: Operator
+
+    def __init__(self, matrix: SymmetricMatrix, magnitudes: NDArray) -> None:
+        super().__init__(matrix.dofs)
+        self.matrix, self.magnitudes = matrix, magnitudes
+        self.smoother = smoother = NodalSmoother(matrix, magnitudes, self.work)
+        self.definite, self.void = smoother.definite, np.flatnonzero(magnitudes == 0)
+        self.mask = np.zeros(matrix.halo.size * matrix.block_size, bool)
+
+    def coarsen(self, prolongation: PETSc.Mat, frames: Frames) -> tuple["NodalLevel", Frames]:
+        """Make the level below, and return it with the frames that it has copied."""
+        halo, n = self.matrix.halo, self.matrix.block_size
+        self.transfer = transfer = NodalTransfer.from_petsc(prolongation, halo, n)
+        frames = transfer.rotate(frames)
+        matrix = transfer.galerkin(self.matrix.rows)
+        self.below = NodalLevel(matrix, transfer.restrict_magnitudes(self.magnitudes))
+        return self.below, frames
+
+    def truncate(self, dofs: NDArray) -> None:
+        """Compute again only the coarse rows near the dofs that come or go."""
+        matrix, old = self.matrix, self.mask
+        if not anywhere(matrix.comm, not np.array_equal(dofs, self.truncated)):
+            return
+        with logged("MMGTruncate"):
+            mask = np.zeros(matrix.dofs, bool)
+            mask[dofs] = True
+            self.mask = matrix.halo.extend(mask.reshape(-1, matrix.block_size)).ravel()
+            self.truncated = dofs
+            if self.below:
+                self._pass_down(_galerkin.truncation_change(matrix.rows, old, self.mask))
+
+    def add(self, change: PETSc.Mat) -> None:
+        with logged("MMGTruncate"):
+            self._add(self.operator.read_change(change))
+
+    def _add(self, change: BlockCsr) -> None:
+        nodes = _galerkin.add_within_pattern(change, self.matrix.rows)
+        self.smoother.refresh(nodes[nodes < self.matrix.nodes])
+        if self.below:
+            self._pass_down(change)
+        else:
+            self.direct.invalidate()
+
+    def coarse_box(self, box: Box) -> Box:
+        """Give each coarse node the bounds of its twin."""
+        transfer, n = self.transfer, self.matrix.block_size
+        twins = transfer.twins(np.flatnonzero(box.limits.bounded))
+        dofs = twins.rows[:, None] * n + np.arange(n)
+        bounds = np.stack([box.limits.lower[dofs], box.limits.upper[dofs]], axis=-1)
+        bounds[self.mask[dofs] | (self.magnitudes[dofs] == 0)] = -np.inf, np.inf
+        nodes, bounds = transfer.inject(twins, bounds)
+        dofs = nodes[:, None] * n + np.arange(n)
+        return Box.on(dofs, bounds[..., 0], bounds[..., 1], transfer.halo.layout.owned * n, n)
+
+    def summary(self) -> str:
+        dofs = self.matrix.halo.layout.size * self.matrix.block_size
+        origin = ", coarsened by GAMG" * self.aggregated
+        return f"{dofs} dofs, {self.matrix.count_nonzeros()} nonzeros{origin}"
+
+    def _pass_down(self, change: BlockCsr) -> None:
+        assert self.below
+        self.below._add(self.transfer.galerkin(change, self.below.matrix).rows)
+
+
+class NodalCoarsening:
+    """Makes levels from `prolongations`, and by GAMG where they end. Its use is collective.
+
+    Args:
+        prolongations: PETSc matrices, from coarse to fine.
+        seldom_changes: Whether the coarsest matrix is factored so seldom that it may be large.
+        hard_nodes: A mask of the finest nodes that need more sweeps.
+        smoother: Makes each level's smoother, in place of block Gauss-Seidel.
+    """
+
+    def __init__(
+        self,
+        prolongations: Sequence[PETSc.Mat] | None,
+        *,
+        seldom_changes: bool = False,
+        hard_nodes: NDArray | None = None,
+        smoother: Callable[[NodalLevel], Smoother] | None = None,
+    ) -> None:
+        self.given = list(prolongations or ())
+        if not all(isinstance(matrix, PETSc.Mat) for matrix in self.given):
+            raise ValueError("The prolongations must be PETSc matrices, from coarse to fine.")
+        self._seldom_changes, self._hard_nodes = seldom_changes, hard_nodes
+        self._smoother, self._kept = smoother, Kept[NodalLevel]()
+        self.basis: Basis | None = None
+
+    @cached_property
+    def prolongations(self) -> list[PETSc.Mat]:
+        return regroup(self.given)
+
+    @property
+    def finest(self) -> NodalLevel | None:
+        return self._kept.value
+
+    def levels_of(self, matrix: PETSc.Mat, options: MethodOptions) -> NodalLevel:
+        """Return the finest level of a matrix, which is given in the present `basis`."""
+        frames = self.basis.frames if self.basis else Frames.none(matrix.getBlockSize())
+        inputs = [*contents(matrix), frames.nodes, frames.bases]
+        return self._kept.get(
+            communicator(matrix), inputs, lambda: self._build(matrix, frames, options.prefix)
+        )
+
+    def release(self) -> None:
+        self._kept.clear()
+
+    def close(self) -> None:
+        """Let go of all PETSc objects, for good."""
+        self.release()
+        self.given, self.prolongations = [], []
+
+    @logged("MMGSetUp")
+    def _build(self, matrix: PETSc.Mat, frames: Frames, prefix: str) -> NodalLevel:
+        operator, comm = Operator(matrix), communicator(matrix)
+        finest = level = NodalLevel(operator.matrix, operator.magnitudes())
+        finest.operator, finest.isolated = operator, operator.isolated
+        finest.diagonal, transfers = operator.diagonal, []
+        refuse(comm, not finest.definite, INDEFINITE)
+        for prolongation in reversed(self.prolongations):
+            fine, (level, frames) = level, level.coarsen(prolongation, frames)
+            fine.prolongation = prolongation
+            transfers.append(fine.transfer)
+        limit = max(_DIRECT_NONZEROS, _DIRECT_SHARE * finest.matrix.count_nonzeros())
+        limit = max(limit, _SELDOM_NONZEROS * self._seldom_changes)
+        if not (transfers or self._seldom_changes) or level.matrix.count_nonzeros() > limit:
+            for prolongation in reversed(aggregate(matrix, level.matrix, transfers, prefix)):
+                level.aggregated = level.twice = True
+                level = level.coarsen(prolongation, Frames.none(level.matrix.block_size))[0]
+        level.direct = DirectSolver(level.matrix, level.magnitudes, convex=True)
+        level.direct.factor(level.mask)
+        each = finest
+        while self._smoother and each.below:
+            each.smoother, each = self._smoother(each), each.below
+        if finest.below and self._hard_nodes is not None and anywhere(comm, self._hard_nodes.any()):
+            finest.smoother = BandSmoother(finest.matrix, self._hard_nodes, finest.smoother)
+        return finest

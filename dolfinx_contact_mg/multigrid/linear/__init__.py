@@ -1,1 +1,0 @@
-"""Multigrid for general linear constraints, B x <= g and B x = g."""

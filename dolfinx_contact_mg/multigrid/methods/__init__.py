@@ -1,0 +1,1 @@
+"""The kinds of `Method`: ways to take one step."""

@@ -1,0 +1,104 @@
+"""Primal-dual active sets, for saddle points and for exact solves on the coarsest level."""
+
+from petsc4py import PETSc
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...algebra._parallel import Layout, anywhere, total
+from ...algebra._petsc import Shell, shell_matrix
+from .._cycle import Cycle
+from .._model import Model
+from .._options import MethodOptions
+
+# While the active set changes, a rough solve tells as much as an exact one.
+_ROUGH = 1e-2
+# Algorithm 13 of Rovi (2021) lowers the Robin parameter after a cycle that gains less than this.
+_ENOUGH = 10**-0.6
+_MOST_KRYLOV_STEPS = 40
+
+
+class ActiveSets:
+    """Each step fixes the dofs that press on their bounds, and solves for the rest. Collective.
+
+    On the finest level it solves down to the residual `target`; with None, only roughly.
+    """
+
+    def __init__(self, model: Model, options: MethodOptions, target: float | None = None) -> None:
+        self._model, self._level, self._box = model, model.level, model.term.box
+        self._options, self._target, self._comm = options, target, model.comm
+        self._seen: list[NDArray] = []
+        self._sides, self._robin, self.cycles = self._choose(*model.point), options.stress.robin, 0
+
+    def step(self) -> float:
+        """Solve for one active set, and return by how much the Lagrangian fell."""
+        level, box, (x, residual) = self._level, self._box, self._model.point
+        start, before, norm = x.copy(), residual.copy(), self._model.norm()
+        active = box.dofs[self._sides != 0]
+        x[active] = np.where(self._sides > 0, box.upper, box.lower)[self._sides != 0]
+        level.truncate(active)
+        level.matrix.residual(before, x - start, residual)
+        repeats = [not anywhere(self._comm, (old != self._sides).any()) for old in self._seen[-4:]]
+        self._seen.append(self._sides)
+        final = any(repeats) and self._target is not None
+        x += self._solve(np.where(level.mask, 0.0, residual), 0.0 if final else _ROUGH)
+        level.matrix.residual(before, x - start, residual)
+        sides = self._choose(x, residual)
+        if any(repeats[:-1]) and not repeats[-1]:  # Sets that return again only add dofs, for once.
+            sides = np.where(sides == 0, self._sides, sides)
+        self._sides = sides
+        box.project(x)
+        level.matrix.residual(before, x - start, residual)
+        residual[level.void] = 0.0
+        if self._options.stress.robin_reduction and self._model.norm() > _ENOUGH * norm:
+            self._robin /= 2
+        return float(total(self._comm, (x - start) @ (before + residual))) / 2
+
+    def _choose(self, x: NDArray, residual: NDArray) -> NDArray:
+        """Return 1 for the bounded dofs to be fixed at the upper bound, and -1 at the lower."""
+        box = self._box
+        trial = x[box.dofs] + residual[box.dofs] / np.maximum(
+            self._level.magnitudes[box.dofs], 1e-300
+        )
+        return np.where(
+            (trial >= box.upper) | (box.lower == box.upper), 1, -1 * (trial <= box.lower)
+        )
+
+    def _precondition(self, rhs: NDArray) -> NDArray:
+        for level in self._level:
+            level.robin = self._robin
+        self.cycles += 1
+        return Cycle(self._options.cycle).precondition(self._level, rhs)
+
+    def _solve(self, rhs: NDArray, reduction: float) -> NDArray:
+        if self._level.below is None and self._target is None:
+            self._level.direct.solve(rhs, result := np.empty_like(rhs), self._level.mask)
+            self.cycles += 1
+            return result
+        if self._options.stress.stationary:
+            return self._precondition(rhs)
+
+        def multiply(x: NDArray) -> NDArray:
+            self._level.matrix.multiply(x, product := np.empty_like(x))
+            return np.where(self._level.mask, 0.0, product)
+
+        operator = shell_matrix(Layout(self._comm, len(rhs)), multiply)
+        ksp = PETSc.KSP().create(self._comm)
+        ksp.setOptionsPrefix(self._options.prefix)
+        ksp.setOperators(operator)
+        ksp.setType("fgmres")
+        ksp.setGMRESRestart(_MOST_KRYLOV_STEPS)
+        ksp.pc.setType("python")
+        ksp.pc.setPythonContext(Shell(self._precondition))
+        ksp.setTolerances(
+            rtol=max(reduction, 1e-9), atol=0.7 * (self._target or 0), max_it=_MOST_KRYLOV_STEPS
+        )
+        if self._target is not None:
+            ksp.setFromOptions()
+        x, b = operator.createVecs()
+        b.array[:] = rhs
+        ksp.solve(b, x)
+        result = x.array_r.copy()
+        for thing in (ksp, operator, x, b):
+            thing.destroy()
+        return result

@@ -1,0 +1,107 @@
+"""Searches that lower the energy and keep the iterate feasible."""
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...algebra._operator import INDEFINITE
+from ...algebra._parallel import total
+from ...kernels import _vectors
+from .._model import Model
+
+# A projected correction that allows only a shorter step than this is mostly a kink.
+_SPOILED = 0.5
+_TRIAL_LENGTHS = 0.5 ** np.arange(0, 64, 0.5)
+
+
+def search_line(model: Model, correction: NDArray) -> None:
+    """Make a `correction` feasible, and move the iterate to the lowest energy along it."""
+    term, x = model.term, model.x
+    wanted = correction[term.dofs]
+    clipped = term.clip(x, correction) and len(term.box.dofs) > 0
+    slope, curvature, clipped = _measure(model, correction, clipped)
+    if clipped and slope < _SPOILED * curvature:
+        correction[term.dofs] = wanted
+        correction *= _best_scale(model, correction)
+        term.clip(x, correction)
+        slope, curvature, _ = _measure(model, correction, True)
+    if slope > 0:
+        longest = float(total(model.comm, term.longest_step(x, correction[term.dofs]), MPI.MIN))
+        length = min(slope / curvature if curvature > 0 else 1.0, longest)
+        _vectors.advance(length, correction, model.level.work, model.point)
+        term.project(x)
+
+
+def _measure(model: Model, direction: NDArray, flag: bool) -> NDArray:
+    """Return slope, curvature and whether `flag` holds anywhere. The product goes to `work`."""
+    level = model.level
+    model.matrix.multiply(direction, level.work)
+    products = _vectors.line_products(direction, level.work, model.residual)
+    result = total(model.comm, [*products, flag])
+    negative = result[1] < 0 and level.convex
+    if negative and result[1] < -1e-10 * total(model.comm, level.magnitudes @ direction**2):
+        raise ValueError(INDEFINITE)
+    return result
+
+
+def _best_scale(model: Model, correction: NDArray) -> float:
+    """Return the factor for `correction` after which its projection has about the least energy.
+
+    Shortening it before the projection lets nodes reach the obstacle; shortening it after does
+    not. A floating body needs this, as its correction is a huge rigid motion.
+    """
+    (x, residual), level, box = model.point, model.level, model.term.box
+    slope, curvature, _ = _measure(model, correction, False)
+    wanted, (below, above) = correction[box.dofs], box.room(x)
+    blocked = (wanted < below) | (wanted > above)
+    dofs, reach = box.dofs[blocked], np.clip(wanted, below, above)[blocked] / wanted[blocked]
+    order = np.argsort(reach)
+    dofs, reach = dofs[order], reach[order]
+    # A dof that reaches its bound at length s loses (t - s) c at length t. Each loss is taken to
+    # act alone, so the energy it costs is a quadratic in t, summed over the dofs with s < t.
+    c = correction[dofs]
+    force, push = residual[dofs] * c, level.work[dofs] * c
+    spring = level.magnitudes[dofs] * c**2 / 2
+    terms = [(spring * reach - force) * reach, force + (push - 2 * spring) * reach, spring - push]
+    sums = np.pad(np.cumsum(terms, axis=1), ((0, 0), (1, 0)))
+    t = _TRIAL_LENGTHS
+    constant, linear, quadratic = total(model.comm, sums[:, np.searchsorted(reach, t)])
+    energies = constant + t * (linear - slope) + t**2 * (quadratic + max(curvature, 0) / 2)
+    return float(t[np.argmin(energies)])
+
+
+class PlaneSearch:
+    """Minimises over the last two steps, as conjugate gradients would, and follows the energy."""
+
+    def __init__(self, model: Model) -> None:
+        self._model, self._start = model, (model.x.copy(), model.residual.copy())
+        self._previous = np.zeros_like(model.x), np.zeros_like(model.x)
+
+    def finish_step(self, *, search: bool) -> float:
+        """Close the step that led to the present point. Return how much it lowered the energy.
+
+        With s that step, p the one before and r the residual, `sap` is s . A p, and so on.
+        """
+        model, start, previous = self._model, self._start, self._previous
+        term, x, dofs = model.term, model.x, model.term.dofs
+        steps = np.array([x[dofs] - start[0][dofs], previous[0][dofs]])
+        slopes, kinks = term.along(x, steps)
+        products = _vectors.plane_products(model.point, start, previous)
+        sums = total(model.comm, [*products, *slopes, *kinks])
+        (sr, pr, sas, sap, pap), slopes, kinks = sums[:5], sums[5:7], sums[7:]
+        if sas < 0:
+            _measure(model, x - start[0], False)  # It raises if the matrix is indefinite.
+        a = b = 0.0
+        if search and not kinks[0] and sas > 0:
+            sf, pf = sr - slopes[0], pr - slopes[1]
+            a, determinant = sf / sas, sas * pap - sap**2
+            if not kinks[1] and pap > 0 and determinant > 1e-6 * sas * pap:
+                a, b = (sf * pap - pf * sap) / determinant, (pf * sas - sf * sap) / determinant
+            longest = total(model.comm, term.longest_step(x, a * steps[0] + b * steps[1]), MPI.MIN)
+            a, b = (float(factor * np.minimum(longest, 1.0)) for factor in (a, b))
+        _vectors.advance_in_plane(a, b, model.point, start, previous)
+        term.project(x)
+        start[0][dofs] = x[dofs]
+        gain = a * sr + b * pr - (a * a * sas + 2 * a * b * sap + b * b * pap) / 2
+        return float(sr + sas / 2 + gain)

@@ -1,0 +1,74 @@
+"""Which method each formulation steps with, and its default options."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+from .._model import Model
+from .._options import CycleOptions, MethodOptions, StressOptions
+from .._parts import Method
+from ._active_sets import ActiveSets
+from ._coarse_bounds import RestrictedBounds
+from ._monotone import MonotoneCycle
+
+
+class Recipe(NamedTuple):
+    """`method` gets a model, options, and the residual to reach, or None on a coarser level.
+
+    `known` lists the formulation's own options, after ``snes_mmg_``.
+    """
+
+    name: str
+    method: Callable[[Model, MethodOptions, float | None], Method]
+    known: str = ""
+    options: MethodOptions = MethodOptions()
+    most_steps: int = 200
+
+
+def _displacement(model: Model, options: MethodOptions, target: float | None) -> Method:
+    if target is None:
+        return MonotoneCycle(model, MethodOptions(cycle=options.cycle))
+    bounds = None
+    if options.method in ("truncated", "standard") and options.coarse_bounds != "d":
+        bounds = RestrictedBounds(
+            options.coarse_bounds,
+            lambda coarsest: MonotoneCycle(coarsest, MethodOptions()),
+            exact=not options.damped,
+            damped=options.damped,
+        )
+    return MonotoneCycle(model, options, bounds)
+
+
+def _rows(model: Model, options: MethodOptions, target: float | None) -> Method:
+    return MonotoneCycle(model, MethodOptions(cycle=options.cycle))
+
+
+def _least_squares(model: Model, options: MethodOptions, target: float | None) -> Method:
+    if model.level.below is None:
+        return _saddle(model, options, target)
+    # Clipping a stress spoils its equilibrium, so the coarsest level keeps its bounds exactly.
+    bounds = RestrictedBounds(
+        options.coarse_bounds, lambda coarsest: ActiveSets(coarsest, MethodOptions()), exact=False
+    )
+    bounded = options.coarse_bounds != "d"
+    return MonotoneCycle(model, options, bounds if bounded else None, symmetric=True)
+
+
+def _saddle(model: Model, options: MethodOptions, target: float | None) -> Method:
+    if target is None:
+        options = replace(options, stress=replace(options.stress, robin_reduction=False))
+    return ActiveSets(model, options, target)
+
+
+DISPLACEMENT = Recipe("monotone multigrid", _displacement, "type damped coarse_bounds")
+LINEAR_ROWS = Recipe("multigrid for linear constraints", _rows)
+LEAST_SQUARES = Recipe(
+    "monotone multigrid", _least_squares, "type coarse_bounds truncation smoother"
+)
+DUAL = Recipe(
+    "active sets with multigrid",
+    _saddle,
+    "levels robin robin_reduction stationary",
+    MethodOptions(cycle=CycleOptions(2), stress=StressOptions(truncation="mask")),
+    most_steps=50,
+)

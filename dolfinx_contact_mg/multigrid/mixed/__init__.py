@@ -1,1 +1,0 @@
-"""Levels and solvers for systems of stresses and displacements."""

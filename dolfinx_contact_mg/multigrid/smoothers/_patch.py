@@ -1,0 +1,211 @@
+"""The smoother for any list of patches."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from ...algebra._parallel import Halo
+from ...algebra._sparse import ScalarMatrix, fetch_rows
+from ...kernels import _patches
+from ...kernels._convert import RawCsr
+from ...kernels._patches import Diagonals, Factors, Patches
+from ..terms._box import Box
+
+_PIVOT_FLOOR = 1e-14
+# Saddle points are factored without pivoting, which this share of the diagonal makes safe.
+_SADDLE_SHIFT = 1e-7
+
+
+class PatchSmoother:
+    """Solves the problem of each patch in turn, exactly and within bounds. Its use is collective.
+
+    Ranks take turns on the patches that couple with another rank's. So a sweep is multiplicative on
+    any number of ranks: it never raises an energy, and keeps a stress free of divergence.
+    `families` are lists of patches with global dofs, to be swept one after the other.
+    """
+
+    def __init__(self, families: Sequence[Patches]) -> None:
+        self._families = [_Family(patches) for patches in families]
+
+    def use(self, matrix: ScalarMatrix, magnitudes: NDArray, fixed: NDArray, robin: float) -> None:
+        """Set the matrix, the dofs to leave alone, and the share of the diagonal added on rims."""
+        self._matrix, self._magnitudes, self._fixed, self._robin = matrix, magnitudes, fixed, robin
+
+    def refresh(self, nodes: NDArray) -> None:
+        """Do nothing: each sweep finds by itself the patches whose rows have changed."""
+
+    def forward(self, x: NDArray, residual: NDArray, box: Box | None, sweeps: int) -> None:
+        self._correct(x, residual, box, sweeps, 1)
+
+    def reverse(self, x: NDArray, residual: NDArray, box: Box | None, sweeps: int) -> None:
+        self._correct(x, residual, box, sweeps, -1)
+
+    def _correct(
+        self, x: NDArray, residual: NDArray, box: Box | None, sweeps: int, sense: int
+    ) -> None:
+        """Sweep on a step, as the patches would blow up the rounding of `x` itself."""
+        step = np.zeros_like(x)
+        room = Box.on(box.dofs, *box.room(x), len(x), 1) if box else None
+        self._smooth(step, residual, room, sweeps, sense)
+        x += step
+        if box and room:  # Rounding must not take a dof off the bound that it has reached.
+            reached = [step[box.dofs] <= room.lower, step[box.dofs] >= room.upper]
+            x[box.dofs] = np.select(reached, [box.lower, box.upper], x[box.dofs])
+            box.project(x)
+        self._matrix.residual(residual.copy(), step, residual)
+
+    def backward(self, x: NDArray, rhs: NDArray, box: Box | None, sweeps: int) -> None:
+        self._smooth(x, rhs, box, sweeps, -1)
+
+    def _smooth(self, x: NDArray, rhs: NDArray, box: Box | None, sweeps: int, sense: int) -> None:
+        fixed = self._fixed.copy()
+        if box:
+            fixed[box.pinned] = True
+        for family in self._families:
+            family.prepare(self._matrix, self._magnitudes, fixed, self._robin)
+            family.load(rhs, box)
+        for _ in range(sweeps):
+            for family in self._families[::sense]:
+                family.sweep(x, sense)
+
+
+class _Family:
+    """One list of patches with its factors, in the numbering of a halo that has all it reads."""
+
+    def __init__(self, patches: Patches) -> None:
+        self._global = patches
+        entries, count = len(patches.dofs), len(patches.starts) - 1
+        self._factors = Factors(
+            np.zeros(entries),
+            np.zeros(entries, np.uint16),
+            np.zeros(count, np.int64),
+            np.zeros(count, np.int64),
+            np.empty(0, np.uint8 if np.diff(patches.starts).max(initial=0) < 256 else np.uint16),
+            np.empty(0),
+        )
+        self._used = 0
+        self._matrix: ScalarMatrix | None = None
+        self._state: tuple[NDArray, NDArray, float] | None = None
+
+    def prepare(
+        self, matrix: ScalarMatrix, magnitudes: NDArray, fixed: NDArray, robin: float
+    ) -> None:
+        """Factor again the patches whose rows or fixed dofs have changed."""
+        stale = np.ones(matrix.dofs, bool)
+        if matrix is not self._matrix:
+            self._read(matrix, magnitudes)
+        if self._state is not None and robin == self._state[2]:
+            stale = (np.abs(self._checksums - self._state[0]) > 1e-13) | (fixed != self._state[1])
+        self._state = self._checksums, fixed, robin
+        self._fixed, stale = self._halo.extend(np.column_stack([fixed, stale])).T.copy()
+        if len(chosen := np.flatnonzero(_patches.touching(self._patches, stale))):
+            self._factor(chosen, robin)
+
+    def load(self, rhs: NDArray, box: Box | None) -> None:
+        self._rhs, lower, upper = self._halo.extend(rhs), np.empty(0), np.empty(0)
+        bounded = np.zeros(len(self._patches.starts) - 1, bool)
+        if box:
+            lower, upper = self._halo.extend(box.limits.lower), self._halo.extend(box.limits.upper)
+            free = ((lower > -np.inf) | (upper < np.inf)) & ~self._fixed
+            bounded = _patches.touching(self._patches, free)
+        self._limits = bounded, lower, upper
+
+    def sweep(self, x: NDArray, sense: int) -> None:
+        halo, floors = self._halo, _PIVOT_FLOOR * np.abs(self._magnitudes)
+        extended, owned = halo.extend(x), len(x)
+        for turn, order in list(enumerate(self._turns))[::sense]:
+            ghosts, order = extended[owned:].copy(), np.ascontiguousarray(order[::sense])
+            arguments = self._factors, self._fixed, floors, self._limits, extended, self._rhs
+            _patches.sweep(self._rows, self._patches, order, *arguments)
+            if halo.layout.comm.size > 1 and (turn or sense > 0):
+                extended[owned:][extended[owned:] == ghosts] = np.nan
+                halo.reduce(extended, _unless_nan)
+                extended[owned:] = halo.gather(extended)
+        x[:] = extended[:owned]
+
+    def _read(self, matrix: ScalarMatrix, magnitudes: NDArray) -> None:
+        layout, rows, dofs = matrix.layout, matrix.rows, self._global.dofs
+        self._matrix, self._halo = matrix, layout.halo_for(dofs)
+        starts, columns, values = rows.indptr, rows.indices, rows.data
+        if layout.comm.size > 1:
+            written, fetched = self._halo.ghosts, fetch_rows(rows, self._halo)
+            self._halo = halo = layout.halo_for(written, columns, fetched.indices)
+            lengths = np.pad(np.diff(starts), (0, len(halo.ghosts)))
+            lengths[halo.to_local(written)] = np.diff(fetched.indptr)
+            starts = np.concatenate([[0], np.cumsum(lengths)])
+            columns = halo.to_local(np.concatenate([columns, fetched.indices]))
+            values = np.concatenate([values, fetched.data])
+        starts, columns = (
+            part.astype(np.int32, copy=False).view(np.uint32) for part in (starts, columns)
+        )
+        self._rows = RawCsr(starts, columns, values)
+        self._patches = self._global._replace(dofs=self._halo.to_local(dofs).astype(np.uint32))
+        self._magnitudes = self._halo.extend(magnitudes)
+        self._turns = _take_turns(self._rows, self._patches, self._halo)
+        if self._state is None:
+            self._scale = np.abs(magnitudes + (magnitudes == 0)) ** -0.5
+        probe = np.random.default_rng(0).uniform(0.5, 1, matrix.dofs) * self._scale
+        matrix.multiply(probe, probe)
+        self._checksums = probe * self._scale
+
+    def _factor(self, chosen: NDArray, robin: float) -> None:
+        sizes = self._magnitudes
+        shifts = _SADDLE_SHIFT * sizes * (saddle := sizes.min() < 0)
+        if saddle and not self._used:  # These solves are inexact anyway, and bound by memory.
+            self._factors = self._factors._replace(values=np.empty(0, np.float32))
+        diagonals = Diagonals(shifts, robin * sizes, _PIVOT_FLOOR * np.abs(sizes))
+        entries, start = np.diff(self._patches.starts), self._used
+        done = 0
+        while True:
+            arguments = self._fixed, diagonals, self._factors, self._used
+            count, self._used = _patches.factor(
+                self._rows, self._patches, chosen[done:], *arguments
+            )
+            done += count
+            if done == len(chosen):
+                break
+            # The patches so far tell how much the others will need.
+            rate = (self._used - start) / max(entries[chosen[:done]].sum(), 1)
+            more = 0.5 * rate * entries[chosen[done:]].sum() + 4 * entries[chosen[done]] ** 2
+            self._resize(self._used + int(more + 0.05 * self._used))
+        if len(self._factors.values) > 1.02 * self._used:
+            self._resize(self._used)
+
+    def _resize(self, size: int) -> None:
+        for array in (self._factors.rows, self._factors.values):
+            array.resize(size, refcheck=False)
+
+
+def _unless_nan(old: NDArray, new: NDArray) -> NDArray:
+    return np.where(np.isnan(new), old, new)
+
+
+def _take_turns(rows: RawCsr, patches: Patches, halo: Halo) -> list[NDArray]:
+    """Return the patches that no other rank disturbs, then this rank's patches for each turn."""
+    comm, count = halo.layout.comm, len(patches.starts) - 1
+    if comm.size == 1:
+        return [np.arange(count)]
+    writes = np.zeros(halo.size, bool)
+    writes[patches.dofs] = True
+    writers = halo.extend(halo.reduce(writes.astype(np.int32)))
+    pattern = (
+        np.ones(len(rows.columns), bool),
+        rows.columns.view(np.int32),
+        rows.starts.view(np.int32),
+    )
+    foreign = writers > writes
+    disturbed = _patches.touching(
+        patches, foreign | scipy.sparse.csr_array(pattern, (halo.size,) * 2) @ foreign
+    )
+    # Ranks that use the dofs of one owner are rivals, and get different turns.
+    owners = {comm.rank, *np.unique(halo.layout.owners(halo.ghosts)).tolist()}
+    taken: list[set[int]] = []
+    mine = 0
+    for rank, used in enumerate(comm.allgather(owners)):
+        turn = next((k for k, others in enumerate(taken) if not others & used), len(taken))
+        taken[turn : turn + 1] = [used.union(*taken[turn : turn + 1])]
+        mine = turn if rank == comm.rank else mine
+    turns = [np.flatnonzero(disturbed & (turn == mine)) for turn in range(len(taken))]
+    return [np.flatnonzero(~disturbed), *turns]

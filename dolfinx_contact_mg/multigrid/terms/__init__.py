@@ -1,0 +1,1 @@
+"""The kinds of `Term`: the nonsmooth part of what is minimised."""

@@ -1,0 +1,134 @@
+"""Lower and upper bounds on single dofs, as a term."""
+
+from typing import TYPE_CHECKING
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...algebra._parallel import total
+from ...kernels._sweeps import Limits
+from ...kernels._vectors import Pair, squared_norm
+from .._floating import FreeMotions
+from .._model import Model
+from .._parts import Coarser
+
+if TYPE_CHECKING:
+    from ..levels._level import Level
+
+
+class Box:
+    """Bounds, with a list of the `dofs` that have one: in contact problems these are few."""
+
+    smooths = True
+
+    def __init__(self, lower: NDArray, upper: NDArray, block_size: int) -> None:
+        self.dofs = np.flatnonzero((lower > -np.inf) | (upper < np.inf))
+        self.lower, self.upper = lower[self.dofs], upper[self.dofs]
+        bounded = np.zeros(len(lower) // block_size, bool)
+        bounded[self.dofs // block_size] = True
+        self.limits = Limits(bounded, lower, upper)
+        self._held = np.empty(0, np.int64)
+
+    @classmethod
+    def on(cls, dofs: NDArray, lower: object, upper: object, size: int, block_size: int) -> "Box":
+        """Bound some of `size` dofs."""
+        below, above = np.full(size, -np.inf), np.full(size, np.inf)
+        below[dofs], above[dofs] = lower, upper
+        return cls(below, above, block_size)
+
+    @property
+    def box(self) -> "Box":
+        return self
+
+    @property
+    def pinned(self) -> NDArray:
+        """The dofs whose two bounds are equal."""
+        return self.dofs[self.lower == self.upper]
+
+    def stiffened(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        return matrix
+
+    def coarsen(self, model: Model) -> Coarser | None:
+        """Restrict the problem to the level below, if bounds mean something there."""
+        level, below = model.level, model.level.below
+        if below is None or level.aggregated or not level.transfer.interpolates:
+            return None
+        level.truncate(self.pinned)
+        fixed, x = np.concatenate([self.pinned, level.void]), np.zeros_like(model.x)
+        x[fixed] = model.x[fixed]
+        level.restrict(model.residual_at(x, level.work), load := np.empty_like(below.x))
+        box = level.coarse_box(self)
+        box.project(guess := np.zeros_like(load))
+
+        def prolong() -> NDArray:
+            below.truncate(np.empty(0, np.int64))
+            level.transfer.prolong(guess, x)
+            x[fixed] = model.x[fixed]
+            self.project(x)
+            return x
+
+        return Model(below, box, load, guess), prolong
+
+    def relax(self, level: "Level", point: Pair, sweeps: int, *, reverse: bool = False) -> None:
+        (level.smoother.reverse if reverse else level.smoother.forward)(*point, self, sweeps)
+
+    def rates(self, motions: NDArray) -> NDArray:
+        return motions
+
+    def settle(self, x: NDArray, motions: FreeMotions) -> None:
+        motions.settle(x, self, x)
+
+    def truncate(self, level: "Level", x: NDArray) -> None:
+        self._held = self.active(x)
+        level.truncate(self._held)
+
+    def free_forces(self, forces: NDArray) -> None:
+        forces[self._held] = 0.0
+
+    def free_step(self, step: NDArray) -> None:
+        step[self._held] = 0.0
+
+    def clip(self, x: NDArray, step: NDArray) -> bool:
+        wanted = step[self.dofs]
+        step[self.dofs] = clipped = np.clip(wanted, *self.room(x))
+        return bool((clipped != wanted).any())
+
+    def along(self, x: NDArray, steps: NDArray) -> tuple[NDArray, NDArray]:
+        below, above = self.room(x)
+        return np.zeros(len(steps)), (steps[:, (below >= 0) | (above <= 0)] != 0).any(axis=1)
+
+    def snap(self, x: NDArray, comm: MPI.Intracomm) -> None:
+        """Put `x` on the bounds that it crosses or all but meets, as after a change of basis."""
+        values = x[self.dofs]
+        squares, count = total(comm, [values @ values, len(values)])
+        tolerance = 1e-10 * np.sqrt(squares / max(count, 1))
+        values = np.where(values > self.upper - tolerance, self.upper, values)
+        x[self.dofs] = np.where(values < self.lower + tolerance, self.lower, values)
+
+    def project(self, x: NDArray) -> None:
+        x[self.dofs] = np.clip(x[self.dofs], self.lower, self.upper)
+
+    def active(self, x: NDArray) -> NDArray:
+        """Return the dofs that lie on a bound."""
+        values = x[self.dofs]
+        return self.dofs[(values <= self.lower) | (values >= self.upper)]
+
+    def room(self, x: NDArray) -> tuple[NDArray, NDArray]:
+        """Return the bounds on a correction of `x`, at `dofs`."""
+        values = x[self.dofs]
+        return self.lower - values, self.upper - values
+
+    def longest_step(self, x: NDArray, step: NDArray) -> float:
+        below, above = self.room(x)
+        moving = step != 0
+        with np.errstate(over="ignore"):
+            lengths = np.where(step > 0, above, below)[moving] / step[moving]
+        return float(lengths.min(initial=np.inf))
+
+    def squared_residual(self, x: NDArray, residual: NDArray) -> float:
+        values, force = x[self.dofs], residual[self.dofs]
+        held = ((values >= self.upper) & (force > 0)) | ((values <= self.lower) & (force < 0))
+        return squared_norm(residual, self.dofs[held])

@@ -1,0 +1,190 @@
+"""Linear constraints B x <= g, as a term."""
+
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from ...algebra._parallel import Layout, anywhere
+from ...algebra._petsc import as_aij, from_scipy, logged, modes_of, without_rows
+from ...algebra._sparse import Csr, ScalarMatrix, product, rows_of, transpose
+from ...kernels._vectors import Pair
+from .._floating import FreeMotions
+from .._model import Model
+from .._options import MethodOptions
+from .._parts import Coarser
+from ..levels._aggregation import fit, null_space, orthonormal
+from ..levels._level import Level
+from ..levels._nodal import NodalCoarsening
+from ._box import Box
+from ._projection import Conditions, Projection
+
+# The square of a longer row would fill the matrix, so the cycle does without it.
+_LONGEST_ROW = 400
+_TRACE = 1e-10
+# A coarsest level with fewer dofs is factored, and needs no rigid motions for GAMG.
+_NEVER_AGGREGATED = 5000
+
+
+class LinearRows:
+    """Relaxes by projected Jacobi steps, and corrects by a cycle for A + B^T B. Collective.
+
+    Only the active rows of B count in that cycle. The rows must not touch Dirichlet dofs.
+    """
+
+    smooths = False
+
+    def __init__(self, A: PETSc.Mat, conditions: Conditions, prefix: str = "") -> None:
+        with logged("MMGSetUp"):
+            self.projection = projection = Projection(A, conditions)
+            self.matrix, self.dofs, self._prefix = ScalarMatrix(A), projection.dofs, prefix
+            self.box = Box.on(np.empty(0, int), 0, 0, self.matrix.dofs, A.getBlockSize())
+            self._own = Layout(projection.comm, len(conditions.limits))
+            self.short = np.diff(conditions.rows.indptr) <= _LONGEST_ROW
+            # A trace of each inequality makes room in the pattern, and does not mislead GAMG.
+            self._traces = self._included = self.short * np.where(conditions.equal, 1.0, _TRACE)
+            self.augmented = A.copy()
+            self.augmented.axpy(1.0, self._squares(self._included))
+            self.augmented.setNearNullSpace(A.getNearNullSpace())
+        self._level: Level | None = None
+        self.use(conditions)
+
+    def use(self, conditions: Conditions) -> None:
+        """Take new limits for the same rows."""
+        self.conditions, self._active = conditions, conditions.equal
+        self.projection.limits = self.projection.scale * conditions.limits
+        self._multipliers = np.zeros(len(conditions.limits))
+        self._held: NDArray | None = None
+
+    @property
+    def multipliers(self) -> NDArray:
+        """Those of the point whose residual was measured last."""
+        return self.projection.scale * self._multipliers
+
+    def stiffened(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        return self.augmented
+
+    def project(self, x: NDArray, held: NDArray | None = None) -> None:
+        """The `held` rows become equalities, and are taken for active in the next step."""
+        x[self.dofs] = self.projection.project(x[self.dofs], 0 * self._multipliers, held)
+        self._held = held
+
+    def relax(self, level: Level, point: Pair, sweeps: int, *, reverse: bool = False) -> None:
+        (x, residual), stiffness, held = point, self.projection.stiffness, self._held
+        for _ in range(sweeps if held is None else 0):
+            step = self._jacobi_step(x, residual)
+            x[self.dofs] += step
+            residual[stiffness.dofs] -= stiffness.transposed(step)
+        self._active = (self._multipliers > 0 if held is None else held) | self.projection.equal
+        self._held = None
+
+    def rates(self, motions: NDArray) -> NDArray:
+        return np.array([self.projection.B.times(motion[self.dofs]) for motion in motions])
+
+    def settle(self, x: NDArray, motions: FreeMotions) -> None:
+        slack = self.projection.slack(x[self.dofs])
+        excess = np.where(self._active, 0.0, np.minimum(-slack, -1e-300))
+        box = Box(np.where(self.projection.equal, 0.0, -np.inf), np.zeros(len(slack)), 1)
+        motions.settle(x, box, excess)
+        self._active = excess >= 0
+        motions.hold(np.flatnonzero(self._active & self.short))
+
+    def truncate(self, level: Level, x: NDArray) -> None:
+        if level is not self._level:
+            self._level, self._included = level, self._traces
+        wanted = (self._active & self.short).astype(float)
+        if anywhere(self._own.comm, (wanted != self._included).any()):
+            level.add(self._squares(wanted - self._included))
+            self._included = wanted
+
+    def free_forces(self, forces: NDArray) -> None:
+        projection, dofs = self.projection, self.dofs
+        forces[dofs] -= projection.along(forces[dofs] / projection.diagonal, self._active)
+
+    def free_step(self, step: NDArray) -> None:
+        projection, dofs = self.projection, self.dofs
+        step[dofs] -= projection.along(step[dofs], self._active) / projection.diagonal
+
+    def clip(self, x: NDArray, step: NDArray) -> bool:
+        wanted = x[self.dofs] + step[self.dofs]
+        if violated := self.projection.is_violated_by(wanted, self._active):
+            step[self.dofs] += self.projection.project(wanted, 0 * self._multipliers) - wanted
+        return violated
+
+    def longest_step(self, x: NDArray, step: NDArray) -> float:
+        projection, values = self.projection, x[self.dofs]
+        rates, noise = projection.B.times(step), projection.noise(values)
+        slack = np.maximum(projection.slack(values), 0.0) + noise
+        closing = (rates > 1e3 * noise) & ~self._active
+        return float((slack[closing] / rates[closing]).min(initial=np.inf))
+
+    def along(self, x: NDArray, steps: NDArray) -> tuple[NDArray, NDArray]:
+        rates = np.array([self.projection.B.times(step) for step in steps])
+        noise = 1e3 * self.projection.noise(np.abs(x[self.dofs]) + np.abs(steps).sum(axis=0))
+        moved = (np.abs(rates) > noise) & self._active & ~self.projection.equal
+        return rates @ self._multipliers, moved.any(axis=1)
+
+    def squared_residual(self, x: NDArray, residual: NDArray) -> float:
+        free = residual.copy()
+        free[self.dofs] = self.projection.diagonal * self._jacobi_step(x, residual)
+        return float(free @ free)
+
+    def coarsen(self, model: Model) -> Coarser | None:
+        """Restrict the problem to the level below, where neighbouring rows are added up."""
+        levels, A, comm = list(model.level), self.matrix.source, model.comm
+        given = [level.prolongation for level in levels[::-1] if level.prolongation]
+        if not given:
+            return None
+        fixed = np.zeros(len(model.x), bool)
+        fixed[model.isolated] = True
+        P, transfer = without_rows(as_aij(given[-1]), fixed), model.level.transfer
+        rows = product(self.conditions.rows, rows_of(P), self.projection.layout)
+        merged, groups = _merge(self.conditions._replace(rows=rows), P.getBlockSizes()[1])
+        if anywhere(comm, (abs(merged.rows).sum(axis=1) == 0).any()):
+            return None
+        matrix, load = A.ptap(P), np.empty(P.getLocalSize()[1])
+        transfer.restrict(model.rhs, load)
+        modes = orthonormal(comm, fit(transfer, modes_of(A, A.getNullSpace())))
+        matrix.setNullSpace(null_space(matrix, modes))
+        if given[0].getSize()[1] > _NEVER_AGGREGATED:
+            near = fit(transfer, modes_of(A, A.getNearNullSpace()))
+            matrix.setNearNullSpace(null_space(matrix, near))
+        term = LinearRows(matrix, merged, self._prefix)
+        coarsening = NodalCoarsening(None, seldom_changes=True)
+        coarsening.prolongations = given[:-1]  # They are regrouped already.
+        level = coarsening.levels_of(term.augmented, MethodOptions(prefix=self._prefix))
+        term.project(x := np.zeros_like(load))
+        coarse = Model(level, term, load, x, matrix=term.matrix, isolated=np.empty(0, int))
+        coarse.let_float(modes)
+
+        def prolong() -> NDArray:
+            transfer.prolong(coarse.x, result := np.empty_like(model.x))
+            result[fixed] = model.x[fixed]
+            self.project(result, ((term._multipliers > 0) | merged.equal)[groups])
+            return result
+
+        return coarse, prolong
+
+    def _jacobi_step(self, x: NDArray, residual: NDArray) -> NDArray:
+        wanted = x[self.dofs] + residual[self.dofs] / self.projection.diagonal
+        return self.projection.project(wanted, self._multipliers) - x[self.dofs]
+
+    def _squares(self, weights: NDArray) -> PETSc.Mat:
+        rows, layout = self.projection.rows, self.projection.layout
+        weighted = (scipy.sparse.diags_array(weights) @ rows).tocsr()
+        squares = product(transpose(weighted, self._own, layout), rows, self._own)
+        return from_scipy(layout.comm, squares, layout.owned, self.matrix.source.getBlockSize())
+
+
+def _merge(conditions: Conditions, block_size: int) -> tuple[Conditions, NDArray]:
+    """Add up the rows of a family that weigh the same node most. Return also each row's group."""
+    rows = conditions.rows
+    sizes = abs(rows)
+    sizes.data *= 1 - 1e-6 * sizes.indices / rows.shape[1]  # This breaks ties between two bodies.
+    nodes = sizes.argmax(axis=1) // block_size if rows.shape[0] else np.empty(0, np.int64)
+    keys = conditions.families.astype(np.int64) * rows.shape[1] + nodes
+    _, first, groups = np.unique(keys, return_index=True, return_inverse=True)
+    adding = Csr((np.ones(len(keys)), (groups, np.arange(len(keys)))), (len(first), len(keys)))
+    sums = adding @ rows, adding @ conditions.limits
+    return Conditions(*sums, conditions.equal[first], conditions.families[first]), groups

@@ -1,0 +1,223 @@
+"""What the least-squares and the dual problem share."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from ..algebra._kept import Kept
+from ..algebra._parallel import refuse, total
+from ..forms._stress_based import Unknowns, traction_moments
+from ..hierarchy._stress_spaces import stress_spaces
+from ..multigrid._frames import Frames
+from ..multigrid._report import Report
+from ..multigrid._scaled_basis import ScaledBasis
+from ..multigrid._solver import SnesSolver, System
+from ..multigrid.levels._stress import StressCoarsening
+from ..multigrid.methods._recipes import Recipe
+from ..multigrid.terms._box import Box
+from ..spaces._entities import node_coordinates
+from ._assembly import Assembler, assemble_owned
+from ._body import BodyOnMesh, ElasticBody
+from ._boundary import Boundary
+from ._problem import Problem
+from ._stresses import Stresses, WithStresses
+from ._subdomains import with_merged_subdomains
+
+
+class StressProblem(WithStresses, Problem):
+    """Solves for stress rows of `_degree` and a displacement. Its use is collective."""
+
+    _degree: int
+    _recipe: Recipe
+    _solver: SnesSolver
+
+    def __init__(
+        self,
+        body: ElasticBody,
+        *,
+        u: fem.Function | None = None,
+        petsc_options_prefix: str = "contact_",
+        petsc_options: Mapping[str, Any] | None = None,
+        form_compiler_options: dict[str, Any] | None = None,
+        jit_options: dict[str, Any] | None = None,
+    ) -> None:
+        self._body = data = BodyOnMesh(body, self._degree)
+        spaces = stress_spaces(body.hierarchy, self._degree)
+        mesh, saddle = data.mesh, self._degree > 1
+        self._top, self._dim = spaces[-1], mesh.topology.dim
+        self._read_body()
+        linear = fem.functionspace(mesh, ("Lagrange", 1, (self._dim,))) if saddle else data.space
+        super().__init__(linear, body.contacts)
+        output = fem.functionspace(mesh, ("DG", 1, (self._dim,))) if saddle else linear
+        self._u = fem.Function(output, name="u") if u is None else u
+        if self._u.function_space.mesh is not mesh or self._u.ufl_element() != output.ufl_element():
+            raise ValueError(f"u must be a Function of {output.ufl_element()} on the finest mesh.")
+        self._boundary = Boundary(data, body.contacts)
+        facets, self._space = self._boundary.surface, self._top.function_space()
+        self._traction_nodes = self._top.traction_nodes(facets.cells, facets.sides)
+        self._basis = self._top.basis_in(self._space, facets.cells, facets.sides)
+        self._w, self._target, self._applied = (fem.Function(self._space) for _ in range(3))
+        self._x = np.zeros(self._top.layout.owned)
+        self._compiler = {
+            "form_compiler_options": form_compiler_options,
+            "jit_options": jit_options,
+        }
+        self._assembler = Assembler(*self.forms(), **self._compiler)
+        self._moments = None
+        if data.tractions:
+            moments = traction_moments(Unknowns.of(ufl.TestFunction(self._space)), data.tractions)
+            self._moments = fem.form(with_merged_subdomains(moments), **self._compiler)
+        self._system, self._levels = Kept[ScaledBasis](), StressCoarsening(spaces)
+        self._solver = SnesSolver(
+            self._assembler.matrix, self._levels, self._recipe, petsc_options_prefix, petsc_options
+        )
+        unknowns = Unknowns.of(self._w)
+        self._mean_pressure = fem.Constant(mesh, 0.0)
+        stress = unknowns.stress + self._mean_pressure * ufl.Identity(self._dim)
+        self._stresses = Stresses(mesh, stress, data.material.lame, self._degree)
+        points = output.element.interpolation_points
+        self._displacement = fem.Expression(unknowns.displacement, points, mesh.comm)
+
+    def forms(self) -> tuple[ufl.Form, ufl.Form]:
+        raise NotImplementedError
+
+    def solve(self) -> fem.Function:
+        """Solve with the present values of the body.
+
+        Returns:
+            The displacement `u`. If an error is raised, it is as it was.
+
+        Raises:
+            ValueError: If the input is wrong, or no solution exists.
+            ConvergenceError: If the solver does not converge.
+        """
+        self._solver.report, boundary = Report(), self._boundary
+        incompressible = self._read_body()
+        boundary.read(self._applied_tractions())
+        x, w, u = self._x, self._w.x.array.copy(), fem.Function(self._u.function_space)
+        try:
+            for _ in self._choices():
+                x, in_frames = self._solve_in_frames(x)
+                self._set(self._w, x)
+                u.interpolate(self._displacement)
+                u.x.scatter_forward()
+                if not self._reconsider(u):
+                    break
+        except Exception:
+            self._w.x.array[:] = w
+            raise
+        self._x = x
+        self._store_contact_results(in_frames)
+        self._store_displacement(u)
+        self._store_stress(incompressible and boundary.is_sealed())
+        return self._u
+
+    def _read_body(self) -> bool:
+        self._body.fields.update()
+        return self._body.material.sample()[1]
+
+    def _set(self, function: fem.Function, x: NDArray) -> None:
+        function.x.array[: len(x)] = self._basis @ x
+        function.x.scatter_forward()
+
+    def _on_facets(self, x: NDArray) -> NDArray:
+        """Return a view of the stress dofs, whose rows `_traction_nodes` picks."""
+        return x[: self._top.fields[0].owned * self._dim].reshape(-1, self._dim)
+
+    def _applied_tractions(self) -> NDArray:
+        moments = np.zeros_like(self._x)
+        if self._moments is not None:
+            moments = self._basis.T @ assemble_owned(self._moments, self._space)
+        refuse(self._comm, not np.isfinite(moments).all(), "A traction is NaN or infinite.")
+        return self._boundary.basis.from_moments @ self._on_facets(moments)[self._traction_nodes]
+
+    def _constraints(self) -> tuple[Frames, NDArray, NDArray]:
+        """Return the frames, and the lower and upper bounds in them."""
+        tractions, nodes = self._boundary.tractions, self._traction_nodes
+        lower, upper = np.full(len(self._x), -np.inf), np.full(len(self._x), np.inf)
+        self._on_facets(lower)[nodes], self._on_facets(upper)[nodes] = (
+            tractions.lower,
+            tractions.upper,
+        )
+        framed = nodes[tractions.framed].ravel().astype(np.int64)
+        return Frames(np.sort(framed), tractions.bases[np.argsort(framed)]), lower, upper
+
+    def _solve_in_frames(self, x: NDArray) -> tuple[NDArray, NDArray]:
+        """Return the solution that starts from `x`, in Cartesian components and in the frames."""
+        tractions = self._boundary.tractions
+        for function, values in (
+            (self._target, tractions.target),
+            (self._applied, tractions.applied),
+        ):
+            self._on_facets(data := np.zeros_like(x))[self._traction_nodes] = values
+            self._set(function, data)
+        frames, lower, upper = self._constraints()
+        system, fixed = self._update_system(frames, lower == upper), lower == upper
+        load = self._assembler.load([], np.zeros((len(x), 1), bool), x)[0]
+        box, y = Box(lower / system.scale, upper / system.scale, 1), system.from_cartesian(x)
+        box.project(y)
+        self._solver.solve(y, System(system.matrix, system.transform_load(load), box, fixed))
+        in_frames = np.where(y >= box.limits.upper, upper, y * system.scale)
+        return system.rotation @ in_frames, in_frames
+
+    def _update_system(self, frames: Frames, fixed: NDArray) -> ScaledBasis:
+        assembler, geometry = self._assembler, node_coordinates(self._body.space)
+        matrix = assembler.matrix_in(Frames.none(1), [], fixed, geometry)
+
+        def build() -> ScaledBasis:
+            system = ScaledBasis(matrix, self._top.layout, self._basis, frames)
+            self._levels.basis, self._levels.floats = system, self._boundary.floats
+            self._complete(system, fixed)
+            return system
+
+        return self._system.get(self._comm, [assembler.version, frames.nodes, frames.bases], build)
+
+    def _complete(self, system: ScaledBasis, fixed: NDArray) -> None:
+        """Add the terms to a new matrix whose weights depend on it."""
+
+    def _reconsider(self, u: fem.Function) -> bool:
+        facets = self._boundary.surface
+        vertices = np.array(basix.topology(facets.mesh.basix_cell())[-2])[facets.sides]
+        nodes = u.function_space.dofmap.list[facets.cells[:, None], vertices]
+        return self._boundary.tractions.reconsider(u.x.array.reshape(-1, self._dim)[nodes])
+
+    def _store_contact_results(self, in_frames: NDArray) -> None:
+        values = self._on_facets(in_frames)[self._traction_nodes]
+        sizes, directions = self._boundary.tractions.normal_forces(values)
+        self._forces = total(self._comm, -np.einsum("kfn,fna->ka", sizes, directions)) + 0.0
+        if self._contacts:
+            surface = self._surface
+            surface.measure()
+            shares = sizes[:, np.searchsorted(self._boundary.surface.facets, surface.facets)]
+            shares = np.broadcast_to(shares, (len(sizes), *surface.facet_nodes.shape))
+            nodal = [surface.sum(part) * sizes.shape[2] / self._dim for part in shares]
+            surface.write(surface.pressure(np.array(nodal)), self._pressure)
+
+    def _store_displacement(self, u: fem.Function) -> None:
+        boundary = self._boundary
+        if boundary.floats:
+            motion, owned = fem.Function(self._body.space), boundary.fixed.size
+            motion.interpolate(u)
+            motion.x.array[:owned] = -boundary.sliding_part(motion.x.array[:owned])
+            motion.x.scatter_forward()
+            motion.x.array[:] += boundary.rest.x.array
+            self._u.interpolate(motion)
+            self._u.x.scatter_forward()
+            u.x.array[:] += self._u.x.array
+        self._u.x.array[:] = u.x.array
+
+    def _store_stress(self, sealed: bool) -> None:
+        """Nothing fixes the pressure in a sealed incompressible body, so it gets zero mean."""
+        self._mean_pressure.value = 0.0
+        if sealed:
+            lame, trace = self._body.material.lame, ufl.tr(Unknowns.of(self._w).stress)
+            densities = trace / lame.mu, self._dim / lame.mu, abs(lame.ratio)
+            dx = ufl.dx(self._body.mesh)
+            sums = total(self._comm, [fem.assemble_scalar(fem.form(f * dx)) for f in densities])
+            self._mean_pressure.value = 0.0 if sums[2] else -sums[0] / sums[1]
+        self._stresses.update()

@@ -1,0 +1,56 @@
+"""The maps from the reference cell to the cells of a mesh."""
+
+import basix
+import numpy as np
+from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
+
+from ..algebra._parallel import lasting, total
+
+
+def coordinate_basis(mesh: Mesh) -> basix.finite_element.FiniteElement:
+    cmap = mesh.geometry.cmaps[0]
+    return lagrange_basis(mesh, cmap.degree, basix.LagrangeVariant(cmap.variant))
+
+
+def lagrange_basis(
+    mesh: Mesh, degree: int, variant: basix.LagrangeVariant = basix.LagrangeVariant.equispaced
+) -> basix.finite_element.FiniteElement:
+    return basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), degree, variant)
+
+
+def tabulate(basis: basix.finite_element.FiniteElement, points: NDArray) -> NDArray:
+    """Return the values of a scalar basis, as (point, function)."""
+    return basis.tabulate(0, np.ascontiguousarray(points, float))[0, :, :, 0]
+
+
+def cell_points(mesh: Mesh, cells: NDArray | slice) -> NDArray:
+    """Return the geometry nodes of cells, as (cell, node, coordinate)."""
+    return mesh.geometry.x[:, : mesh.geometry.dim][mesh.geometry.dofmaps[0][cells]]
+
+
+def jacobians(mesh: Mesh, cells: NDArray | slice, points: NDArray) -> NDArray:
+    """Return the map's derivative at reference `points`, as (cell, point, row, column)."""
+    slopes = coordinate_basis(mesh).tabulate(1, np.ascontiguousarray(points))[1:, :, :, 0]
+    nodes = cell_points(mesh, cells)
+    return np.einsum("cna,bpn->cpab", nodes - nodes[:, :1], slopes, optimize=True)
+
+
+def facet_planes(mesh: Mesh) -> tuple[NDArray, NDArray]:
+    """Return n and d of the planes n.X = d of the reference cell's facets; n points outwards."""
+    cell = mesh.basix_cell()
+    normals = basix.cell.facet_outward_normals(cell)
+    corners = basix.geometry(cell)[[facet[0] for facet in basix.topology(cell)[-2]]]
+    return normals, np.einsum("fa,fa->f", normals, corners)
+
+
+def body_size(mesh: Mesh) -> float:
+    """Return the longest side of the box with a simplex mesh's inertia per volume. Collective."""
+    dim, comm = mesh.topology.dim, lasting(mesh.comm)
+    x = cell_points(mesh, slice(mesh.topology.index_map(dim).size_local))[:, : dim + 1]
+    volumes = np.abs(np.linalg.det(x[:, 1:] - x[:, :1]))
+    volumes /= total(comm, volumes.sum())
+    x = x - total(comm, volumes @ x.mean(axis=1))
+    x = np.concatenate([x, x.sum(axis=1, keepdims=True)], axis=1) * np.sqrt(volumes)[:, None, None]
+    moments = total(comm, x.reshape(-1, dim).T @ x.reshape(-1, dim)) / ((dim + 1) * (dim + 2))
+    return float(np.sqrt(12 * np.linalg.eigvalsh(moments)[-1]))

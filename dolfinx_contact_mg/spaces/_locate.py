@@ -1,0 +1,107 @@
+"""Finding points in the cells of an unrelated, differently partitioned mesh.
+
+DOLFINx's own search has tolerances with units, and gives up on points just outside the mesh.
+"""
+
+import basix
+import numpy as np
+import scipy.sparse
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from ..algebra._parallel import lasting, send
+from ._entities import global_indices
+from ._geometry import cell_points, coordinate_basis, facet_planes, tabulate
+
+_INSIDE = 1e-9
+_NEWTON_STEPS = 6
+
+
+class Locator:
+    """Evaluates a space's basis within the box around this rank's `region`. Creation is collective.
+
+    A point outside the mesh takes the extension of the polynomials of a cell near it.
+    """
+
+    def __init__(self, space: fem.FunctionSpace, region: NDArray) -> None:
+        from scipy.spatial import KDTree  # Slow to import, and seldom needed.
+
+        mesh, comm = space.mesh, lasting(space.mesh.comm)
+        owned = slice(mesh.topology.index_map(mesh.topology.dim).size_local)
+        outlines = cell_points(mesh, owned)
+        low, high = outlines.min(axis=1), outlines.max(axis=1)
+        reach = (high - low).max(axis=1)
+        boxes = comm.allgather((region.min(0, initial=np.inf), region.max(0, initial=-np.inf)))
+        wanted = []
+        for start, stop in boxes:
+            distance = np.maximum(start - high, low - stop).max(axis=1)
+            nearest = np.isfinite(distance) & (distance == distance.min(initial=np.inf))
+            wanted.append(np.flatnonzero((distance <= reach) | nearest))
+        cells = np.concatenate(wanted)
+        ranks = np.repeat(np.arange(comm.size), [len(part) for part in wanted])
+        nodes = global_indices(space.dofmap.index_map)[space.dofmap.list[cells]]
+        self._outlines, self._nodes = send(comm, ranks, outlines[cells], nodes)
+        self._tree = KDTree(self._outlines.mean(axis=1))
+        self._geometry, self._basis = coordinate_basis(mesh), space.element.basix_element
+        self._planes, self._width = facet_planes(mesh), space.dofmap.index_map.size_global
+        self._centre = basix.geometry(mesh.basix_cell()).mean(axis=0)
+        slopes = self._geometry.tabulate(1, self._centre[None])[1:, 0, :, 0]
+        self._inverses = np.linalg.inv(np.einsum("cna,bn->cab", self._outlines, slopes))
+        self._middles = np.einsum("cna,n->ca", self._outlines, self._values(self._centre[None])[0])
+        self.far_points = 0
+
+    def evaluate(self, points: NDArray) -> scipy.sparse.csr_array:
+        """Return the basis at `points`, as (point, global node)."""
+        cells, places = np.zeros(len(points), np.intp), np.zeros_like(points)
+        misses, pending = np.full(len(points), np.inf), np.arange(len(points))
+        for first, last in ((0, 1), (1, 8), (8, 64)):
+            ordinals = list(range(first + 1, min(last, len(self._outlines)) + 1))
+            if not (ordinals and len(pending)):
+                break
+            candidates, rows = (
+                self._tree.query(points[pending], ordinals)[1],
+                np.arange(len(pending)),
+            )
+            for column in candidates.T:
+                which = pending[rows]
+                place = self._pull_back(points[which], column[rows])
+                miss = self._miss(place)
+                better = miss < misses[which]
+                for target, source in ((cells, column[rows]), (places, place), (misses, miss)):
+                    target[which[better]] = source[better]
+                rows = rows[misses[which] > _INSIDE]
+            pending = pending[rows]
+        far = misses > 1
+        self.far_points += int(far.sum())
+        places[far] = self._centre + (places[far] - self._centre) / misses[far, None]
+        weights = np.round(tabulate(self._basis, places), 13)
+        starts = np.arange(len(points) + 1) * weights.shape[1]
+        arrays = weights.ravel(), self._nodes[cells].ravel(), starts
+        return scipy.sparse.csr_array(arrays, shape=(len(points), self._width))
+
+    def _values(self, places: NDArray) -> NDArray:
+        return tabulate(self._geometry, places)
+
+    def _miss(self, places: NDArray) -> NDArray:
+        """Return how far outside the reference cell the `places` are."""
+        return (places @ self._planes[0].T - self._planes[1]).max(axis=1)
+
+    def _pull_back(self, points: NDArray, cells: NDArray) -> NDArray:
+        offsets = points - self._middles[cells]
+        places = self._centre + np.einsum("pab,pb->pa", self._inverses[cells], offsets)
+        if self._outlines.shape[1] > len(self._centre) + 1:  # The map is not affine.
+            near = np.flatnonzero(self._miss(places) < 0.5)
+            outlines, improved = self._outlines[cells[near]], places[near]
+            for _ in range(_NEWTON_STEPS if len(near) else 0):
+                table = self._geometry.tabulate(1, improved)[..., 0]
+                mapped = np.einsum("dpn,pna->pad", table, outlines)
+                folded = np.linalg.det(mapped[..., 1:]) * np.linalg.det(self._inverses[cells[near]])
+                mapped[folded < 1e-3, :, 1:] = np.linalg.inv(
+                    self._inverses[cells[near][folded < 1e-3]]
+                )
+                step = np.linalg.solve(mapped[..., 1:], points[near, :, None] - mapped[..., :1])
+                improved = improved + np.clip(step[..., 0], -0.5, 0.5)
+                if np.abs(step).max() < 1e-7:
+                    break
+            places[near] = improved
+        return places
