@@ -9,7 +9,7 @@ PYTHON ?= $(shell for p in python3 python3.12 python3.13 python3.14 $(PYENV_VERS
 	$$p -c 'import sys, ensurepip; sys.exit(sys.version_info < (3, 12))' 2>/dev/null \
 	&& echo $$p && break; done)
 
-.PHONY: setup demo test lint bench docs
+.PHONY: setup demo test test-all lint bench docs
 
 setup: .venv/installed
 
@@ -22,8 +22,11 @@ setup: .venv/installed
 demo: setup
 	.venv/bin/python demos/hertz.py
 
-test: setup
-	.venv/bin/python -m pytest
+# The tests that start several ranks need the cores to themselves, so they follow the others.
+test: CASES := --quick
+test test-all: setup
+	.venv/bin/python -m pytest $(CASES) -m "not mpiexec" -n auto --maxprocesses 8 --dist worksteal
+	.venv/bin/python -m pytest $(CASES) -m mpiexec
 
 lint: setup
 	.venv/bin/ruff check .

@@ -1,4 +1,8 @@
-"""Create, solve and drop 200 problems of all kinds. Print what is held after 50, and at the end."""
+"""Create, solve and drop problems of all kinds, and print what is held.
+
+The arguments are a file for PETSc's log, and the two numbers of rounds after which to print. A
+round has one problem of each kind. A last line follows a deliberate leak, to prove the counts.
+"""
 
 import gc
 import re
@@ -73,7 +77,9 @@ def held():
     table = COMM.bcast(Path(sys.argv[1]).read_text() if COMM.rank == 0 else None)
     counts = re.findall(r"^ *[A-Za-z][A-Za-z ]* (\d+) +(\d+)$", table.split("Object Type")[1], re.M)
     objects = sum(int(made) - int(destroyed) for made, destroyed in counts)
-    probes = [COMM.Dup() for _ in range(100)]  # Freed handles are used again.
+    # Freed handles are used again. Once the probes have taken them all, the highest handle rises
+    # by one with each communicator that is still alive.
+    probes = [MPI.COMM_SELF.Dup() for _ in range(1000)]
     handle = max(probe.py2f() for probe in probes)
     for probe in probes:
         probe.Free()
@@ -81,10 +87,16 @@ def held():
     return [len(counts), objects, len(PETSc.Options().getAll()), handle, 4096 * pages]
 
 
+def report():
+    for figures in COMM.gather(held()) or []:
+        print("Held:", *figures)
+
+
 PETSc.Log.begin()
-for index in range(200):
-    MAKERS[index % len(MAKERS)]().solve()
-    if index in (49, 199):
-        figures = held()
-        if COMM.rank == 0:
-            print("Held:", *figures)
+early, late = map(int, sys.argv[2:])
+for rounds in (early, late - early):
+    for make in MAKERS * rounds:
+        make().solve()
+    report()
+leaked = COMM.Dup(), PETSc.Vec().createSeq(1, comm=PETSc.COMM_SELF)
+report()

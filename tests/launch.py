@@ -1,11 +1,16 @@
-"""Running Python in other processes."""
+"""Running Python programs, in this process or in others."""
 
+import contextlib
+import io
 import os
+import runpy
 import shutil
 import signal
 import subprocess
 import sys
 from pathlib import Path
+
+import pytest
 
 ROOT = Path(__file__).parents[1]
 ENVIRONMENT = {
@@ -15,6 +20,27 @@ ENVIRONMENT = {
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
 }
+
+# The quick suite runs a program in the test's own process, which spares the start of Python.
+RANKS = [1, pytest.param(2, marks=[pytest.mark.mpiexec, pytest.mark.slow])]
+
+
+def run_script(script, *arguments, ranks, cwd, succeeds=True):
+    """Return what a script prints. On one rank it runs in this process."""
+    if ranks > 1:
+        return run_python(script, *arguments, ranks=ranks, cwd=cwd, succeeds=succeeds)
+    output, status = io.StringIO(), None
+    with pytest.MonkeyPatch.context() as patch, contextlib.redirect_stdout(output):
+        patch.chdir(cwd)
+        patch.setattr(sys, "path", [str(script.parent), *sys.path])
+        patch.setattr(sys, "argv", [str(script), *map(str, arguments)])
+        try:
+            runpy.run_path(str(script), run_name="__main__")
+        except SystemExit as stop:
+            status = stop.code
+            print(status)
+    assert (not status) == succeeds, output.getvalue()
+    return output.getvalue()
 
 
 def run_python(*arguments, ranks=1, cwd=ROOT, timeout=900, environment=None, succeeds=True):

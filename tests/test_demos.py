@@ -1,20 +1,31 @@
-"""Each demo runs on two ranks, and a number that it prints is checked."""
+"""Each demo runs, on one rank and on two, and a number that it prints is checked."""
 
+import ast
 import re
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pytest
-from launch import ROOT, run_python
+import reference
+import ufl
+from cases import BOTTOM, COMM, TOP, dirichlet, elasticity, levels
+from dolfinx import fem, io, mesh
+from launch import RANKS, ROOT, run_script
+
+DEMOS = sorted((ROOT / "demos").glob("[a-z]*.py"))
+
+
+@pytest.fixture(params=RANKS)
+def ranks(request):
+    return request.param
 
 
 @pytest.fixture
-def demo(tmp_path):
-    def run(name, *arguments, ranks=2, picture=None, **keywords):
+def demo(ranks, tmp_path):
+    def run(name, *arguments, picture=None, succeeds=True):
         script = ROOT / "demos" / f"{name}.py"
-        output = run_python(script, *arguments, ranks=ranks, cwd=tmp_path, **keywords)
-        if keywords.get("succeeds", True):
+        output = run_script(script, *arguments, ranks=ranks, cwd=tmp_path, succeeds=succeeds)
+        if succeeds:
             assert (tmp_path / "results" / f"{picture or name}.png").stat().st_size > 5000
         return output
 
@@ -40,8 +51,17 @@ def test_step_piston_punch(demo):
         assert number(f"Cycles for the {name}", output) <= published
 
 
-def test_mesh_file_makes_a_sample(demo):
-    assert number("Force", demo("mesh_file", picture="arch")) == pytest.approx(927.5, rel=1e-3)
+def test_mesh_file_makes_a_sample(demo, tmp_path):
+    output = demo("mesh_file", picture="arch")
+    assert number("Force", output) == pytest.approx(927.5, rel=1e-3)
+    with io.XDMFFile(COMM, tmp_path / "results/arch.xdmf", "r") as file:
+        arch = file.read_mesh()
+    V, a, L = elasticity(arch, mu=210e3 / 2.6, lmbda=210e3 * 0.3 / (1.3 * 0.4))
+    feet = mesh.locate_entities_boundary(arch, 1, lambda x: x[1] < 1e-9)
+    back = mesh.locate_entities_boundary(arch, 1, lambda x: np.hypot(x[0], x[1]) > 14.999)
+    lid = reference.from_plane((0, 15 - 0.03), (0, -1))  # It travels 0.1 % of the width.
+    force = reference.contact(a, L, [dirichlet(V, feet, (0, 0))], [(back, lid)])[1]
+    assert number("Force", output) == pytest.approx(-force[1], rel=1e-5)
 
 
 def test_mesh_file_reads_xdmf_with_three_coordinates(demo, tmp_path):
@@ -161,15 +181,46 @@ def test_load_stepping(demo):
     assert abs(number("Error against Hertz", demo("load_stepping", "--steps", 4))) < 3
 
 
+def dent_force(refinements, amplitudes):
+    """Return the force of the Monte Carlo demo for one sample, by SciPy."""
+    hierarchy = levels("triangle", 4, refinements)
+    V, x = elasticity(hierarchy.mesh)[0], ufl.SpatialCoordinate(hierarchy.mesh)
+    u, v, weights = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(V.mesh, amplitudes)
+    mu = 1 + 0.5 * sum(
+        weights[k] * ufl.cos(np.pi * i * x[0]) * ufl.cos(np.pi * j * x[1]) / (1 + i + j) ** 2
+        for k, (i, j) in enumerate(np.ndindex(3, 3))
+    )
+    energy = 2 * mu * ufl.inner(ufl.sym(ufl.grad(u)), ufl.grad(v)) + ufl.div(u) * ufl.div(v)
+    bcs = [dirichlet(V, hierarchy.facet_tags.find(BOTTOM), (0, 0.05))]
+    lid = hierarchy.facet_tags.find(TOP), lambda x: ((0, 1), (x[:, 0] - 0.5) ** 2)
+    return -reference.contact(energy * ufl.dx(degree=2), None, bcs, [lid])[1][1]
+
+
 def test_monte_carlo(demo):
     output = demo("monte_carlo", "--levels", 3, "--samples", 32)
     assert number("Mean force", output) == pytest.approx(number("mean stiffness", output), rel=0.06)
+    assert number("mean stiffness", output) == pytest.approx(dent_force(3, np.zeros(9)), abs=1e-5)
+    random, mean = np.random.default_rng(0), 0.0  # These are the demo's samples.
+    for level, count in enumerate((32, 8, 4)):
+        for sample in random.uniform(-0.5, 0.5, (count, 9)):
+            mean += (dent_force(level + 1, sample) - (level and dent_force(level, sample))) / count
+    assert number("Mean force", output) == pytest.approx(mean, abs=1e-5)
 
 
-def test_every_demo_has_help_and_a_test():
-    scripts = list((ROOT / "demos").glob("[a-z]*.py"))
-    assert all(f'demo("{script.stem}"' in Path(__file__).read_text() for script in scripts)
-    with ThreadPoolExecutor(2) as pool:
-        assert all(
-            "--output" in text for text in pool.map(lambda s: run_python(s, "--help"), scripts)
-        )
+@pytest.mark.parametrize("script", DEMOS, ids=lambda script: script.stem)
+def test_help_describes_the_demo_and_runs_nothing(script, tmp_path):
+    output = run_script(script, "--help", ranks=1, cwd=tmp_path)
+    description = ast.get_docstring(ast.parse(script.read_text()))
+    assert "".join(description.split()) in "".join(output.split())
+    assert "--output" in output and not any(tmp_path.iterdir())
+
+
+def test_every_demo_is_run_by_a_test_that_checks_a_number():
+    checked = set()
+    for test in ast.parse(Path(__file__).read_text()).body:
+        if isinstance(test, ast.FunctionDef) and test.name.startswith("test_"):
+            claims = [ast.unparse(node) for node in ast.walk(test) if isinstance(node, ast.Assert)]
+            if any("number(" in claim for claim in claims):
+                calls = [node for node in ast.walk(test) if isinstance(node, ast.Call)]
+                checked |= {c.args[0].value for c in calls if ast.unparse(c.func) == "demo"}
+    assert checked == {script.stem for script in DEMOS}

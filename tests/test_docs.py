@@ -3,19 +3,20 @@
 import re
 
 import pytest
-from launch import ROOT, run_python
+from launch import RANKS, ROOT, run_python, run_script
 
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+@pytest.mark.parametrize("ranks", RANKS)
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.stem
 )
-def test_code_runs_on_two_ranks(page, tmp_path):
+def test_code_runs(page, ranks, tmp_path):
     script = tmp_path / "script.py"
     script.write_text("\n".join([*BLOCK.findall(page.read_text()), "print('The end')"]))
-    assert run_python(script, ranks=2, cwd=tmp_path).count("The end") == 2
+    assert run_script(script, ranks=ranks, cwd=tmp_path).count("The end") == ranks
 
 
 def test_the_manual_builds_without_warnings(tmp_path):

@@ -1,16 +1,16 @@
-"""The marked tests, again under mpiexec."""
+"""The tests in the folders, again under mpiexec. `conftest.py` says which."""
 
 import pytest
 from launch import ROOT, run_python
 
-FOLDERS = sorted(path.name for path in (ROOT / "tests").glob("[a-z]*") if path.is_dir())
-PYTEST = "-m", "pytest", "-q", "-p", "no:cacheprovider", "-m"
+pytestmark = pytest.mark.mpiexec
+FOLDERS = sorted(path for path in (ROOT / "tests").glob("[a-z]*") if path.is_dir())
 
 
-@pytest.mark.parametrize("folder", FOLDERS)
-def test_on_two_ranks(folder):
-    assert run_python(*PYTEST, "parallel", f"tests/{folder}", ranks=2).count(" passed") == 2
-
-
-def test_on_three_ranks():
-    assert run_python(*PYTEST, "three_ranks", ranks=3, timeout=1800).count(" passed") == 3
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_on_several_ranks(ranks, pytestconfig):
+    choice = "not mpiexec" if ranks == 2 else "three_ranks"
+    arguments = ["-m", "pytest", "-q", "-p", "no:cacheprovider", "-m", choice, *FOLDERS]
+    if pytestconfig.getoption("quick"):
+        arguments.append("--quick")
+    assert run_python(*arguments, ranks=ranks, timeout=2400).count(" passed") == ranks

@@ -1,11 +1,19 @@
 name: Docker
 
-on: [push, pull_request]
+on:
+  push:
+  pull_request:
+  workflow_dispatch:
+  schedule:
+    - cron: "17 3 * * 1"
 
 jobs:
   test:
     runs-on: ubuntu-latest
-    timeout-minutes: 60
+    timeout-minutes: 90
+    env:
+      # Every case runs each week, and on request.
+      CASES: ${{ (github.event_name == 'push' || github.event_name == 'pull_request') && '--quick' || '' }}
     steps:
       - uses: actions/checkout@v4
       - name: Build the image
@@ -17,4 +25,6 @@ jobs:
       - name: Run the tests
         run: >
           docker run --rm --shm-size=1g dolfinx-contact-mg
-          sh -c "python3 -m pip install '.[dev]' && python3 -m pytest"
+          sh -c "python3 -m pip install '.[dev]'
+          && python3 -m pytest $CASES -m 'not mpiexec' -n auto --dist worksteal
+          && python3 -m pytest $CASES -m mpiexec"

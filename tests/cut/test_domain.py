@@ -9,7 +9,6 @@ from reference import gather_matrix, integral, points
 
 import dolfinx_contact_mg as cmg
 
-pytestmark = pytest.mark.parallel
 SQUARED_RADIUS = 3 - 2 * np.sqrt(2)
 
 
@@ -49,6 +48,7 @@ def test_a_slanted_plane_is_exact(cell):
     assert over(domain, x[0] * domain.ds(BOTTOM)) == pytest.approx(0.83**2 / 2, 1e-12)
 
 
+@pytest.mark.parallel(cell="tetrahedron")
 @pytest.mark.parametrize("cell", CELLS)
 def test_divergence_theorem_holds_to_rounding_on_a_curved_surface(cell):
     hierarchy = levels(cell, 3, 1, move=None if cell == "hexahedron" else warp)
@@ -87,6 +87,7 @@ def test_awkward_level_sets(cell, level_set, expected, error):
     assert over(domain, (solution - exact) ** 2 * domain.dx) < 1e-20
 
 
+@pytest.mark.parallel(cell="triangle")
 @pytest.mark.parametrize(("cell", "degree"), [("triangle", 2), ("hexahedron", 1)])
 def test_prolongations_keep_linear_functions_and_have_no_dead_column(cell, degree):
     hierarchy = levels(cell, 2, 2)
@@ -111,6 +112,7 @@ def test_moving_the_level_set_compiles_nothing():
     assert len(names) == 1
 
 
+@pytest.mark.parallel(cell="triangle")
 @pytest.mark.parametrize("cell", CELLS)
 def test_output_ends_at_the_surface(cell, tmp_path):
     domain = cmg.CutDomain(levels(cell, 2, 1), lambda x: x[0] + 0.5 * x[1] - 0.83).complement()
@@ -124,6 +126,7 @@ def test_output_ends_at_the_surface(cell, tmp_path):
         file.write(0.0)
 
 
+@pytest.mark.parallel
 def test_refusals():
     mesh = box("triangle", 4)[0]
     with pytest.raises(ValueError, match="empty"):

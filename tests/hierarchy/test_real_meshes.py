@@ -23,8 +23,6 @@ from dolfinx import fem, mesh
 
 import dolfinx_contact_mg as cmg
 
-pytestmark = pytest.mark.parallel
-
 
 def dent_on(meshes, degree=1, **keywords):
     last = meshes[-1].geometry.dim - 1
@@ -47,6 +45,7 @@ def test_one_unstructured_mesh(degree):
     assert_solves(dent, 30, hierarchy=None)
 
 
+@pytest.mark.parallel(dim=2)
 @pytest.mark.parametrize("transfer", ["interpolation", "projection"])
 @pytest.mark.parametrize("dim", [2, 3])
 def test_unrelated_meshes(dim, transfer):
@@ -82,6 +81,7 @@ def test_snapping_gives_the_inscribed_polygon():
     assert area(sector(2, 3)) == pytest.approx(32 * np.sin(np.pi / 64))
 
 
+@pytest.mark.parallel
 def test_second_order_geometry():
     coarse = fem.interpolate_geometry(
         sector(2, 0).mesh, fem.coordinate_element(mesh.CellType.triangle, 2)
@@ -105,6 +105,7 @@ def test_second_order_geometry():
     )  # Normals are O(h^2).
 
 
+@pytest.mark.parallel
 def test_snapping_refuses_to_invert_a_cell():
     coarse, tags = box(n=2)
     before = coarse.geometry.x.copy()
@@ -113,6 +114,7 @@ def test_snapping_refuses_to_invert_a_cell():
     assert np.array_equal(coarse.geometry.x, before)
 
 
+@pytest.mark.parallel
 def test_doerfler_marks_the_fewest_cells():
     indicator = fem.Function(fem.functionspace(box(n=8)[0], ("DG", 0)))
     indicator.interpolate(lambda x: np.exp(5 * x[0] + 1.3 * x[1]))
@@ -122,6 +124,7 @@ def test_doerfler_marks_the_fewest_cells():
     assert np.array_equal(np.sort(chosen)[::-1], errors[:count])
 
 
+@pytest.mark.parallel
 def test_indicator_is_close_to_the_true_error():
     domain = box(n=32)[0]
     u, x = fem.Function(fem.functionspace(domain, ("Lagrange", 1))), ufl.SpatialCoordinate(domain)
@@ -130,7 +133,7 @@ def test_indicator_is_close_to_the_true_error():
     assert reference.values(cmg.zienkiewicz_zhu(ufl.grad(u))).sum() == pytest.approx(error, rel=0.1)
 
 
-@pytest.mark.three_ranks
+@pytest.mark.three_ranks(cell="triangle", degree=1)
 @pytest.mark.parametrize(
     ("cell", "degree", "steps"), [("triangle", 1, 14), ("triangle", 2, 10), ("tetrahedron", 1, 6)]
 )

@@ -9,8 +9,6 @@ from dolfinx import fem, mesh
 
 import dolfinx_contact_mg as cmg
 
-pytestmark = pytest.mark.parallel
-
 
 def assert_galerkin(hierarchy, degree, vector=True):
     def stiffness(domain):
@@ -36,6 +34,7 @@ def test_galerkin_product_is_the_coarse_matrix(cell, degree, vector):
     )
 
 
+@pytest.mark.parallel(cell="quadrilateral")
 @pytest.mark.three_ranks
 @pytest.mark.parametrize("ghosts", [mesh.GhostMode.none, mesh.GhostMode.shared_facet])
 @pytest.mark.parametrize("cell", CELLS)
@@ -45,6 +44,7 @@ def test_ranks_without_a_coarse_cell(cell, ghosts):
     assert hierarchy.mesh.topology.index_map(dimension(cell)).size_local > 0
 
 
+@pytest.mark.parallel(degree=1)
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
 def test_local_refinement_is_nested(cell, degree):
@@ -57,6 +57,7 @@ def test_local_refinement_is_nested(cell, degree):
     assert reference.integral(1 * ds(TOP)) == pytest.approx(1)
 
 
+@pytest.mark.parallel
 @pytest.mark.three_ranks
 @pytest.mark.parametrize("cell", CELLS)
 def test_tags_follow_their_entities(cell):

@@ -11,8 +11,6 @@ from reference import matrix_of
 from dolfinx_contact_mg.constraints._surface import BoundaryFacets
 from dolfinx_contact_mg.hierarchy._stress_spaces import stress_spaces
 
-pytestmark = pytest.mark.parallel
-
 
 def energy(level):
     W, domain = level.function_space(), level.mesh
@@ -25,6 +23,7 @@ def energy(level):
     return basis.T @ A @ basis
 
 
+@pytest.mark.parallel(cell="triangle")
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
 def test_galerkin_products_are_the_coarse_matrices(cell, degree):

@@ -14,7 +14,6 @@ from launch import run_python
 import dolfinx_contact_mg as cmg
 from dolfinx_contact_mg.multigrid._petsc import temporary_options
 
-parallel = pytest.mark.parallel
 Reason = PETSc.SNES.ConvergedReason
 
 
@@ -67,7 +66,7 @@ class System:
         return reference.distance(reference.gather(self.x.array_r), expected)
 
 
-@parallel
+@pytest.mark.parallel(method="tnnmg")
 @pytest.mark.parametrize("method", ["tnnmg", "truncated", "standard", "gs"])
 @pytest.mark.parametrize("seed", range(3))
 def test_iterates_are_feasible_and_the_energy_never_rises(seed, method):
@@ -89,7 +88,6 @@ def test_iterates_are_feasible_and_the_energy_never_rises(seed, method):
     assert system.error() < 1e-7
 
 
-@parallel
 def test_without_bounds_and_with_a_right_hand_side():
     system = System()
     snes, load = system.monotone(bounds=False, snes_rtol=1e-11), system.b.copy()
@@ -100,7 +98,6 @@ def test_without_bounds_and_with_a_right_hand_side():
     assert system.error() < 1e-8
 
 
-@parallel
 @pytest.mark.parametrize(
     ("options", "reason"),
     [
@@ -117,7 +114,7 @@ def test_converged_reasons(options, reason):
     assert 0 < snes.getIterationNumber() <= options.get("snes_max_it", 13)
 
 
-@parallel
+@pytest.mark.parallel
 def test_nonlinear_function():
     system = System()
     stiffness, cubic = system.A.copy(), 50.0
@@ -139,7 +136,7 @@ def test_nonlinear_function():
     assert snes.getConvergedReason() > 0 and np.abs(optimality).max() < 1e-10
 
 
-@parallel
+@pytest.mark.parallel
 @pytest.mark.parametrize("outer", ["nrichardson", "ngmres", "anderson"])
 def test_as_nonlinear_preconditioner(outer):
     system, snes = System(), PETSc.SNES().create(COMM)
@@ -157,7 +154,7 @@ def test_as_nonlinear_preconditioner(outer):
     assert 1 < snes.getIterationNumber() <= 15
 
 
-@parallel
+@pytest.mark.parallel(size=("triangle", 8, 1))
 @pytest.mark.parametrize(
     "size", [("triangle", 8, 1), ("triangle", 8, 4), ("tetrahedron", 5, 1), ("tetrahedron", 5, 2)]
 )
@@ -177,7 +174,7 @@ def test_preconditioner_under_vinewtonrsls(size):
     snes.destroy()
 
 
-@parallel
+@pytest.mark.parallel
 @pytest.mark.parametrize("geometric", [True, False])
 def test_preconditioner_alone_is_symmetric_and_solves(geometric):
     system, ksp = System(refinements=3), PETSc.KSP().create(COMM)
@@ -196,7 +193,6 @@ def test_preconditioner_alone_is_symmetric_and_solves(geometric):
     assert y.dot(Mx) == pytest.approx(x.dot(My), rel=1e-9)
 
 
-@parallel
 def test_bad_input_is_refused():
     system = System()
     with pytest.raises((ValueError, PETSc.Error)) as error:
@@ -208,6 +204,7 @@ def test_bad_input_is_refused():
     assert "from coarse to fine" in str(error.value.__cause__ or error.value)
 
 
+@pytest.mark.mpiexec
 def test_view_monitor_and_log():
     script = (
         "import sys; sys.path.append('tests'); import cases; "

@@ -11,8 +11,6 @@ from dolfinx import fem, mesh
 
 import dolfinx_contact_mg as cmg
 
-pytestmark = pytest.mark.parallel
-
 
 def pressed(hierarchy, material, kind=cmg.PrimalProblem, traction=None, **keywords):
     """Press a box onto a plane, by a traction or else by 0.01."""
@@ -46,6 +44,7 @@ def test_uniaxial_stress(cell, degree, nu, plane_stress):
     assert reference.values(problem.von_mises) == pytest.approx(p * np.sqrt(1 - across + across**2))
 
 
+@pytest.mark.parallel
 def test_layers_in_every_notation():
     coarse, facets = box("triangle", 4)
     cells = np.arange(len(coarse.geometry.dofmaps[0]), dtype=np.int32)
@@ -68,6 +67,7 @@ def test_layers_in_every_notation():
         pressed(hierarchy, cmg.Material.from_young(1.0, {3: 0.3, 4: 0.5}))
 
 
+@pytest.mark.parallel
 def test_tractions_add_up_and_are_read_again():
     hierarchy, factor = levels(), [1.0]
     constant = fem.Constant(hierarchy.mesh, (0.0, -1.0))

@@ -24,7 +24,6 @@ from dolfinx import fem
 
 import dolfinx_contact_mg as cmg
 
-pytestmark = pytest.mark.parallel
 METHODS = {
     "default": {},
     "cold W(1,1)": {"snes_mmg_start": "cold", "snes_mmg_cycle_type": "w", "snes_mmg_sweeps": 1},
@@ -43,7 +42,9 @@ def small_dent(cell, degree=1):
     return Dent(levels(cell, 2, refinements, move=warp), degree, lift=0.08)
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel(cell="triangle", degree=2)
+@pytest.mark.parallel(cell="hexahedron", degree=1)
+@pytest.mark.three_ranks(cell="quadrilateral", degree=2)
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("cell", CELLS)
 def test_matches_scipy(cell, degree):
@@ -57,6 +58,9 @@ def test_matches_scipy(cell, degree):
     assert all(np.array_equal(other, problem.force) for other in COMM.allgather(problem.force))
 
 
+@pytest.mark.parallel(cell="triangle", method="truncated damped")
+@pytest.mark.parallel(cell="triangle", method="standard")
+@pytest.mark.parallel(cell="triangle", method="vinewtonrsls")
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("cell", ["triangle", "hexahedron"])
 def test_every_method_reaches_the_same_solution(cell, method):
@@ -81,6 +85,7 @@ def test_cycles_do_not_grow_with_the_level(cell, n, finest):
         assert -problem.force[1] == pytest.approx(0.0142773, rel=1e-5)
 
 
+@pytest.mark.parallel(cell="tetrahedron", degree=2)
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("cell", CELLS)
 def test_patch_test_in_a_turned_frame(cell, degree):
@@ -136,6 +141,7 @@ def test_ball_obstacle_converges_to_the_exact_solution(degree):
     assert errors[1] < min(errors[0] / 10, 2e-3)
 
 
+@pytest.mark.parallel
 def test_every_way_to_give_a_gap_gives_one_answer():
     dent = Dent(levels("triangle", 4, 2), lift=0.05)
     domain, top = dent.hierarchy.mesh, dent.top
@@ -154,6 +160,7 @@ def test_every_way_to_give_a_gap_gives_one_answer():
         assert reference.distance(reference.values(solution), expected) < 1e-7
 
 
+@pytest.mark.parallel(cell="quadrilateral")
 @pytest.mark.parametrize("cell", ["quadrilateral", "tetrahedron"])
 def test_signed_distance_equals_the_sphere(cell):
     dent = small_dent(cell)
@@ -164,6 +171,7 @@ def test_signed_distance_equals_the_sphere(cell):
     assert reference.distance(reference.values(solution), dent.sphere_reference()[0]) < 1e-7
 
 
+@pytest.mark.parallel
 def test_several_contacts_at_once():
     dent = Dent(levels("triangle", 4, 2), lift=0.1)
     find = dent.hierarchy.facet_tags.find
@@ -177,6 +185,7 @@ def test_several_contacts_at_once():
     assert np.linalg.norm(problem.forces, axis=1).min() > 1e-3
 
 
+@pytest.mark.parallel
 def test_solving_again_follows_loads_materials_and_obstacles():
     dent = Dent(levels("triangle", 4, 3), lift=0.05)
     sphere = cmg.Sphere(dent.center, 0.7)

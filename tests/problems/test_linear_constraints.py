@@ -12,8 +12,6 @@ from reference import distance, gather, integral, matrix_of, points, prescribed,
 
 import dolfinx_contact_mg as cmg
 
-pytestmark = pytest.mark.parallel
-
 
 def mine(array):
     return array[COMM.rank :: COMM.size]
@@ -42,7 +40,8 @@ def random_rows(dent, seed, count=30):
     return B.reshape(count, -1) * 10 ** random.uniform(-1, 1, (count, 1)), random
 
 
-@pytest.mark.three_ranks
+@pytest.mark.parallel(seed=2)
+@pytest.mark.three_ranks(seed=0)
 @pytest.mark.parametrize("seed", range(4))
 def test_random_rows_with_dependent_ones_match_a_direct_solve(seed):
     dent = Dent(levels("tetrahedron", 2, 1) if seed == 3 else levels("triangle", 4, 2))
@@ -63,6 +62,7 @@ def test_random_rows_with_dependent_ones_match_a_direct_solve(seed):
     assert distance(-carried[np.isnan(fixed)], (A @ expected)[np.isnan(fixed)]) < 1e-6
 
 
+@pytest.mark.parallel
 def test_rows_work_beside_contact_and_bounds():
     dent = Dent(levels("triangle", 4, 2))
     others = cmg.Contact(dent.top, gap=dent.paraboloid), cmg.Bounds(upper=(1e-4, None))
@@ -75,6 +75,7 @@ def test_rows_work_beside_contact_and_bounds():
     assert problem.forces == pytest.approx(np.array([expected.force, [0, 0]]), abs=1e-9)
 
 
+@pytest.mark.parallel(kind=cmg.LinearProblem)
 @pytest.mark.parametrize("kind", [cmg.LinearProblem, cmg.ContactProblem])
 def test_a_dense_row_fixes_the_mean_of_a_neumann_problem(kind):
     hierarchy = levels("triangle", 4, 4)
@@ -87,6 +88,7 @@ def test_a_dense_row_fixes_the_mean_of_a_neumann_problem(kind):
     assert problem.report.cycles <= 15
 
 
+@pytest.mark.parallel
 def test_a_petsc_matrix_from_ufl():
     dent = Dent(levels("triangle", 4, 2))
     Q = fem.functionspace(dent.hierarchy.mesh, ("DG", 0))
@@ -101,6 +103,7 @@ def test_a_petsc_matrix_from_ufl():
         assert distance(values(problem.solve()), expected[0]) < 1e-7
 
 
+@pytest.mark.parallel
 def test_refusals():
     dent = Dent(levels("triangle", 4, 2))
     B = random_rows(dent, 0)[0][:3]

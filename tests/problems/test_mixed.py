@@ -29,7 +29,6 @@ from reference import integral, values
 
 import dolfinx_contact_mg as cmg
 
-pytestmark = pytest.mark.parallel
 LS, DUAL = cmg.LeastSquaresProblem, cmg.DualProblem
 both = pytest.mark.parametrize("kind", [LS, DUAL])
 materials = pytest.mark.parametrize("lmbda", [1.0, math.inf])
@@ -70,12 +69,16 @@ def solved(kind, body, options=None, **keywords):
     return problem
 
 
+@pytest.mark.parallel(kind=LS, cell="triangle", lmbda=1.0)
+@pytest.mark.parallel(kind=DUAL, cell="triangle", lmbda=1.0)
 @both
 @pytest.mark.parametrize(
     ("cell", "n", "refinements", "lmbda"),
     [
         ("triangle", 3, 1, 1.0),
-        pytest.param("triangle", 2, 2, math.inf, marks=pytest.mark.three_ranks),
+        pytest.param(
+            "triangle", 2, 2, math.inf, marks=[pytest.mark.three_ranks(kind=k) for k in (LS, DUAL)]
+        ),
         ("tetrahedron", 1, 1, math.inf),
     ],
 )
@@ -126,6 +129,8 @@ def test_patch_is_exact(kind, cell, nu):
     assert values(problem.von_mises).max() == pytest.approx(values(problem.von_mises).min(), 1e-5)
 
 
+@pytest.mark.parallel(kind=LS)
+@pytest.mark.parallel(kind=DUAL)
 @both
 def test_patch_is_exact_in_a_turned_frame_and_held_by_contact_alone(kind):
     turn = rotation(2)
@@ -179,6 +184,7 @@ def test_resting_half_disc_carries_its_weight(kind, lmbda):
     assert problem.report.cycles <= (35 if kind is LS else 15)
 
 
+@pytest.mark.parallel(cell="tetrahedron")
 @simplices
 def test_each_cell_of_the_dual_solution_is_in_equilibrium(cell):
     body = body_of(dent := Dent(levels(cell, 2, 1, move=warp), lift=0.05), math.inf)
@@ -207,6 +213,7 @@ def test_cooks_membrane(lmbda):
     assert problem.report.cycles <= 15
 
 
+@pytest.mark.parallel
 @both
 def test_sealed_incompressible_body_has_zero_mean_pressure(kind):
     hierarchy = levels("triangle", 2, 2)
@@ -218,6 +225,7 @@ def test_sealed_incompressible_body_has_zero_mean_pressure(kind):
     assert norm(solved(kind, body).stress - exact) < (0.1 if kind is LS else 1e-6)
 
 
+@pytest.mark.parallel(options={"smoother": "hiptmair"})
 @pytest.mark.parametrize(
     ("kind", "options"),
     [
@@ -319,6 +327,7 @@ def test_added_terms_act(kind):
     assert force == pytest.approx(solved(kind, body).force, rel=1e-5)
 
 
+@pytest.mark.parallel
 def test_refusals():
     body = body_of(dent := Dent(levels("triangle", 4, 1)))
     with pytest.raises(ValueError, match="not convex"):

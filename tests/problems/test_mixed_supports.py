@@ -7,7 +7,6 @@ from dolfinx import mesh
 
 import dolfinx_contact_mg as cmg
 
-pytestmark = pytest.mark.parallel
 MATERIAL = cmg.Material.from_young(7e10, 0.3)
 
 

@@ -16,7 +16,6 @@ from scipy.sparse.linalg import spsolve
 
 import dolfinx_contact_mg as cmg
 
-pytestmark = pytest.mark.parallel
 METHODS = ["ghost", "eigenvalue", "lifting"]
 TIGHT = {"ksp_rtol": 1e-12}
 
@@ -65,6 +64,8 @@ def test_rates(cell, degree, method):
     assert (np.log2(found[0] / found[1]) > [degree + 0.75, degree - 0.1]).all()
 
 
+@pytest.mark.parallel(cell="quadrilateral", method="eigenvalue")
+@pytest.mark.parallel(cell="quadrilateral", method="lifting")
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("cell", ["quadrilateral", "tetrahedron"])
 def test_a_linear_displacement_is_reproduced(cell, method):
@@ -108,6 +109,7 @@ def test_interfaces_converge_in_few_steps_at_any_contrast(method, alphas):
     assert fine[0].solver.getIterationNumber() <= 10
 
 
+@pytest.mark.parallel
 @pytest.mark.three_ranks
 def test_the_energy_is_that_of_one_rank():
     meshes = (mesh.create_unit_square(comm, 5, 5) for comm in (COMM, MPI.COMM_SELF))
@@ -143,6 +145,7 @@ def test_three_layers_and_a_change_of_their_coefficients():
         assert values(problem.solve()[2]).max() == pytest.approx(exact, rel=1e-9)
 
 
+@pytest.mark.parallel
 def test_coupled_fields_of_different_shapes_match_a_direct_solve():
     dent = Dent(levels("triangle", 4, 3))
     W = ufl.MixedFunctionSpace(dent.V, fem.functionspace(dent.V.mesh, ("Lagrange", 2)))
@@ -178,6 +181,7 @@ def test_slivers_change_neither_the_condition_number_nor_the_steps():
     assert 0 < max(conditions) < 10 * min(conditions) and np.ptp(steps) <= 2
 
 
+@pytest.mark.parallel(transfer="l2")
 @pytest.mark.parametrize("transfer", ["interpolation", "projection", "l2"])
 def test_unrelated_background_meshes(transfer):
     meshes = [from_arrays("triangle", *scattered(n, seed=n), ghosted=True) for n in (7, 15, 32)]
@@ -220,6 +224,7 @@ def test_the_l2_projection_leaves_an_error_that_is_orthogonal_to_the_fine_space(
     assert l2 < 0.3 * min(others)
 
 
+@pytest.mark.parallel
 def test_refusals():
     dent = Dent(levels("triangle", 4, 2))
     L = ufl.TestFunction(dent.V)[0] * ufl.dx

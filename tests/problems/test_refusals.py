@@ -10,8 +10,6 @@ from dolfinx import fem, mesh
 
 import dolfinx_contact_mg as cmg
 
-pytestmark = pytest.mark.parallel
-
 
 @pytest.fixture
 def beam():
@@ -33,6 +31,7 @@ def nan_at_a_corner(x):
     return np.where((x[0] < 0.01) & (x[1] > 0.99), np.nan, 0.1)
 
 
+@pytest.mark.parallel(cause="gap is NaN")
 @pytest.mark.parametrize(
     ("cause", "keywords"),
     [
@@ -49,6 +48,7 @@ def test_bad_contact(beam, cause, keywords):
     refused(beam, cause, cmg.Contact(beam.top, **keywords))
 
 
+@pytest.mark.parallel
 def test_bad_facets(beam):
     refused(beam, "no contact facets on any rank", cmg.Contact([], gap=0.0))
     refused(beam, "out of range", cmg.Contact(beam.top + 10**6, gap=0.0))
@@ -56,6 +56,7 @@ def test_bad_facets(beam):
     refused(beam, "inside the body", cmg.Contact(inner, gap=0.0))
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("form", "cause"), [("a", "matrix contains NaN"), ("L", "load contains NaN")]
 )
@@ -72,20 +73,24 @@ def test_hierarchy_of_another_mesh(beam):
     refused(beam, "another mesh", hierarchy=levels("triangle", (2, 16), 1))
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("load", [(0, -0.1), (0.01, 0.1)])
 def test_load_without_equilibrium(beam, load):
     beam.L.constants()[0].value[:] = load
     refused(beam, "pulls a body off", bcs=[])
 
 
+@pytest.mark.parallel
 def test_dirichlet_values_inside_the_obstacle(beam):
     refused(beam, "inside the obstacle", bcs=[dirichlet(beam.V, beam.top, (0, 0.01))])
 
 
+@pytest.mark.parallel
 def test_lower_above_upper(beam):
     refused(beam, "lower bound lies above", cmg.Bounds(lambda x: x[1] - 0.9, 0.05))
 
 
+@pytest.mark.parallel(cause="not symmetric")
 @pytest.mark.parametrize("hierarchy", [True, False])
 @pytest.mark.parametrize(
     ("cause", "term"),
@@ -123,6 +128,7 @@ def test_index_overflow(beam):
         cmg.MeshHierarchy.uniform(beam.hierarchy.mesh, 40)
 
 
+@pytest.mark.parallel
 def test_running_out_of_cycles(beam):
     problem = beam.problem(u=beam.u, options={"snes_max_it": 1})
     with pytest.raises(cmg.ConvergenceError, match="snes_max_it"):
@@ -135,6 +141,7 @@ def test_bad_options(beam):
     refused(beam, "no option snes_mmg_sweep", options={"snes_mmg_sweep": 1})
 
 
+@pytest.mark.parallel
 def test_a_refused_problem_solves_once_it_is_mended(beam):
     problem = beam.problem(contact := cmg.Contact(beam.top, gap=np.nan))
     with pytest.raises(ValueError, match="NaN"):

@@ -27,7 +27,6 @@ from dolfinx import fem
 
 import dolfinx_contact_mg as cmg
 
-pytestmark = pytest.mark.parallel
 RUBBER = cmg.Material(1.0, 1.5)
 
 
@@ -56,6 +55,7 @@ def test_box_rests_under_its_own_weight(cell, n, algebraic, gap):
     assert u[:, -1].max() == pytest.approx(-gap, abs=1e-10) and np.abs(u[:, :-1]).max() < 0.01
 
 
+@pytest.mark.parallel(algebraic=True)
 @pytest.mark.parametrize("gap", [0.0, 0.3])
 @pytest.mark.parametrize("weight", [1e-2, 1e-7])
 @pytest.mark.parametrize("algebraic", [False, True])
@@ -71,6 +71,7 @@ def test_half_disc_rests_on_its_curved_side(algebraic, weight, gap):
     )
 
 
+@pytest.mark.parallel
 def test_quarter_disc_with_a_roller_equals_the_half_disc():
     quarter, results = sector(1, 3).mesh, []
     space = fem.functionspace(quarter, ("Lagrange", 1))
@@ -93,6 +94,7 @@ def test_quarter_disc_with_a_roller_equals_the_half_disc():
     assert results[0] == pytest.approx(results[1], rel=1e-7)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     "normals", [[(0, 1), (1, 0)], [(0.1, 1), (1, 0.1)], [(0.03, 1), (0.05, 1)]]
 )
@@ -133,6 +135,7 @@ def test_no_load(clamped, gap):
     assert problem.report.converged
 
 
+@pytest.mark.parallel
 def test_free_body_is_pushed_out_of_an_overlap():
     hierarchy = levels()
     problem = solved(hierarchy, contacts=[floor(hierarchy.facet_tags.find(BOTTOM), height=0.01)])
@@ -149,6 +152,7 @@ def test_contact_that_never_closes():
     assert not problem.force.any() and largest(problem.pressure) == 0
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("refinements", [0, 2])
 def test_unconnected_bodies(refinements):
     cells, x = scattered(24 >> refinements)
@@ -160,6 +164,7 @@ def test_unconnected_bodies(refinements):
     assert problem.force == pytest.approx([0, 0.0125], abs=1e-8) and problem.report.cycles <= 25
 
 
+@pytest.mark.parallel
 def test_contact_on_one_rank_only():
     hierarchy = levels("triangle", (16, 2), 2, move=lambda x: x * (8, 1))
     V, a, L = elasticity(hierarchy.mesh, body_force=(0.01, 0))

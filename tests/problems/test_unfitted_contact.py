@@ -15,7 +15,6 @@ from reference import distance, gather, gather_matrix, integral, points, values
 
 import dolfinx_contact_mg as cmg
 
-pytestmark = pytest.mark.parallel
 COMM = MPI.COMM_WORLD
 
 
@@ -85,6 +84,7 @@ def distance_from_direct_solve(problem, held=False):
     return distance(x, reference.active_set(A, b, B, gather(g), active=active)[0])
 
 
+@pytest.mark.parallel
 @pytest.mark.three_ranks
 def test_one_body_matches_a_direct_solve():
     assert distance_from_direct_solve(cylinder(0, "triangle")[1]) < 1e-7
@@ -120,6 +120,7 @@ def test_dented_square_cut_from_a_taller_mesh():
     assert problem.report.cycles <= 12
 
 
+@pytest.mark.parallel(cell="triangle")
 @pytest.mark.parametrize("cell", ["triangle", "hexahedron"])
 def test_a_ball_rests_under_its_own_weight(cell):
     dim = dimension(cell)
@@ -134,6 +135,7 @@ def test_a_ball_rests_under_its_own_weight(cell):
     assert problem.report.cycles <= 25
 
 
+@pytest.mark.parallel(cell="triangle")
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron"])
 def test_two_materials_on_a_straight_cut_carry_a_uniform_pressure(cell):
     dim = dimension(cell)
@@ -144,7 +146,7 @@ def test_two_materials_on_a_straight_cut_carry_a_uniform_pressure(cell):
     assert problem.force == pytest.approx(0.05 * np.eye(dim)[-1], abs=1e-8)
 
 
-@pytest.mark.three_ranks
+@pytest.mark.three_ranks(refinements=0)
 @pytest.mark.parametrize("refinements", [0, 2])
 def test_a_loose_inclusion(refinements):
     def ellipse(x):
@@ -191,6 +193,10 @@ def test_multipliers_converge_at_second_order():
     assert problem.force == pytest.approx([2 * np.pi * 0.41**2], rel=1e-3)
 
 
+@pytest.mark.parallel(method="schur", dual="feti")
+@pytest.mark.parallel(method="uzawa", dual="feti")
+@pytest.mark.parallel(method="projected", dual="feti")
+@pytest.mark.parallel(method="qr", dual="feti")
 @pytest.mark.parametrize(
     ("method", "dual"),
     [
@@ -205,6 +211,7 @@ def test_the_solvers_of_the_thesis_agree(method, dual):
     assert problem.report.residuals != expected.report.residuals
 
 
+@pytest.mark.parallel
 def test_a_bonded_interface_passes_the_patch_test():
     inside = cmg.CutDomain(levels("triangle", 4, 2), lambda x: 0.47 + 0.1 * x[0] - x[1])
     domains = inside, inside.complement()
@@ -224,6 +231,7 @@ def test_a_bonded_interface_passes_the_patch_test():
     assert problem.force == pytest.approx([0, -1], abs=1e-7)
 
 
+@pytest.mark.parallel
 def test_refusals():
     hierarchy = levels("triangle", 4, 2)
     domain, other = (cmg.CutDomain(hierarchy, lambda x, c=c: x[1] - c) for c in (0.6, 0.7))
@@ -302,6 +310,7 @@ def test_an_energy_can_be_differentiated_and_bounded():
     assert values(problem.solve())[r < 0.4] == pytest.approx(exact[r < 0.4], abs=5e-4)
 
 
+@pytest.mark.parallel
 def test_one_floating_body_rests_on_another():
     hierarchy = levels("triangle", 4, 3)
     upper = cmg.CutDomain(hierarchy, lambda x: 0.57 - x[1])
