@@ -4,6 +4,7 @@ from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
+import pytest
 import reference
 import ufl
 from dolfinx import fem, mesh
@@ -15,6 +16,11 @@ COMM = MPI.COMM_WORLD
 CELLS = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 TIGHT = {"snes_rtol": 1e-10}
 LEFT, RIGHT, BOTTOM, TOP, FRONT, BACK = 1, 2, 3, 4, 5, 6
+
+
+def known_miss(reason, when=True):
+    """Mark a case that misses its bound. It fails if it meets the bound, or raises an error."""
+    return pytest.mark.xfail(when, reason=reason, raises=AssertionError, strict=True)
 
 
 def dimension(cell):

@@ -75,12 +75,13 @@ def test_every_method_reaches_the_same_solution(cell, method):
 @pytest.mark.three_ranks
 @pytest.mark.parametrize(("cell", "n", "finest"), [("triangle", 8, 5), ("tetrahedron", 5, 2)])
 def test_cycles_do_not_grow_with_the_level(cell, n, finest):
-    hierarchy = levels(cell, n, 0)
+    hierarchy, cycles = levels(cell, n, 0), []
     for _ in range(finest):
         hierarchy = hierarchy.refine()
         problem = Dent(hierarchy).problem(options={})
         problem.solve()
-        assert problem.report.cycles <= (10 if COMM.size == 1 else 13)
+        cycles.append(problem.report.cycles)
+    assert max(cycles) <= min(10, cycles[0] + 1)
     if cell == "triangle":
         assert -problem.force[1] == pytest.approx(0.0142773, rel=1e-5)
 

@@ -1,5 +1,6 @@
 """The least-squares and the dual formulation, against exact and independent solutions."""
 
+import functools
 import math
 
 import mixed_reference
@@ -17,6 +18,7 @@ from cases import (
     TOP,
     Dent,
     box,
+    known_miss,
     largest,
     levels,
     rotation,
@@ -181,7 +183,7 @@ def test_resting_half_disc_carries_its_weight(kind, lmbda):
     problem, dx = solved(kind, body), ufl.dx(hierarchy.mesh)
     assert problem.force[1] == pytest.approx(0.05 * integral(1 * dx), 1e-3 if kind is LS else 1e-7)
     assert -0.45 < integral(problem.u[1] * dx) / integral(1 * dx) < -0.3
-    assert problem.report.cycles <= (35 if kind is LS else 15)
+    assert problem.report.cycles <= (30 if kind is LS else 15)
 
 
 @pytest.mark.parallel(cell="tetrahedron")
@@ -229,7 +231,7 @@ def test_sealed_incompressible_body_has_zero_mean_pressure(kind):
 @pytest.mark.parametrize(
     ("kind", "options"),
     [
-        *((LS, {"coarse_bounds": rule}) for rule in "acd"),
+        (LS, {"coarse_bounds": "d"}),
         (LS, {"smoother": "hiptmair"}),
         (LS, {"cycle_type": "v", "start": "cold"}),
         (DUAL, {"robin": 0}),
@@ -245,12 +247,30 @@ def test_the_variants_of_the_papers_reach_the_same_solution(kind, options):
     body = dented_square(levels("triangle", 4, 2), 1.0)
     options = {f"snes_mmg_{name}": value for name, value in options.items()}
     expected, problem = solved(kind, body), solved(kind, body, options | {"snes_max_it": 1000})
-    if options.get("snes_mmg_coarse_bounds") not in (
-        "a",
-        "c",
-    ):  # These differ from b only at times.
-        assert problem.report.residuals != expected.report.residuals
+    assert problem.report.residuals != expected.report.residuals
     assert norm(problem.stress - expected.stress) < 1e-4 * norm(expected.stress)
+
+
+@pytest.mark.parametrize("rule", "ac")
+def test_the_rules_for_coarse_bounds_reach_the_same_solution(rule):
+    body = dented_square(levels("triangle", 4, 2), 1.0)
+    expected, problem = solved(LS, body), solved(LS, body, {"snes_mmg_coarse_bounds": rule})
+    assert norm(problem.stress - expected.stress) < 1e-4 * norm(expected.stress)
+
+
+@pytest.mark.parallel
+def test_each_rule_for_coarse_bounds_takes_its_own_way_down():
+    """The rules part only where coarse bounds bind: in a wide contact zone, from a cold start."""
+    body, first = body_of(Dent(levels("triangle", 2, 3, move=warp), lift=0.05)), []
+    expected = solved(LS, body)
+    for rule in "abcd":
+        problem = solved(LS, body, {"snes_mmg_coarse_bounds": rule, "snes_mmg_start": "cold"})
+        report = problem.report
+        assert report.cycles <= 15
+        assert (np.diff(report.energies) <= 1e-12 * abs(report.energies[0])).all()
+        assert norm(problem.stress - expected.stress) < 1e-6 * norm(expected.stress)
+        first.append(report.residuals[1])
+    assert np.diff(np.log(np.sort(first))).min() > 0.01
 
 
 def test_standard_truncation_stalls_and_raises_where_ours_converges():
@@ -267,12 +287,27 @@ def test_standard_truncation_stalls_and_raises_where_ours_converges():
     assert not problem.report.converged and not values(problem.u).any()
 
 
-@both
-def test_a_tolerance_near_rounding_is_reached(kind):
+@functools.cache
+def near_rounding(kind):
+    """Return the report for a tolerance of 1e-13, and how far it moves the usual stress."""
     body = dented_square(levels("triangle", 4, 4 if kind is LS else 2), 1.0)
     usual, tight = solved(kind, body), solved(kind, body, {"snes_rtol": 1e-13})
-    assert tight.report.cycles <= 25
-    assert norm(usual.stress - tight.stress) < 1e-6 * norm(tight.stress)
+    return tight.report, norm(usual.stress - tight.stress) / norm(tight.stress)
+
+
+@both
+def test_a_tolerance_near_rounding_ends_the_solve_there(kind):
+    report, change = near_rounding(kind)
+    assert report.converged and report.cycles <= 25
+    assert report.residuals[-1] < 1e-12 and change < 1e-6
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [pytest.param(LS, marks=known_miss("Rounding ends the solve at a residual of 4e-13.")), DUAL],
+)
+def test_a_tolerance_near_rounding_is_reached(kind):
+    assert near_rounding(kind)[0].residuals[-1] <= 1e-13
 
 
 def test_least_squares_refines_by_its_functional():

@@ -1,8 +1,10 @@
 """Supports, loads and materials in the stress-based formulations, against the primal one."""
 
+import functools
+
 import numpy as np
 import pytest
-from cases import BOTTOM, LEFT, RIGHT, TOP, box, levels, sector
+from cases import BOTTOM, COMM, LEFT, RIGHT, TOP, box, known_miss, levels, sector
 from dolfinx import mesh
 
 import dolfinx_contact_mg as cmg
@@ -56,20 +58,37 @@ def out_of_reach():
     return cmg.ElasticBody(hierarchy, MATERIAL, displacements=clamp, contacts=[lid])
 
 
+@functools.cache
+def outcome(example, kind):
+    """Return the forces and the number of cycles."""
+    problem = kind(example())
+    problem.solve()
+    return problem.forces, problem.report.cycles
+
+
+@pytest.mark.parallel(example=pushed_into_a_corner)
 @pytest.mark.parametrize(
     "example", [quarter_disc, layered_plate, pushed_into_a_corner, resting_cube, out_of_reach]
 )
 def test_the_forces_agree(example):
-    body = example()
-    expected = cmg.PrimalProblem(body, degree=2)
+    expected = cmg.PrimalProblem(example(), degree=2)
     expected.solve()
     for kind, error in ((cmg.LeastSquaresProblem, 0.04), (cmg.DualProblem, 0.005)):
-        problem = kind(body)
-        problem.solve()
-        assert problem.forces == pytest.approx(
+        assert outcome(example, kind)[0] == pytest.approx(
             expected.forces, abs=error * abs(expected.forces).max()
         )
-        hard = kind is cmg.LeastSquaresProblem and (
-            example is layered_plate or not body.displacements
-        )
-        assert problem.report.cycles <= (100 if hard else 30)
+    assert outcome(example, cmg.DualProblem)[1] <= 30
+
+
+@pytest.mark.parametrize(
+    "example",
+    [
+        quarter_disc,
+        pytest.param(layered_plate, marks=known_miss("The jump in stiffness costs 43 cycles.")),
+        pushed_into_a_corner,
+        pytest.param(resting_cube, marks=known_miss("Two ranks take 67 cycles.", COMM.size > 1)),
+        out_of_reach,
+    ],
+)
+def test_least_squares_takes_few_cycles(example):
+    assert outcome(example, cmg.LeastSquaresProblem)[1] <= 30
