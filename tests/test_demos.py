@@ -134,17 +134,20 @@ def test_dual_in_si_units(demo):
     assert number("Most cycles", demo("dual", "--refinements", 2, "--mu", 8e10)) <= 15
 
 
+@pytest.mark.slow
 def test_locking(demo):
     output = demo("locking")
     for name, low, high in (("Primal", 1.2, 2), ("LeastSquares", 0.95, 1), ("Dual", 1, 1.03)):
         assert low < number(f"{name}Problem at lambda = 1000", output) / 0.2073 < high
 
 
+@pytest.mark.slow
 def test_unfitted(demo):
     output = demo("unfitted", "--methods", "lifting")
     assert number("Most steps", output) <= 10 and number("Largest L2 error", output) < 0.01
 
 
+@pytest.mark.slow
 def test_unfitted_3d(demo):
     output = demo("unfitted_3d")
     assert number("Rate in L2", output) > 1.8 and abs(number("Error against Hertz", output)) < 6

@@ -45,6 +45,7 @@ def test_one_unstructured_mesh(degree):
     assert_solves(dent, 30, hierarchy=None)
 
 
+@pytest.mark.slow(dim=3, transfer="interpolation")
 @pytest.mark.parallel(dim=2)
 @pytest.mark.parametrize("transfer", ["interpolation", "projection"])
 @pytest.mark.parametrize("dim", [2, 3])
@@ -133,6 +134,8 @@ def test_indicator_is_close_to_the_true_error():
     assert reference.values(cmg.zienkiewicz_zhu(ufl.grad(u))).sum() == pytest.approx(error, rel=0.1)
 
 
+@pytest.mark.slow(cell="tetrahedron")
+@pytest.mark.slow(degree=2)
 @pytest.mark.three_ranks(cell="triangle", degree=1)
 @pytest.mark.parametrize(
     ("cell", "degree", "steps"), [("triangle", 1, 14), ("triangle", 2, 10), ("tetrahedron", 1, 6)]

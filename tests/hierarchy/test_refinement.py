@@ -25,6 +25,7 @@ def assert_galerkin(hierarchy, degree, vector=True):
         assert abs(P.T @ fine @ P - coarse).max() < 1e-12 * abs(coarse).max()
 
 
+@pytest.mark.slow(cell="hexahedron", degree=2, vector=True)
 @pytest.mark.parametrize(("degree", "vector"), [(1, True), (2, True), (2, False)])
 @pytest.mark.parametrize("cell", CELLS)
 def test_galerkin_product_is_the_coarse_matrix(cell, degree, vector):

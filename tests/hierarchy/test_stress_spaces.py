@@ -23,6 +23,7 @@ def energy(level):
     return basis.T @ A @ basis
 
 
+@pytest.mark.slow(cell="tetrahedron", degree=2)
 @pytest.mark.parallel(cell="triangle")
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])

@@ -154,6 +154,8 @@ def test_as_nonlinear_preconditioner(outer):
     assert 1 < snes.getIterationNumber() <= 15
 
 
+@pytest.mark.slow(size=("tetrahedron", 5, 2))
+@pytest.mark.slow(size=("tetrahedron", 5, 1))
 @pytest.mark.parallel(size=("triangle", 8, 1))
 @pytest.mark.parametrize(
     "size", [("triangle", 8, 1), ("triangle", 8, 4), ("tetrahedron", 5, 1), ("tetrahedron", 5, 2)]

@@ -42,6 +42,7 @@ def small_dent(cell, degree=1):
     return Dent(levels(cell, 2, refinements, move=warp), degree, lift=0.08)
 
 
+@pytest.mark.slow(cell="hexahedron", degree=2)
 @pytest.mark.parallel(cell="triangle", degree=2)
 @pytest.mark.parallel(cell="hexahedron", degree=1)
 @pytest.mark.three_ranks(cell="quadrilateral", degree=2)
@@ -58,6 +59,7 @@ def test_matches_scipy(cell, degree):
     assert all(np.array_equal(other, problem.force) for other in COMM.allgather(problem.force))
 
 
+@pytest.mark.slow(cell="hexahedron")
 @pytest.mark.parallel(cell="triangle", method="truncated damped")
 @pytest.mark.parallel(cell="triangle", method="standard")
 @pytest.mark.parallel(cell="triangle", method="vinewtonrsls")
@@ -72,6 +74,7 @@ def test_every_method_reaches_the_same_solution(cell, method):
         assert np.diff(energies).max() <= 1e-13 * energies[0]
 
 
+@pytest.mark.slow(cell="tetrahedron")
 @pytest.mark.three_ranks
 @pytest.mark.parametrize(("cell", "n", "finest"), [("triangle", 8, 5), ("tetrahedron", 5, 2)])
 def test_cycles_do_not_grow_with_the_level(cell, n, finest):
@@ -86,6 +89,7 @@ def test_cycles_do_not_grow_with_the_level(cell, n, finest):
         assert -problem.force[1] == pytest.approx(0.0142773, rel=1e-5)
 
 
+@pytest.mark.slow(cell="hexahedron", degree=2)
 @pytest.mark.parallel(cell="tetrahedron", degree=2)
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("cell", CELLS)

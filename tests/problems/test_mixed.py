@@ -71,6 +71,7 @@ def solved(kind, body, options=None, **keywords):
     return problem
 
 
+@pytest.mark.slow(cell="tetrahedron")
 @pytest.mark.parallel(kind=LS, cell="triangle", lmbda=1.0)
 @pytest.mark.parallel(kind=DUAL, cell="triangle", lmbda=1.0)
 @both
@@ -95,6 +96,7 @@ def test_matches_a_direct_active_set_solve(kind, cell, n, refinements, lmbda):
     assert norm(problem.u - u) < 1e-6 * norm(u)
 
 
+@pytest.mark.slow(lmbda=1.0)
 @materials
 @pytest.mark.parametrize(("kind", "cycles", "errors"), [(LS, 20, (1.5, 5)), (DUAL, 15, (0.5, 3))])
 def test_dented_square_in_si_units_and_a_turned_frame(kind, cycles, errors, lmbda):
@@ -114,6 +116,7 @@ def test_dented_square_in_si_units_and_a_turned_frame(kind, cycles, errors, lmbd
     assert largest(problem.pressure) == pytest.approx(peak * mu, rel=errors[1] / 100)
 
 
+@pytest.mark.slow(cell="tetrahedron", nu=0.3)
 @both
 @simplices
 @pytest.mark.parametrize("nu", [0.3, 0.5])
@@ -172,6 +175,7 @@ def test_manufactured_solution_converges_without_locking(kind):
         assert (errors[lmbda, 3] < 2 * errors[1.0, 3]).all()
 
 
+@pytest.mark.slow(kind=DUAL, lmbda=1.0)
 @both
 @materials
 def test_resting_half_disc_carries_its_weight(kind, lmbda):
@@ -195,6 +199,7 @@ def test_each_cell_of_the_dual_solution_is_in_equilibrium(cell):
     assert norm(ufl.div(stress) + ufl.as_vector(body.body_force)) < 1e-8
 
 
+@pytest.mark.slow(lmbda=7500.0)
 @pytest.mark.parametrize("lmbda", [7500.0, math.inf])
 def test_cooks_membrane(lmbda):
     def shape(x):
@@ -330,6 +335,7 @@ def test_solving_again_follows_the_load(kind):
     assert problem.force == pytest.approx(solved(kind, body_of(dent)).force, rel=1e-5)
 
 
+@pytest.mark.slow(kind=DUAL)
 @both
 def test_three_dimensions_take_few_cycles(kind):
     body = body_of(Dent(levels("tetrahedron", 2, 2 if kind is LS else 1), lift=0.03), math.inf)

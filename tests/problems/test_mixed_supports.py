@@ -66,6 +66,7 @@ def outcome(example, kind):
     return problem.forces, problem.report.cycles
 
 
+@pytest.mark.slow(example=resting_cube)
 @pytest.mark.parallel(example=pushed_into_a_corner)
 @pytest.mark.parametrize(
     "example", [quarter_disc, layered_plate, pushed_into_a_corner, resting_cube, out_of_reach]
@@ -80,6 +81,7 @@ def test_the_forces_agree(example):
     assert outcome(example, cmg.DualProblem)[1] <= 30
 
 
+@pytest.mark.slow(example=resting_cube)
 @pytest.mark.parametrize(
     "example",
     [

@@ -44,6 +44,8 @@ def on_outer_boundary(V, exact):
     return fem.dirichletbc(value, near)
 
 
+@pytest.mark.slow(cell="tetrahedron")
+@pytest.mark.slow(cell="hexahedron")
 @pytest.mark.parametrize(
     ("cell", "degree", "method"),
     [
@@ -64,6 +66,8 @@ def test_rates(cell, degree, method):
     assert (np.log2(found[0] / found[1]) > [degree + 0.75, degree - 0.1]).all()
 
 
+@pytest.mark.slow(cell="tetrahedron", method="eigenvalue")
+@pytest.mark.slow(cell="tetrahedron", method="lifting")
 @pytest.mark.parallel(cell="quadrilateral", method="eigenvalue")
 @pytest.mark.parallel(cell="quadrilateral", method="lifting")
 @pytest.mark.parametrize("method", METHODS)
@@ -101,6 +105,8 @@ def inclusion(hierarchy, alphas, method):
     return problem, sum(errors(d, u - ball(x) / alpha) for d, u, alpha in parts) * min(alphas)
 
 
+@pytest.mark.slow(alphas=(1.0, 10.0))
+@pytest.mark.slow(alphas=(1e9, 1.0))
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("alphas", [(1.0, 10.0), (1.0, 1e9), (1e9, 1.0)], ids=str)
 def test_interfaces_converge_in_few_steps_at_any_contrast(method, alphas):

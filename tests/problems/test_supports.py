@@ -41,6 +41,8 @@ def floor(facets, dim=2, height=0.0):
     return cmg.Contact(facets, obstacle=cmg.Plane(height * np.eye(dim)[-1], np.eye(dim)[-1]))
 
 
+@pytest.mark.slow(cell="hexahedron", gap=0.0)
+@pytest.mark.slow(cell="hexahedron", gap=-0.01)
 @pytest.mark.parametrize("gap", [0.0, 0.05, -0.01])
 @pytest.mark.parametrize("algebraic", [False, True])
 @pytest.mark.parametrize(("cell", "n"), [("triangle", 16), ("hexahedron", 3)])
@@ -55,6 +57,7 @@ def test_box_rests_under_its_own_weight(cell, n, algebraic, gap):
     assert u[:, -1].max() == pytest.approx(-gap, abs=1e-10) and np.abs(u[:, :-1]).max() < 0.01
 
 
+@pytest.mark.slow(weight=1e-2, gap=0.0)
 @pytest.mark.parallel(algebraic=True)
 @pytest.mark.parametrize("gap", [0.0, 0.3])
 @pytest.mark.parametrize("weight", [1e-2, 1e-7])
@@ -181,6 +184,8 @@ def test_contact_on_one_rank_only():
     assert reference.distance(reference.values(problem.solve()), expected) < 1e-7
 
 
+@pytest.mark.slow(held=True, algebraic=True)
+@pytest.mark.slow(held=False, algebraic=False)
 @pytest.mark.parametrize("algebraic", [False, True])
 @pytest.mark.parametrize("held", [True, False])
 def test_units_change_nothing(held, algebraic):

@@ -120,6 +120,7 @@ def test_dented_square_cut_from_a_taller_mesh():
     assert problem.report.cycles <= 12
 
 
+@pytest.mark.slow(cell="hexahedron")
 @pytest.mark.parallel(cell="triangle")
 @pytest.mark.parametrize("cell", ["triangle", "hexahedron"])
 def test_a_ball_rests_under_its_own_weight(cell):
@@ -135,6 +136,7 @@ def test_a_ball_rests_under_its_own_weight(cell):
     assert problem.report.cycles <= 25
 
 
+@pytest.mark.slow(cell="quadrilateral")
 @pytest.mark.parallel(cell="triangle")
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron"])
 def test_two_materials_on_a_straight_cut_carry_a_uniform_pressure(cell):
