@@ -78,7 +78,7 @@ def held():
     counts = re.findall(r"^ *[A-Za-z][A-Za-z ]* (\d+) +(\d+)$", table.split("Object Type")[1], re.M)
     objects = sum(int(made) - int(destroyed) for made, destroyed in counts)
     # Freed handles are used again. Once the probes have taken them all, the highest handle rises
-    # by one with each communicator that is still alive.
+    # with each communicator that is still alive.
     probes = [MPI.COMM_SELF.Dup() for _ in range(1000)]
     handle = max(probe.py2f() for probe in probes)
     for probe in probes:

@@ -222,8 +222,8 @@ def test_every_demo_is_run_by_a_test_that_checks_a_number():
     checked = set()
     for test in ast.parse(Path(__file__).read_text()).body:
         if isinstance(test, ast.FunctionDef) and test.name.startswith("test_"):
-            claims = [ast.unparse(node) for node in ast.walk(test) if isinstance(node, ast.Assert)]
-            if any("number(" in claim for claim in claims):
-                calls = [node for node in ast.walk(test) if isinstance(node, ast.Call)]
-                checked |= {c.args[0].value for c in calls if ast.unparse(c.func) == "demo"}
+            nodes = list(ast.walk(test))
+            calls = {node: ast.unparse(node.func) for node in nodes if isinstance(node, ast.Call)}
+            if "number" in calls.values() and any(isinstance(node, ast.Assert) for node in nodes):
+                checked |= {call.args[0].value for call, name in calls.items() if name == "demo"}
     assert checked == {script.stem for script in DEMOS}

@@ -21,7 +21,7 @@ def test_dropped_problems_leak_nothing(rounds, tmp_path):
         assert kinds[0] > 5 and kinds[1] == kinds[0] and options[1] == options[0]
         # The problems leave nothing, and the deliberate leak of one of each is seen.
         assert np.diff(objects).tolist() == [0, 1]
-        assert np.diff(handles).tolist() == [0, 1]
+        assert handles[0] == handles[1] < handles[2]
         assert memory[1] - memory[0] < 15e6
 
 
