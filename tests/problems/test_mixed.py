@@ -96,6 +96,7 @@ def test_matches_a_direct_active_set_solve(kind, cell, n, refinements, lmbda):
     assert norm(problem.u - u) < 1e-6 * norm(u)
 
 
+@pytest.mark.slow(kind=DUAL)
 @pytest.mark.slow(lmbda=1.0)
 @materials
 @pytest.mark.parametrize(("kind", "cycles", "errors"), [(LS, 20, (1.5, 5)), (DUAL, 15, (0.5, 3))])
@@ -117,6 +118,7 @@ def test_dented_square_in_si_units_and_a_turned_frame(kind, cycles, errors, lmbd
 
 
 @pytest.mark.slow(cell="tetrahedron", nu=0.3)
+@pytest.mark.slow(cell="tetrahedron", kind=DUAL)
 @both
 @simplices
 @pytest.mark.parametrize("nu", [0.3, 0.5])
