@@ -9,8 +9,6 @@ from dolfinx import fem, mesh
 
 import dolfinx_contact_mg as cmg
 
-pytestmark = pytest.mark.parallel
-
 
 def assert_galerkin(hierarchy, degree, vector=True):
     def stiffness(domain):
@@ -27,6 +25,7 @@ def assert_galerkin(hierarchy, degree, vector=True):
         assert abs(P.T @ fine @ P - coarse).max() < 1e-12 * abs(coarse).max()
 
 
+@pytest.mark.slow(cell="hexahedron", degree=2, vector=True)
 @pytest.mark.parametrize(("degree", "vector"), [(1, True), (2, True), (2, False)])
 @pytest.mark.parametrize("cell", CELLS)
 def test_galerkin_product_is_the_coarse_matrix(cell, degree, vector):
@@ -36,6 +35,7 @@ def test_galerkin_product_is_the_coarse_matrix(cell, degree, vector):
     )
 
 
+@pytest.mark.parallel(cell="quadrilateral")
 @pytest.mark.three_ranks
 @pytest.mark.parametrize("ghosts", [mesh.GhostMode.none, mesh.GhostMode.shared_facet])
 @pytest.mark.parametrize("cell", CELLS)
@@ -45,6 +45,7 @@ def test_ranks_without_a_coarse_cell(cell, ghosts):
     assert hierarchy.mesh.topology.index_map(dimension(cell)).size_local > 0
 
 
+@pytest.mark.parallel(degree=1)
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
 def test_local_refinement_is_nested(cell, degree):
@@ -57,6 +58,7 @@ def test_local_refinement_is_nested(cell, degree):
     assert reference.integral(1 * ds(TOP)) == pytest.approx(1)
 
 
+@pytest.mark.parallel
 @pytest.mark.three_ranks
 @pytest.mark.parametrize("cell", CELLS)
 def test_tags_follow_their_entities(cell):

@@ -1,5 +1,6 @@
 """The least-squares and the dual formulation, against exact and independent solutions."""
 
+import functools
 import math
 
 import mixed_reference
@@ -17,6 +18,7 @@ from cases import (
     TOP,
     Dent,
     box,
+    known_miss,
     largest,
     levels,
     rotation,
@@ -29,7 +31,6 @@ from reference import integral, values
 
 import dolfinx_contact_mg as cmg
 
-pytestmark = pytest.mark.parallel
 LS, DUAL = cmg.LeastSquaresProblem, cmg.DualProblem
 both = pytest.mark.parametrize("kind", [LS, DUAL])
 materials = pytest.mark.parametrize("lmbda", [1.0, math.inf])
@@ -70,12 +71,17 @@ def solved(kind, body, options=None, **keywords):
     return problem
 
 
+@pytest.mark.slow(cell="tetrahedron")
+@pytest.mark.parallel(kind=LS, cell="triangle", lmbda=1.0)
+@pytest.mark.parallel(kind=DUAL, cell="triangle", lmbda=1.0)
 @both
 @pytest.mark.parametrize(
     ("cell", "n", "refinements", "lmbda"),
     [
         ("triangle", 3, 1, 1.0),
-        pytest.param("triangle", 2, 2, math.inf, marks=pytest.mark.three_ranks),
+        pytest.param(
+            "triangle", 2, 2, math.inf, marks=[pytest.mark.three_ranks(kind=k) for k in (LS, DUAL)]
+        ),
         ("tetrahedron", 1, 1, math.inf),
     ],
 )
@@ -90,6 +96,8 @@ def test_matches_a_direct_active_set_solve(kind, cell, n, refinements, lmbda):
     assert norm(problem.u - u) < 1e-6 * norm(u)
 
 
+@pytest.mark.slow(kind=DUAL)
+@pytest.mark.slow(lmbda=1.0)
 @materials
 @pytest.mark.parametrize(("kind", "cycles", "errors"), [(LS, 20, (1.5, 5)), (DUAL, 15, (0.5, 3))])
 def test_dented_square_in_si_units_and_a_turned_frame(kind, cycles, errors, lmbda):
@@ -109,6 +117,8 @@ def test_dented_square_in_si_units_and_a_turned_frame(kind, cycles, errors, lmbd
     assert largest(problem.pressure) == pytest.approx(peak * mu, rel=errors[1] / 100)
 
 
+@pytest.mark.slow(cell="tetrahedron", nu=0.3)
+@pytest.mark.slow(cell="tetrahedron", kind=DUAL)
 @both
 @simplices
 @pytest.mark.parametrize("nu", [0.3, 0.5])
@@ -126,6 +136,8 @@ def test_patch_is_exact(kind, cell, nu):
     assert values(problem.von_mises).max() == pytest.approx(values(problem.von_mises).min(), 1e-5)
 
 
+@pytest.mark.parallel(kind=LS)
+@pytest.mark.parallel(kind=DUAL)
 @both
 def test_patch_is_exact_in_a_turned_frame_and_held_by_contact_alone(kind):
     turn = rotation(2)
@@ -165,6 +177,7 @@ def test_manufactured_solution_converges_without_locking(kind):
         assert (errors[lmbda, 3] < 2 * errors[1.0, 3]).all()
 
 
+@pytest.mark.slow(kind=DUAL, lmbda=1.0)
 @both
 @materials
 def test_resting_half_disc_carries_its_weight(kind, lmbda):
@@ -176,9 +189,10 @@ def test_resting_half_disc_carries_its_weight(kind, lmbda):
     problem, dx = solved(kind, body), ufl.dx(hierarchy.mesh)
     assert problem.force[1] == pytest.approx(0.05 * integral(1 * dx), 1e-3 if kind is LS else 1e-7)
     assert -0.45 < integral(problem.u[1] * dx) / integral(1 * dx) < -0.3
-    assert problem.report.cycles <= (35 if kind is LS else 15)
+    assert problem.report.cycles <= (30 if kind is LS else 15)
 
 
+@pytest.mark.parallel(cell="tetrahedron")
 @simplices
 def test_each_cell_of_the_dual_solution_is_in_equilibrium(cell):
     body = body_of(dent := Dent(levels(cell, 2, 1, move=warp), lift=0.05), math.inf)
@@ -187,6 +201,7 @@ def test_each_cell_of_the_dual_solution_is_in_equilibrium(cell):
     assert norm(ufl.div(stress) + ufl.as_vector(body.body_force)) < 1e-8
 
 
+@pytest.mark.slow(lmbda=7500.0)
 @pytest.mark.parametrize("lmbda", [7500.0, math.inf])
 def test_cooks_membrane(lmbda):
     def shape(x):
@@ -207,6 +222,7 @@ def test_cooks_membrane(lmbda):
     assert problem.report.cycles <= 15
 
 
+@pytest.mark.parallel
 @both
 def test_sealed_incompressible_body_has_zero_mean_pressure(kind):
     hierarchy = levels("triangle", 2, 2)
@@ -218,10 +234,11 @@ def test_sealed_incompressible_body_has_zero_mean_pressure(kind):
     assert norm(solved(kind, body).stress - exact) < (0.1 if kind is LS else 1e-6)
 
 
+@pytest.mark.parallel(options={"smoother": "hiptmair"})
 @pytest.mark.parametrize(
     ("kind", "options"),
     [
-        *((LS, {"coarse_bounds": rule}) for rule in "acd"),
+        (LS, {"coarse_bounds": "d"}),
         (LS, {"smoother": "hiptmair"}),
         (LS, {"cycle_type": "v", "start": "cold"}),
         (DUAL, {"robin": 0}),
@@ -237,12 +254,30 @@ def test_the_variants_of_the_papers_reach_the_same_solution(kind, options):
     body = dented_square(levels("triangle", 4, 2), 1.0)
     options = {f"snes_mmg_{name}": value for name, value in options.items()}
     expected, problem = solved(kind, body), solved(kind, body, options | {"snes_max_it": 1000})
-    if options.get("snes_mmg_coarse_bounds") not in (
-        "a",
-        "c",
-    ):  # These differ from b only at times.
-        assert problem.report.residuals != expected.report.residuals
+    assert problem.report.residuals != expected.report.residuals
     assert norm(problem.stress - expected.stress) < 1e-4 * norm(expected.stress)
+
+
+@pytest.mark.parametrize("rule", "ac")
+def test_the_rules_for_coarse_bounds_reach_the_same_solution(rule):
+    body = dented_square(levels("triangle", 4, 2), 1.0)
+    expected, problem = solved(LS, body), solved(LS, body, {"snes_mmg_coarse_bounds": rule})
+    assert norm(problem.stress - expected.stress) < 1e-4 * norm(expected.stress)
+
+
+@pytest.mark.parallel
+def test_each_rule_for_coarse_bounds_takes_its_own_way_down():
+    """The rules part only where coarse bounds bind: in a wide contact zone, from a cold start."""
+    body, first = body_of(Dent(levels("triangle", 2, 3, move=warp), lift=0.05)), []
+    expected = solved(LS, body)
+    for rule in "abcd":
+        problem = solved(LS, body, {"snes_mmg_coarse_bounds": rule, "snes_mmg_start": "cold"})
+        report = problem.report
+        assert report.cycles <= 15
+        assert (np.diff(report.energies) <= 1e-12 * abs(report.energies[0])).all()
+        assert norm(problem.stress - expected.stress) < 1e-6 * norm(expected.stress)
+        first.append(report.residuals[1])
+    assert np.diff(np.log(np.sort(first))).min() > 0.01
 
 
 def test_standard_truncation_stalls_and_raises_where_ours_converges():
@@ -259,12 +294,27 @@ def test_standard_truncation_stalls_and_raises_where_ours_converges():
     assert not problem.report.converged and not values(problem.u).any()
 
 
-@both
-def test_a_tolerance_near_rounding_is_reached(kind):
+@functools.cache
+def near_rounding(kind):
+    """Return the report for a tolerance of 1e-13, and how far it moves the usual stress."""
     body = dented_square(levels("triangle", 4, 4 if kind is LS else 2), 1.0)
     usual, tight = solved(kind, body), solved(kind, body, {"snes_rtol": 1e-13})
-    assert tight.report.cycles <= 25
-    assert norm(usual.stress - tight.stress) < 1e-6 * norm(tight.stress)
+    return tight.report, norm(usual.stress - tight.stress) / norm(tight.stress)
+
+
+@both
+def test_a_tolerance_near_rounding_ends_the_solve_there(kind):
+    report, change = near_rounding(kind)
+    assert report.converged and report.cycles <= 25
+    assert report.residuals[-1] < 1e-12 and change < 1e-6
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [pytest.param(LS, marks=known_miss("Rounding ends the solve at a residual of 4e-13.")), DUAL],
+)
+def test_a_tolerance_near_rounding_is_reached(kind):
+    assert near_rounding(kind)[0].residuals[-1] <= 1e-13
 
 
 def test_least_squares_refines_by_its_functional():
@@ -287,6 +337,7 @@ def test_solving_again_follows_the_load(kind):
     assert problem.force == pytest.approx(solved(kind, body_of(dent)).force, rel=1e-5)
 
 
+@pytest.mark.slow(kind=DUAL)
 @both
 def test_three_dimensions_take_few_cycles(kind):
     body = body_of(Dent(levels("tetrahedron", 2, 2 if kind is LS else 1), lift=0.03), math.inf)
@@ -319,6 +370,7 @@ def test_added_terms_act(kind):
     assert force == pytest.approx(solved(kind, body).force, rel=1e-5)
 
 
+@pytest.mark.parallel
 def test_refusals():
     body = body_of(dent := Dent(levels("triangle", 4, 1)))
     with pytest.raises(ValueError, match="not convex"):
