@@ -126,7 +126,9 @@ class _Cholesky:
         options = {"mat_mumps_icntl_14": 400, "mat_mumps_icntl_13": 1}
         with temporary_options("mmg_coarsest_", options, override=False):
             self._pc.setUp()
-        return not size or self._pc.getFactorMatrix().getInertia()[:2] == (0, 0)
+        if self._pc.getFactorSolverType() == "mumps":
+            return not self._pc.getFailedReason() and not self._pc.getFactorMatrix().getMumpsInfog(12)
+        return not size or self._pc.getFactorMatrix().getInertia()[2] == size
 
     def solve(self, rhs: NDArray) -> NDArray:
         self._rhs.array[:] = rhs
