@@ -265,7 +265,6 @@ def test_the_rules_for_coarse_bounds_reach_the_same_solution(rule):
     assert norm(problem.stress - expected.stress) < 1e-4 * norm(expected.stress)
 
 
-@pytest.mark.parallel
 def test_each_rule_for_coarse_bounds_takes_its_own_way_down():
     """The rules part only where coarse bounds bind: in a wide contact zone, from a cold start."""
     body, first = body_of(Dent(levels("triangle", 2, 3, move=warp), lift=0.05)), []
