@@ -127,7 +127,9 @@ class _Cholesky:
         with temporary_options("mmg_coarsest_", options, override=False):
             self._pc.setUp()
         if self._pc.getFactorSolverType() == "mumps":
-            return not self._pc.getFailedReason() and not self._pc.getFactorMatrix().getMumpsInfog(12)
+            return not self._pc.getFailedReason() and not self._pc.getFactorMatrix().getMumpsInfog(
+                12
+            )
         return not size or self._pc.getFactorMatrix().getInertia()[2] == size
 
     def solve(self, rhs: NDArray) -> NDArray:

@@ -28,7 +28,7 @@ def search_line(model: Model, correction: NDArray) -> None:
         slope, curvature, _ = _measure(model, correction, True)
     if slope > 0:
         longest = float(total(model.comm, term.longest_step(x, correction[term.dofs]), MPI.MIN))
-        length = min(slope / curvature if curvature > 0 else 1.0, longest)
+        length = min(slope / curvature if curvature > 0 else 1.0, max(longest, 1.0))
         _vectors.advance(length, correction, model.level.work, model.point)
         term.project(x)
 
