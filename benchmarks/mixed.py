@@ -78,7 +78,7 @@ def compare(kind, sizes):
         problem = kind(dented_box(dim, n, refinements))
         solver = problem._solver
         whole, ours = time_within(problem.solve, (solver, "solve"))
-        bounds = solver._terms[0].box.limits[1:]
+        bounds = solver._terms[0][0].box.limits[1:]
         system = *solver._operands, *bounds
         peer, (x, steps) = timed(lambda system=system: active_sets(*system))
         np.testing.assert_allclose(solver._x.array_r, x, atol=1e-4 * np.abs(x).max())

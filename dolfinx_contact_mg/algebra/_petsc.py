@@ -185,6 +185,19 @@ def logged(name: str) -> Iterator[None]:
         yield
 
 
+def forces_iteration(snes: PETSc.SNES) -> bool:
+    return bool(_outputs("SNESGetForceIteration", snes.handle, 1, ctypes.c_int)[0])
+
+
+def cholesky_stage(stage: str, factor: PETSc.Mat, matrix: PETSc.Mat) -> None:
+    """Run the ``Symbolic`` or the ``Numeric`` stage of an external package's factorisation."""
+    handles = [factor.handle, matrix.handle, *[None] * (stage == "Symbolic")]
+    function = getattr(_library(), f"MatCholeskyFactor{stage}")
+    # The last argument is a MatFactorInfo of zeros.
+    if error := function(*map(ctypes.c_void_p, handles), (ctypes.c_double * 32)()):
+        raise PETSc.Error(error)
+
+
 @cache
 def _event(name: str) -> Any:
     return PETSc.Log.Event(name)

@@ -12,7 +12,10 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array as Csr
 
 from ._parallel import Halo, Layout, send
-from ._petsc import as_scipy, communicator, owned_rows
+from ._petsc import as_scipy, communicator, from_scipy, owned_rows
+
+# The square of a longer row would fill a matrix.
+_LONGEST_ROW = 400
 
 
 class Matrix(Protocol):
@@ -25,6 +28,8 @@ class Matrix(Protocol):
     def multiply(self, x: NDArray, result: NDArray) -> None: ...
 
     def residual(self, rhs: NDArray, x: NDArray, result: NDArray) -> None: ...
+
+    def count_nonzeros(self) -> int: ...
 
     def to_scipy(self) -> Csr:
         """Return the owned rows, with global columns."""
@@ -46,6 +51,9 @@ class ScalarMatrix:
 
     def to_scipy(self) -> Csr:
         return self.rows
+
+    def count_nonzeros(self) -> int:
+        return self.comm.allreduce(self.rows.nnz)
 
     def multiply(self, x: NDArray, result: NDArray) -> None:
         self._x.array[:] = x
@@ -146,6 +154,18 @@ def transpose(rows: Csr, own: Layout, columns: Layout) -> Csr:
     entries = rows.tocoo()
     numbers = entries.row.astype(np.int64) + own.first
     return gather_entries(columns, entries.col, numbers, entries.data, own.size)
+
+
+def short_rows(rows: Csr) -> NDArray:
+    return np.diff(rows.indptr) <= _LONGEST_ROW
+
+
+def squares(rows: Csr, weights: NDArray, columns: Layout, block_size: int) -> PETSc.Mat:
+    """Return B^T W B for the `short_rows` of B, and the diagonal matrix W. Collective."""
+    own = Layout(columns.comm, len(weights))
+    weighted = (scipy.sparse.diags_array(weights * short_rows(rows)) @ rows).tocsr()
+    result = product(transpose(weighted, own, columns), rows, own)
+    return from_scipy(columns.comm, result, columns.owned, block_size)
 
 
 class CompactMatrix:

@@ -43,7 +43,7 @@ class Cycle:
 
     def improve(self, level: Level, box: Box | None, *, from_zero: bool = True) -> None:
         """Run a cycle on a level's own `x` and `rhs`."""
-        if level.below is None:
+        if level.is_direct:
             if box and self.bounds:
                 self.bounds.solve_coarsest(level, box)
             else:
@@ -54,24 +54,25 @@ class Cycle:
             np.copyto(level.residual, level.rhs)
         else:
             level.matrix.residual(level.rhs, level.x, level.residual)
-        level.smoother.forward(level.x, level.residual, box, self.options.sweeps)
+        smoother = level.strong or level.smoother
+        smoother.forward(level.x, level.residual, box, self.options.sweeps)
         self.correct(level, level.x, level.residual, box, level.work)
         level.x += level.work
         if box:
             box.project(level.x)
-        level.smoother.backward(level.x, level.rhs, box, self.options.sweeps)
+        smoother.backward(level.x, level.rhs, box, self.options.sweeps)
 
     def correct(
         self, level: Level, x: NDArray, residual: NDArray, box: Box | None, correction: NDArray
     ) -> None:
         """Compute the `correction` that the coarser levels offer to an iterate on `level`."""
-        if (coarse := level.below) is None:
+        if (coarse := level.below) is None or level.exact:
             level.direct.solve(residual, correction, level.mask)
         else:
             level.restrict(residual, coarse.rhs)
             coarse_box = self.bounds.restrict(level, box, x) if box and self.bounds else None
             self.improve(coarse, coarse_box)
-            if coarse.below and self.options.visits_twice(coarse.twice):
+            if not coarse.is_direct and self.options.visits_twice(coarse.twice):
                 self.improve(coarse, coarse_box, from_zero=False)
             level.transfer.prolong(coarse.x, correction)
         correction[level.truncated] = 0.0

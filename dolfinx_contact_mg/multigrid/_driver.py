@@ -5,14 +5,16 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from ..algebra._parallel import anywhere, refuse
+from ..algebra._parallel import anywhere, refuse, total
 from ..algebra._petsc import logged, modes_of
 from ..algebra._sparse import ScalarMatrix
 from ._model import Model
 from ._parts import Coarsening, Energy, Method, Term
+from ._remedies import Remedies
 from ._report import Report
-from ._start import start
-from ._stopping import Stopping
+from ._start import is_good, start
+from ._stopping import Progress, Stopping
+from .methods._interior import InteriorStart
 from .methods._recipes import Recipe
 
 # A nonlinear function's model is worth solving no further than this.
@@ -24,40 +26,59 @@ class Driver:
 
     def __init__(self, coarsening: Coarsening, recipe: Recipe) -> None:
         self.coarsening, self.recipe, self.options = coarsening, recipe, recipe.options
-        self.report = Report()
+        self.report, self._remedies = Report(), Remedies()
 
-    def solve(self, energy: Energy, term: Term, stopping: Stopping) -> None:
-        """Move `energy.x` to the minimum of the energy plus the term, and fill the `report`."""
-        self.report = Report()
+    def solve(self, energy: Energy, term: Term, stopping: Stopping, error: float = np.inf) -> None:
+        """Move `energy.x` to the minimum of the energy plus the term, and fill the `report`.
+
+        `error` is that of the first iterate, if an earlier solve has estimated it.
+        """
+        self.report, factorisations = Report(), 0
         term.project(energy.x)
         if (residual := energy.residual()) is None:
+            stopping.fail()
             return
-        model = self._linearise(energy, term, residual)
+        model, origin = self._linearise(energy, term, residual), energy.x.copy()
         nested = self.options.start == "nested"
         stopping.reference = reference = start(model, self._rough if nested else None)
+        norm, value = model.measure()
         method = self.recipe.method(model, self.options, stopping.tolerance)
-        cycles, residuals, energies, target = 0, [], [model.measure()[1]], 0.0
+        progress, remedies = Progress(model, error), self._remedies
+        remedies.begin(minimises=self.recipe.minimises, warm=is_good(norm, reference))
+        cycles, residuals, energies, target = 0, [], [value], 0.0
         while True:
-            norm, rounding = model.norm(), False
+            verdict = stopping.verdict(model, norm, progress.error)
             # The model's residual is updated, not computed, so only the energy's own may stop.
-            if checked := norm <= target or stopping.is_near(norm):
-                if (residual := energy.residual()) is None:
+            if checked := verdict or norm <= target or stopping.exhausted:
+                if (residual := _damped(energy, model, origin)) is None:
+                    stopping.fail()
                     return
                 norm = model.norm(residual)
-                rounding = not stopping.is_near(norm) and stopping.is_rounding(model, norm)
-                if not (rounding or stopping.is_near(norm)):
+                verdict = stopping.verdict(model, norm, progress.error)
+                if not verdict and not stopping.exhausted and norm > 0:
                     target = _NEWTON_REDUCTION * norm * min(1.0, norm / (reference or norm))
-                    model = self._linearise(energy, term, residual)
+                    target *= norm > model.rounding_floor()
+                    model, origin = self._linearise(energy, term, residual), energy.x.copy()
                     method = self.recipe.method(model, self.options, stopping.tolerance)
+                    progress.follow(model)
             residuals.append(norm / reference if reference else 0.0)
-            last = stopping.record(norm, rounding=rounding)
-            self.report = Report(stopping.converged, cycles, residuals, energies)
+            last = stopping.record(norm, verdict)
+            counts = progress.error if norm else 0.0, factorisations, remedies.learnt[:]
+            self.report = Report(stopping.converged, cycles, residuals, energies, *counts)
             if last:
                 break
+            stopping.announce_step()
             with logged("MMGCycle"):
-                before = method.cycles
-                energies.append(energies[-1] - method.step())
-                cycles += method.cycles - before
+                chosen = InteriorStart(model, self.options) if remedies.go_inside() else method
+                before = chosen.cycles
+                energies.append(energies[-1] - chosen.step())
+                cycles += chosen.cycles - before
+            norm = model.norm()
+            progress.update()
+            factorisations += (new := model.level.count_factorisations())
+            remedies.watch(model.level, progress, chosen.rate, factored=new > 0)
+            if chosen is not method:  # Its memory of the last steps is void.
+                method = self.recipe.method(model, self.options, stopping.tolerance)
         if not checked:  # A user's test ended the solve.
             energy.residual()
 
@@ -68,6 +89,7 @@ class Driver:
         source, x = energy.matrix(), energy.x
         stiffened = term.stiffened(source)
         level = self.coarsening.levels_of(stiffened, self.options)
+        self._remedies.prepare(level, self.options)
         matrix, isolated = level.matrix, level.isolated
         if stiffened is not source:
             matrix, isolated = ScalarMatrix(source), np.setdiff1d(isolated, term.dofs)
@@ -80,6 +102,27 @@ class Driver:
         model.rhs[isolated] = 0.0
         model.let_float(modes_of(source, source.getNullSpace()))
         return model
+
+
+def _damped(energy: Energy, model: Model, origin: NDArray) -> NDArray | None:
+    """Return the energy's residual, after shortening the step from `origin` if it overshoots.
+
+    A convex energy falls for as long as its slope is negative, so bisection on the slope serves.
+    """
+    residual = energy.residual()
+    if residual is not None and model.norm(residual) <= 2 * model.norm() + model.rounding_floor():
+        return residual
+    step, low, high, length = model.x - origin, 0.0, 1.0, 1.0
+    start = float(total(model.comm, step @ model.residual_at(origin, model.level.work)))
+    for _ in range(40 if start > 0 else 0):
+        descent = -np.inf if residual is None else float(total(model.comm, step @ residual))
+        if descent >= -0.1 * start * (length == 1) and (length == 1 or descent <= 0.5 * start):
+            break
+        low, high = (length, high) if descent > 0 else (low, length)
+        length = (low + high) / 2
+        model.x[:] = origin + length * step
+        residual = energy.residual()
+    return residual
 
 
 def _solve_isolated(model: Model, source: PETSc.Mat) -> None:

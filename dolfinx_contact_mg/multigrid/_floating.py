@@ -29,7 +29,7 @@ class FreeMotions:
         self._loose = np.eye(len(modes))
         self._size = float(np.sqrt(total(comm, np.sum(rates**2))))
 
-    def hold(self, held: NDArray) -> None:
+    def hold(self, held: NDArray | slice) -> None:
         """Take for loose the motions that move none of the `held` values."""
         moved = self._rates[:, held]
         sizes, mixtures = np.linalg.eigh(total(self._comm, moved @ moved.T))

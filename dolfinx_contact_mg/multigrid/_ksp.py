@@ -1,6 +1,7 @@
 """The solver of a linear problem, which is a PETSc KSP."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from petsc4py import PETSc
@@ -11,8 +12,9 @@ from numpy.typing import NDArray
 from ..algebra._krylov import Krylov
 from ..algebra._parallel import total
 from ..algebra._petsc import communicator
-from ._options import check_names
+from ._options import MethodOptions, RemedyOptions, check_names
 from ._pc import TruncatedMultigridPC
+from ._remedies import Remedies
 from ._report import Report
 from ._solver import Solver, System
 from .levels._nodal import NodalCoarsening
@@ -41,7 +43,10 @@ class KspSolver(Solver):
         for name in ("rtol", "max_it"):  # One dict of options may serve all problem classes.
             if f"snes_{name}" in self._options:
                 self._options.setdefault(f"ksp_{name}", self._options.pop(f"snes_{name}"))
-        check_names(self._options, {"ksp_mmg_": "type dual_pc", "snes_mmg_": None})
+        check_names(
+            self._options,
+            {"ksp_mmg_": "type dual_pc strong_smoother factorisation", "snes_mmg_": None},
+        )
         self._coarsening, self._krylov = coarsening, Krylov(ksp)
         self._pc = TruncatedMultigridPC._around(coarsening, sweeps)
         ksp.setType("cg")
@@ -49,9 +54,11 @@ class KspSolver(Solver):
         self._use(matrix)
         with self._running():
             ksp.setFromOptions()
+            remedies = RemedyOptions().updated(PETSc.Options(f"{prefix}ksp_mmg_"))
             method = PETSc.Options(prefix).getString("ksp_mmg_type", "")
         self.objection = f" {QR_OBJECTION}" if method == "qr" else ""
-        self._constrained = False
+        self._constrained, self._remedies = False, Remedies()
+        self._method = MethodOptions(remedies=remedies, prefix=f"{prefix}pc_tmg_")
 
     def solve(self, x: NDArray, system: System) -> None:
         """Improve `x` in place, with no constraints."""
@@ -64,7 +71,8 @@ class KspSolver(Solver):
         )
         step.array[:], b.array[:] = np.where(fixed, 0.0, x), np.where(fixed, 0.0, system.rhs)
         with self._running():
-            self._krylov.solve(b, step)
+            ours = self.petsc.getPC().getType() == "python"
+            self._krylov.solve(b, step, self._improver(system.matrix) if ours else None)
         self._finish(self.petsc.getConvergedReason(), self._pc._cycles - before, system.offset)
         np.copyto(x, step.array_r, where=~fixed)
 
@@ -79,12 +87,28 @@ class KspSolver(Solver):
         rows.free_step(step)
         solver = EqualitySolver(self._krylov, rows, self._coarsening, fixed)
         with self._running():
+            solver.improve = self._improver(rows.augmented, rows)
             solver.solve(load, step)
         self._finish(solver.reason, solver.cycles, system.offset + energy)
         np.copyto(x, start + step, where=~fixed)
         rows.matrix.residual(rhs, start + step, load)
         across = projection.B.times(load[rows.dofs] / projection.diagonal)
         return projection.scale * projection.solve(across)
+
+    def _improver(
+        self, matrix: PETSc.Mat, rows: LinearRows | None = None
+    ) -> Callable[[float], bool]:
+        """Return the function that applies the next remedy if a rate calls for it."""
+        level = self._coarsening.levels_of(matrix, self._method)
+
+        def fit(changed: bool) -> bool:
+            if rows and changed:
+                rows.truncate(level, level.x)
+            return changed
+
+        self._remedies.prepare(level, self._method)
+        fit(True)
+        return lambda rate: fit(self._remedies.improve(level, rate))
 
     def _use(self, matrix: PETSc.Mat) -> None:
         self._constrained = False
@@ -93,5 +117,8 @@ class KspSolver(Solver):
         self.petsc.getPC().setPythonContext(self._pc)
 
     def _finish(self, reason: int, cycles: int, offset: float) -> None:
-        report = Report._of(reason > 0, cycles, self._krylov.history, self._krylov.reference)
+        report = Report._of(reason > 0, cycles, self._krylov.history, 1.0)
+        level = self._coarsening.finest
+        count = level.count_factorisations() if level else 0
+        report = replace(report, factorisations=count, remedies=self._remedies.learnt[:])
         self._conclude(report, offset, _ADVICE)

@@ -1,11 +1,12 @@
 """The quadratic problem on one level, with its iterate."""
 
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..algebra._parallel import total
+from ..algebra._parallel import Layout, total
 from ..algebra._sparse import Matrix
 from ._floating import FreeMotions
 from ._parts import Method, Term
@@ -36,8 +37,13 @@ class Model:
         self.matrix, self.comm = matrix or level.matrix, level.matrix.comm
         self.isolated = level.void if isolated is None else isolated
         self.residual = self.residual_at(x, np.empty_like(x)) if residual is None else residual
+        self.width = level.matrix.block_size
         self.point = self.x, self.residual
         self.motions: FreeMotions | None = None
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.comm, len(self.x))
 
     def let_float(self, modes: NDArray) -> None:
         """Name the orthonormal modes of the matrix's null space, one per row."""

@@ -13,6 +13,7 @@ from petsc4py import PETSc
 
 from numpy.typing import NDArray
 
+from ..algebra._sparse import Csr
 from ..kernels._vectors import Pair
 from ._options import MethodOptions
 
@@ -52,6 +53,9 @@ class Term(Protocol):
     @property
     def box(self) -> "Box": ...
 
+    def inputs(self) -> list[NDArray]:
+        """Return the arrays that define the term."""
+
     def stiffened(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """Return the matrix that the levels are built from."""
 
@@ -70,8 +74,8 @@ class Term(Protocol):
     def settle(self, x: NDArray, motions: "FreeMotions") -> None:
         """Let floating bodies fall until the term holds them."""
 
-    def truncate(self, level: "Level", x: NDArray) -> None:
-        """Fit the levels to the directions in which the term is smooth at `x`."""
+    def truncate(self, level: "Level", x: NDArray) -> bool:
+        """Fit the levels to the directions in which the term is smooth. Tell if they changed."""
 
     def free_forces(self, forces: NDArray) -> None:
         """Take out of a residual what the term carries, as of the last `truncate`."""
@@ -87,6 +91,15 @@ class Term(Protocol):
 
     def along(self, x: NDArray, steps: NDArray) -> tuple[NDArray, NDArray]:
         """For steps at `dofs`, return this rank's share of the slopes, and if they cross a kink."""
+
+    def reactions(self, x: NDArray, residual: NDArray) -> NDArray:
+        """Return the forces that the term carries at `dofs`, as of the last measured residual."""
+
+    def inequalities(self, model: "Model") -> tuple[Csr, NDArray]:
+        """Return this rank's rows B and limits g of the inequalities B x <= g."""
+
+    def hold(self, model: "Model", x: NDArray, active: NDArray) -> None:
+        """Put `x` on the `active` ones of those inequalities, and truncate just them."""
 
     def squared_residual(self, x: NDArray, residual: NDArray) -> float:
         """Return this rank's sum of squares of the forces that the term cannot carry."""
@@ -143,7 +156,12 @@ class Coarsening(Protocol):
 class Method(Protocol):
     """Improves the iterate of a model in place, and counts the `cycles` that start on its level."""
 
-    cycles: int
+    @property
+    def cycles(self) -> int: ...
+
+    @property
+    def rate(self) -> float | None:
+        """The share of the error that each cycle of the last linear solve kept, if it is known."""
 
     def step(self) -> float:
         """Take one step, and return how much the energy fell."""

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from ..algebra._petsc import logged
+from ..algebra._petsc import logged, require_real_scalars
 from ._cycle import Cycle
 from ._options import CycleOptions, MethodOptions
 from .levels._level import view_levels
@@ -35,6 +35,7 @@ class TruncatedMultigridPC:
     def __init__(
         self, prolongations: Sequence[PETSc.Mat] | None = None, *, snes: PETSc.SNES | None = None
     ) -> None:
+        require_real_scalars()
         self._coarsening, self._options = NodalCoarsening(prolongations), CycleOptions()
         self._snes, self._cycles = snes, 0
         self._rows: NDArray | None = None

@@ -1,6 +1,7 @@
 """What a solve did, and the error of one that failed."""
 
 from dataclasses import dataclass, field
+from math import isnan, nan
 
 
 @dataclass(frozen=True, repr=False)
@@ -13,12 +14,20 @@ class Report:
         residuals: The projected residual at the start and after each iteration, as a fraction of
             that of the cold start.
         energies: The energy of the same iterates.
+        error: An estimate of the relative error of the solution and of the contact forces, against
+            an exact solve of the discrete problem. It is NaN where PETSc's own solvers ran.
+        factorisations: How often the finest level was factored.
+        remedies: What the solver has turned to, in this solve or an earlier one, because its rate
+            was poor.
     """
 
     converged: bool = False
     cycles: int = 0
     residuals: list[float] = field(default_factory=list)
     energies: list[float] = field(default_factory=list)
+    error: float = nan
+    factorisations: int = 0
+    remedies: list[str] = field(default_factory=list)
 
     @classmethod
     def _of(
@@ -32,7 +41,8 @@ class Report:
         """Append a later solve, whose energies lack an `offset`."""
         energies = self.energies + [energy + offset for energy in other.energies]
         cycles, residuals = self.cycles + other.cycles, self.residuals + other.residuals
-        return Report(other.converged, cycles, residuals, energies)
+        counts = other.error, self.factorisations + other.factorisations, other.remedies
+        return Report(other.converged, cycles, residuals, energies, *counts)
 
     def __repr__(self) -> str:
         lines = [
@@ -45,9 +55,14 @@ class Report:
             lines[20:-10] = ["  ..."]
         outcome = "Converged in" if self.converged else "Not converged after"
         heading = f"{'step':>5}  {'residual':>10}  {'energy':>20}"
-        return "\n".join(
-            [heading, *lines, f"{outcome} {self.cycles} cycle{'s' * (self.cycles != 1)}."]
-        )
+        if self.remedies:
+            lines.append(f"Remedies: {', '.join(self.remedies)}.")
+        if self.factorisations:
+            lines.append(f"Factorisations of the finest level: {self.factorisations}.")
+        if not isnan(self.error):
+            lines.append(f"Estimated error: {self.error:.1e}.")
+        lines.append(f"{outcome} {self.cycles} cycle{'s' * (self.cycles != 1)}.")
+        return "\n".join([heading, *lines])
 
 
 class ConvergenceError(RuntimeError):

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..algebra._parallel import refuse
-from ..algebra._petsc import communicator
+from ..algebra._petsc import communicator, require_real_scalars
 from ._driver import Driver
 from ._parts import Term
 from ._stopping import Stopping
@@ -26,12 +26,13 @@ class MonotoneMultigrid:
     """Context of a PETSc SNES of type ``python`` that minimises an energy between bounds.
 
     The SNES needs a function, a symmetric positive semidefinite Jacobian and, from
-    ``setVariableBounds``, the bounds. One iteration is one multigrid cycle. Every iterate is
-    feasible, and a quadratic energy never rises. A nonlinear function is linearised again until its
-    own residual is small. A nonzero initial guess is used; from zero the start is nested.
+    ``setVariableBounds``, the bounds. One iteration is one multigrid cycle, or several once the rate
+    has proved poor. Every iterate is feasible, and a quadratic energy never rises. A nonlinear
+    function is linearised again, with damped steps, until its own residual is small.
+    A nonzero initial guess is used; from zero the start is nested.
 
-    ``snes_rtol`` is measured on the projected residual, against that of the cold start. The options
-    ``snes_mmg_*`` select the method.
+    ``snes_rtol`` is measured on the projected residual, against that of the cold start, and
+    the estimated error must be below 100 times that. The options ``snes_mmg_*`` select the method.
 
     Example:
         >>> snes = PETSc.SNES().createPython(MonotoneMultigrid(prolongations), comm)
@@ -42,12 +43,13 @@ class MonotoneMultigrid:
     """
 
     def __init__(self, prolongations: Sequence[PETSc.Mat] | None = None) -> None:
+        require_real_scalars()
         self._driver = Driver(NodalCoarsening(prolongations), DISPLACEMENT)
-        self._terms: list[Term] = []
+        self._terms: list[tuple[Term, float]] = []
 
     @classmethod
-    def _around(cls, driver: Driver, terms: list[Term]) -> Self:
-        """Make a context for any driver. While `terms` holds one, that replaces the bounds."""
+    def _around(cls, driver: Driver, terms: list[tuple[Term, float]]) -> Self:
+        """Make a context for any driver. `terms` holds the term, and the first iterate's error."""
         context = cls()
         context._driver, context._terms = driver, terms
         return context
@@ -84,8 +86,8 @@ class MonotoneMultigrid:
         """Solve. Called by PETSc; collective."""
         driver, prefix = self._driver, f"{snes.getOptionsPrefix() or ''}snes_mmg_"
         driver.options = replace(driver.options, prefix=prefix)
-        term = self._terms[0] if self._terms else _read_bounds(snes, solution)
-        driver.solve(_SnesEnergy(snes, solution), term, Stopping(snes, solution))
+        term, error = self._terms[0] if self._terms else (_read_bounds(snes, solution), np.inf)
+        driver.solve(_SnesEnergy(snes, solution), term, Stopping(snes, solution), error)
 
 
 class _SnesEnergy:
@@ -98,15 +100,19 @@ class _SnesEnergy:
         value = self._snes.getFunction()[0]
         self._solution.stateIncrease()
         self._snes.computeFunction(self._solution, value)
-        if np.isfinite(value.norm()):
-            return -value.array_r
-        self._snes.setConvergedReason(-4)  # DIVERGED_FUNCTION_NANORINF; its name varies by release.
-        return None
+        return -value.array_r if np.isfinite(value.norm()) else None
 
     def matrix(self) -> PETSc.Mat:
-        jacobian, preconditioner = self._snes.getJacobian()[:2]
-        self._snes.computeJacobian(self._solution, jacobian, preconditioner)
-        return preconditioner if jacobian.getType() in ("shell", "python", "mffd") else jacobian
+        self._snes.computeJacobian(self._solution, *self._snes.getJacobian()[:2])
+        return _assembled(self._snes)
+
+
+def _assembled(snes: PETSc.SNES) -> PETSc.Mat:
+    """Return the Jacobian or, if that is matrix-free, the matrix that stands for it."""
+    for matrix in snes.getJacobian()[:2]:
+        if matrix.handle and matrix.getType() not in ("shell", "python", "mffd"):
+            return matrix
+    raise ValueError("Multigrid needs the entries of the Jacobian. Give setJacobian a matrix P.")
 
 
 def _read_bounds(snes: PETSc.SNES, solution: PETSc.Vec) -> Box:
@@ -125,4 +131,4 @@ def _read_bounds(snes: PETSc.SNES, solution: PETSc.Vec) -> Box:
         not (lower <= upper).all(),
         "A lower bound lies above its upper bound, or one is NaN. Correct the bounds.",
     )
-    return Box(lower, upper, snes.getJacobian()[0].getBlockSize())
+    return Box(lower, upper, _assembled(snes).getBlockSize())

@@ -4,15 +4,17 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..algebra._kept import Kept, contents
 from ..algebra._parallel import total
 from ..algebra._petsc import communicator, release_with, temporary_options, unwrapped_errors
 from ._driver import Driver
-from ._options import MethodOptions, check_names
+from ._options import REMEDIES, MethodOptions, check_names
 from ._parts import Coarsening, Term
 from ._pc import TruncatedMultigridPC
 from ._report import ConvergenceError, Report
@@ -21,6 +23,8 @@ from ._stopping import Stopping
 from .levels._nodal import NodalCoarsening
 from .methods._equalities import QR_OBJECTION
 from .methods._recipes import Recipe
+
+_NOT_CONVERGED = 91  # The code of the error that `error_if_not_converged` asks for.
 
 
 class System(NamedTuple):
@@ -59,8 +63,8 @@ class Solver:
         try:
             with temporary_options(self.prefix, self._options), unwrapped_errors():
                 yield
-        except PETSc.Error:
-            if self.petsc.getConvergedReason() >= 0:
+        except PETSc.Error as error:
+            if error.ierr != _NOT_CONVERGED and self.petsc.getConvergedReason() >= 0:
                 raise
 
     def _conclude(self, report: Report, offset: float, advice: str, reason: str = "") -> None:
@@ -71,7 +75,7 @@ class Solver:
                 f"The solver did not converge ({reason or self._reason()}): after "
                 f"{self.report.cycles} cycles the residual is "
                 f"{(report.residuals or [np.nan])[-1]:.1e} of the cold start's, and the tolerance "
-                f"{self.petsc.rtol:.1e}. {advice}"
+                f"{self.petsc.rtol:.1e}; the estimated error is {report.error:.1e}. {advice}"
             )
 
     def _reason(self) -> str:
@@ -84,8 +88,8 @@ class Solver:
 
 
 _ADVICE = (
-    "Allow more cycles with snes_max_it or more sweeps with snes_mmg_sweeps, and check that the "
-    "supports hold the body."
+    "Allow more steps with snes_max_it, or a factorisation with snes_mmg_factorisation always, and "
+    "check that the supports hold the body."
 )
 
 
@@ -103,7 +107,8 @@ class SnesSolver(Solver):
     ) -> None:
         pc = TruncatedMultigridPC._around(cycle) if cycle else None
         self._driver, self._pc, self._comm = Driver(coarsening, recipe), pc, communicator(matrix)
-        self._terms: list[Term] = []
+        self._terms: list[tuple[Term, float]] = []
+        self._solved = Kept[list[float]]()
         context = MonotoneMultigrid._around(self._driver, self._terms)
         snes = PETSc.SNES().createPython(context, self._comm)
         super().__init__(snes, coarsening, prefix, options)
@@ -111,7 +116,10 @@ class SnesSolver(Solver):
             raise ValueError(
                 f"ksp_mmg_type qr is for the equalities of LinearProblem. {QR_OBJECTION}"
             )
-        known = {"snes_mmg_": f"start sweeps cycle_type {recipe.known}", "ksp_mmg_": None}
+        known = {
+            "snes_mmg_": f"start sweeps cycle_type {REMEDIES} {recipe.known}",
+            "ksp_mmg_": None,
+        }
         check_names(self._options, known)
         self._x, self._rhs, self._value = (matrix.createVecRight() for _ in range(3))
         self._operands: list[PETSc.Object] = []
@@ -137,14 +145,21 @@ class SnesSolver(Solver):
     def solve(self, x: NDArray, system: System) -> NDArray:
         """Improve `x` in place, and return its residual. `report` is extended, also on failure."""
         self._use(system.matrix)
+        # If the problem and the guess are the last solve's, so is the error.
+        inputs = [*contents(system.matrix), system.rhs, *system.term.inputs()]
+        error = self._solved.get(self._comm, inputs, lambda: [np.inf])
+        sizes = [np.abs(v).max(initial=0) for v in (x - self._x.array_r, x)]
+        change, size = total(self._comm, sizes, MPI.MAX)
+        known, error[0] = error[0] if change <= 1e-10 * size else np.inf, np.inf
         self._rhs.array[:], self._x.array[:] = system.rhs, x
         system.term.box.snap(self._x.array, self._comm)
         if self.petsc.getType() == "python":
             # PETSc never frees the bounds of a SNES of this type, so it is not given them.
-            self._terms[:] = [system.term]
+            self._terms[:] = [(system.term, known)]
             with self._running():
                 self.petsc.solve(None, self._x)
             self._conclude(self._driver.report, system.offset, _ADVICE)
+            error[0] = self.report.error
         else:
             self._solve_by_petsc(system)
         x[:] = self._x.array_r

@@ -16,6 +16,10 @@ _GOOD_GUESS = 0.1
 _COARSEST_STEPS, _REDUCTION = 40, 1e-4
 
 
+def is_good(norm: float, reference: float) -> bool:
+    return norm <= _GOOD_GUESS * reference
+
+
 def start(model: Model, rough: Callable[[Model], Method] | None) -> float:
     """Move to the best start, and return the residual of the cold one. Collective.
 
@@ -28,7 +32,7 @@ def start(model: Model, rough: Callable[[Model], Method] | None) -> float:
     if given and (reference == 0 or (norm > reference and cold_energy < energy)):
         model.move_to(cold)
         energy = cold_energy
-    elif given and norm <= _GOOD_GUESS * reference:
+    elif given and is_good(norm, reference):
         return reference
     if reference > 0 and rough:
         with logged("MMGNestedStart"):

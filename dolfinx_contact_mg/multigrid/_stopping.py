@@ -1,22 +1,67 @@
 """The one stopping test. It also tells a PETSc SNES of each iterate."""
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 
 from ..algebra._parallel import total
-from ..algebra._petsc import communicator
+from ..algebra._petsc import communicator, forces_iteration
 from ._model import Model
 
 Reason = PETSc.SNES.ConvergedReason
-# A residual at the level of rounding passes for converged only if it has fallen at least this far.
-_LEAST_REDUCTION = 1e-4
+# The estimated error may be this many times `snes_rtol`.
+_ERROR_PER_RTOL = 100
+# Steps below this share of the solution are rounding errors, and have no rate.
+_NOISE = 1e-12
+_SLOWEST = 0.9999
+
+
+class Progress:
+    """Estimates the iterate's `error` from the last steps and their `rate`. Collective.
+
+    A step's size is the larger of two shares: its largest entry over the solution's, and the
+    change of the term's forces over these forces. `moved` counts the dofs that came or went.
+    """
+
+    def __init__(self, model: Model, error: float = np.inf) -> None:
+        self._sizes: list[float] = []
+        self.error, self.rate, self.moved = error, 0.0, 0
+        self.follow(model)
+
+    def follow(self, model: Model) -> None:
+        self._model, self._x = model, model.x.copy()
+        self._forces = model.term.reactions(*model.point)
+
+    def update(self) -> None:
+        """Note a step. The term must have measured the new residual."""
+        model, x, dofs = self._model, self._model.x, self._model.term.dofs
+        self._x -= x
+        extremes = [max(v.max(initial=0), -v.min(initial=0)) for v in (self._x, x)]
+        step, size = total(model.comm, extremes, MPI.MAX)
+        forces = model.term.reactions(*model.point)
+        loaded = (forces != 0) | (self._forces != 0)
+        rounding = 8 * np.finfo(float).eps * model.level.magnitudes[dofs] * x[dofs] * loaded
+        parts = forces - self._forces, forces, rounding, (forces == 0) != (self._forces == 0)
+        change, force, noise, moved = total(model.comm, [np.abs(part).sum() for part in parts])
+        self._x[:], self._forces, self.moved = x, forces, int(moved)
+        share = max(step / (size or 1.0), (change - noise) / (max(force, change) or 1.0))
+        self._sizes = sizes = [*self._sizes[-3:], max(float(share), _NOISE)]
+        ratios = [(sizes[-1] / old) ** (1 / age) for age, old in enumerate(sizes[-2::-1], 1)]
+        self.rate = min(max(ratios[:2], default=_SLOWEST), _SLOWEST)
+        expected = max(sizes[-1], self.rate * sizes[-2] if ratios else 0.0)
+        self.error = _NOISE if share <= _NOISE else expected * self.rate / (1 - self.rate)
+
+    def forget(self) -> None:
+        """Drop the older steps, since the method has changed."""
+        self._sizes = self._sizes[-1:]
 
 
 class Stopping:
-    """Ends a solve when the residual is `snes_rtol` times the `reference`, that of the cold start.
+    """Ends a solve when both the residual and the estimated error are small. Collective.
 
-    The SNES's own convergence test has the last word, so a user may replace it. Collective.
+    The residual must be `snes_rtol` times the `reference`, that of the cold start, or as small as
+    rounding lets it be. A convergence test that the user has given to the SNES replaces this one.
     """
 
     def __init__(self, snes: PETSc.SNES, solution: PETSc.Vec) -> None:
@@ -33,37 +78,52 @@ class Stopping:
     def converged(self) -> bool:
         return self._snes.getConvergedReason() > 0
 
-    def is_near(self, norm: float) -> bool:
-        """Tell whether the solve would end with this residual."""
-        return norm <= self.tolerance or self._count >= self._snes.max_it
+    @property
+    def exhausted(self) -> bool:
+        return self._count >= self._snes.max_it
 
-    def is_rounding(self, model: Model, norm: float) -> bool:
-        """Tell whether a residual is as small as rounding lets it be."""
-        return norm <= min(model.rounding_floor(), _LEAST_REDUCTION * self.reference)
+    def verdict(self, model: Model, norm: float, error: float) -> int:
+        """Return the reason for which this residual and error are small enough, or 0."""
+        snes = self._snes
+        if self._count == 0 and forces_iteration(snes):
+            return Reason.ITERATING
+        if norm <= snes.atol or self.reference == 0 == norm:
+            return Reason.CONVERGED_FNORM_ABS
+        if not error <= max(_ERROR_PER_RTOL * snes.rtol, 1e3 * _NOISE):
+            return Reason.ITERATING
+        if norm <= self.tolerance:
+            return Reason.CONVERGED_FNORM_RELATIVE
+        return Reason.CONVERGED_FNORM_ABS if norm <= model.rounding_floor() else Reason.ITERATING
 
-    def record(self, norm: float, *, rounding: bool = False) -> bool:
+    def record(self, norm: float, verdict: int) -> bool:
         """Report an iterate. Return whether it is the last."""
         snes, count = self._snes, self._count
-        reason = Reason.CONVERGED_FNORM_ABS if rounding else Reason.ITERATING
         self._solution.stateIncrease()
         snes.setIterationNumber(count)
         snes.setFunctionNorm(norm)
         snes.logConvergenceHistory(norm)
-        snes.setConvergedReason(reason)
         size = step = 0.0
         if self._last is not None:
             x, comm = self._solution.array_r, communicator(self._solution)
             size, step = np.sqrt(total(comm, [x @ x, np.sum((x - self._last) ** 2)]))
             self._last[:] = x
-        if count > 0 or self._own_test:
-            snes.converged(count, size, step, norm)
-        elif not reason:
-            # PETSc's test takes its reference from iteration 0, so it is shown the cold start.
-            snes.converged(0, size, step, self.reference)
-            if norm <= self.tolerance:
-                small = norm <= snes.atol
-                reason = Reason.CONVERGED_FNORM_ABS if small else Reason.CONVERGED_FNORM_RELATIVE
-            snes.setConvergedReason(reason or (snes.max_it == 0) * Reason.DIVERGED_MAX_IT)
+        snes.setConvergedReason(Reason.ITERATING)
+        if self._own_test:
+            reason = snes.callConvergenceTest(count, size, step, norm)
+            reason = reason or verdict * (norm > self.tolerance)  # Rounding allows no better.
+        else:
+            short = count > 0 and step < snes.stol * size
+            reason = verdict or Reason.CONVERGED_SNORM_RELATIVE * bool(short)
+        snes.setConvergedReason(reason or Reason.DIVERGED_MAX_IT * self.exhausted)
         snes.monitor(count, norm)
         self._count += 1
         return snes.getConvergedReason() != Reason.ITERATING
+
+    def fail(self) -> None:
+        self._snes.setConvergedReason(-4)  # DIVERGED_FUNCTION_NANORINF; its name varies by release.
+
+    def announce_step(self) -> None:
+        """Call the user's update function, as PETSc does before each iteration."""
+        if update := self._snes.getUpdate():
+            function, arguments, keywords = update
+            function(self._snes, self._count - 1, *arguments, **keywords)

@@ -22,6 +22,7 @@ from ..multigrid._frames import Frames
 from ..multigrid._parts import Basis
 from ..multigrid._solver import System
 from ..multigrid.levels._aggregation import null_space
+from ..multigrid.levels._nodal import NodalCoarsening
 from ..multigrid.terms._box import Box
 from ..multigrid.terms._linear_rows import LinearRows
 from ..multigrid.terms._projection import Conditions
@@ -33,6 +34,8 @@ from ._problem import Problem
 
 class FormProblem(Problem):
     """Assembles forms on one space or several, under any constraints. Its use is collective."""
+
+    _levels: NodalCoarsening
 
     def __init__(
         self,
@@ -103,7 +106,8 @@ class FormProblem(Problem):
         return solution
 
     def _matrix_in(self, basis: Basis, fixed: NDArray, x: NDArray) -> PETSc.Mat:
-        version = self._assembler.version
+        version, self._levels.points = self._assembler.version, x[: len(fixed)]
+        self._levels.degree = max(map(lagrange_degree, self._spaces))
         matrix = self._assembler.matrix_in(basis, self.bcs, fixed, x)
         if self._assembler.version != version:
             modes = self._rigid.analyse(self._comm, matrix, x, fixed, basis)

@@ -78,9 +78,12 @@ class LinearProblem(FormProblem):
         if not all(isinstance(item, Equality | LinearConstraint) for item in self._constraints):
             raise ValueError(_ONLY_EQUALITIES)
         near_cut = self._spaces.near_cut()
+        self._levels = NodalCoarsening(
+            self._prolongations, seldom_changes=True, hard_nodes=near_cut
+        )
         self._solver = KspSolver(
             self._assembler.matrix,
-            NodalCoarsening(self._prolongations, seldom_changes=True, hard_nodes=near_cut),
+            self._levels,
             4 if anywhere(self._comm, near_cut.any()) else 3,
             petsc_options_prefix,
             petsc_options,

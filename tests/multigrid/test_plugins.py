@@ -1,5 +1,7 @@
 """MonotoneMultigrid and TruncatedMultigridPC in plain petsc4py."""
 
+from types import SimpleNamespace
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -216,3 +218,64 @@ def test_view_monitor_and_log():
     output = run_python("-c", script, ranks=2, environment={"PETSC_OPTIONS": options})
     for text in ("level 2: 578 dofs", "1 SNES Function norm", "CONVERGED_FNORM_REL", "MMGCycle"):
         assert text in output
+
+
+@pytest.mark.parallel
+def test_newton_steps_that_would_overshoot_are_damped():
+    system = System()
+    stiffness = system.A.copy()
+    stiffness.scale(1e-4)
+
+    def function(snes, x, value):
+        stiffness.mult(x, value)
+        value.array[:] += np.arctan(x.array_r - 3.0)
+
+    def jacobian(snes, x, matrix, _):
+        stiffness.copy(matrix)
+        matrix.setDiagonal(1 / (1 + (x - 3.0) * (x - 3.0)), PETSc.InsertMode.ADD)
+
+    snes, value = system.monotone(bounds=False), system.x.duplicate()
+    snes.setFunction(function, value.duplicate())
+    snes.setJacobian(jacobian, system.A)
+    snes.solve(None, system.x)
+    function(snes, system.x, value)
+    assert snes.getConvergedReason() > 0 and value.norm(PETSc.NormType.INFINITY) < 1e-7
+
+
+@pytest.mark.parallel
+def test_a_matrix_free_jacobian_of_another_block_size():
+    system = System()
+    action = SimpleNamespace(mult=lambda _, x, y: system.A.mult(x, y))
+    snes = system.monotone()
+    snes.setJacobian(lambda *_: None, PETSc.Mat().createPython(system.A.sizes, action), system.A)
+    snes.solve(None, system.x)
+    assert system.error() < 1e-6
+
+
+@pytest.mark.parallel
+def test_the_update_function_and_a_forced_iteration():
+    system, calls = System(), []
+    snes = system.monotone()
+    snes.setUpdate(lambda _, step: calls.append(step))
+    snes.solve(None, system.x)
+    assert calls == list(range(snes.getIterationNumber())) != []
+    for forced in (False, True):
+        snes = system.monotone(snes_atol=1e3, snes_force_iteration=forced)
+        snes.solve(None, system.x)
+        assert snes.getIterationNumber() == forced
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("kind", ["snes", "ksp"])
+def test_error_if_not_converged(kind):
+    dent, options = Dent(levels()), {f"{kind}_error_if_not_converged": True}
+
+    def solve(**more):
+        if kind == "snes":
+            return dent.problem(options=options | more).solve()
+        given = {"bcs": dent.bcs, "hierarchy": dent.hierarchy, "petsc_options": options | more}
+        return cmg.LinearProblem(dent.a, dent.L, **given).solve()
+
+    assert reference.values(solve()).max() == pytest.approx(0.01, rel=0.05)
+    with pytest.raises(cmg.ConvergenceError):
+        solve(**{f"{kind}_max_it": 1})

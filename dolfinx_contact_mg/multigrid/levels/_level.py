@@ -1,6 +1,7 @@
 """One level of any kind. The levels of a matrix are a chain, from the finest down."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from typing import Protocol
 
 from petsc4py import PETSc
@@ -44,6 +45,10 @@ class Level:
         isolated: The dofs whose rows held only their `diagonal`. They are void.
         prolongation: The matrix of the transfer, if a user gave it. Else it may be `aggregated`.
         twice: Whether the default cycle visits this level twice.
+        strong: A smoother that linear cycles use in place of the usual one.
+        exact: Whether cycles end here with a direct solve, though there are coarser levels.
+        remedies: What has been tried on a finest level, which is then `accelerated` by a Krylov
+            method. While it `may_improve` further, that method gives up early.
         convex: Whether negative curvature is an error.
         robin: The share of the diagonal that a patch smoother adds on each patch's rim.
     """
@@ -62,7 +67,13 @@ class Level:
         self.diagonal, self.robin = np.empty(0), 0.0
         self.below: Level | None = None
         self.prolongation: PETSc.Mat | None = None
-        self.aggregated = self.twice = False
+        self.aggregated = self.twice = self.exact = self.accelerated = self.may_improve = False
+        self.strong: Smoother | None = None
+        self.remedies: set[str] = set()
+
+    @property
+    def is_direct(self) -> bool:
+        return self.exact or self.below is None
 
     def __iter__(self) -> Iterator["Level"]:
         """Yield this level and the coarser ones."""
@@ -80,6 +91,21 @@ class Level:
     def coarse_box(self, box: Box) -> Box:
         """Return bounds that stand for `box` on the next coarser level."""
         raise NotImplementedError
+
+    def restored(self) -> AbstractContextManager[Callable[[], None]]:
+        """Return a context that undoes all `add` at its end, and gives a function that does so."""
+        raise NotImplementedError
+
+    def strengthen(self) -> bool:
+        """Give this level and the coarser ones `strong` smoothers. Tell whether any got one."""
+        return False
+
+    def count_factorisations(self) -> int:
+        """Return how often this level has been factored since the last call."""
+        if "direct" not in vars(self):
+            return 0
+        count, self.direct.factorisations = self.direct.factorisations, 0
+        return count
 
     def summary(self) -> str:
         raise NotImplementedError
@@ -102,5 +128,7 @@ def view_levels(viewer: PETSc.Viewer, heading: str, finest: Level | None) -> Non
     if viewer.getType() == "ascii":
         viewer.printfASCII(f"  {heading}\n")
         for index, level in enumerate(list(finest or ())[::-1]):
-            note = "" if level.below else ", solved directly"
+            note = (
+                ", solved directly" if level.is_direct else ", strong smoother" * bool(level.strong)
+            )
             viewer.printfASCII(f"  level {index}: {level.summary()}{note}\n")

@@ -1,6 +1,7 @@
 """Levels of nodal blocks: their Galerkin operators, and the truncation of these."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from functools import cached_property
 
 from petsc4py import PETSc
@@ -20,6 +21,7 @@ from .._frames import Frames
 from .._options import MethodOptions
 from .._parts import Basis, Smoother
 from ..smoothers._band import BandSmoother
+from ..smoothers._clusters import ClusterSmoother, clusters
 from ..smoothers._nodal import NodalSmoother
 from ..terms._box import Box
 from ._aggregation import aggregate
@@ -35,12 +37,14 @@ _SELDOM_NONZEROS = 500_000
 
 
 class NodalLevel(Level):
-    """A level of nodal blocks. Only the finest has an `operator`."""
+    """A level of nodal blocks. Only the finest has an `operator`, and its nodes' `points`."""
 
     matrix: SymmetricMatrix
     transfer: NodalTransfer
     below: "NodalLevel | None"
     operator: Operator
+    points: NDArray | None = None
+    degree = 1
 
     def __init__(self, matrix: SymmetricMatrix, magnitudes: NDArray) -> None:
         super().__init__(matrix.dofs)
@@ -77,11 +81,52 @@ class NodalLevel(Level):
 
     def _add(self, change: BlockCsr) -> None:
         nodes = _galerkin.add_within_pattern(change, self.matrix.rows)
-        self.smoother.refresh(nodes[nodes < self.matrix.nodes])
+        self._refresh(nodes[nodes < self.matrix.nodes])
         if self.below:
             self._pass_down(change)
-        else:
+
+    def _refresh(self, nodes: NDArray) -> None:
+        self.smoother.refresh(nodes)
+        if self.strong:
+            self.strong.refresh(nodes)
+        if "direct" in vars(self):
             self.direct.invalidate()
+
+    @cached_property
+    def direct(self) -> DirectSolver:  # type: ignore[override]
+        coarsest = self.below is None
+        return DirectSolver(self.matrix, self.magnitudes, convex=True, precise=not coarsest)
+
+    @contextmanager
+    def restored(self) -> Iterator[Callable[[], None]]:
+        """Subtracting what was added would leave rounding errors, so the values are copied."""
+        values = self.matrix.rows.values.copy()
+        with self.below.restored() if self.below else nullcontext(lambda: None) as restore_below:
+
+            def restore() -> None:
+                self.matrix.rows.values[:] = values
+                self._refresh(np.arange(self.matrix.nodes, dtype=np.uint32))
+                restore_below()
+
+            try:
+                yield restore
+            finally:
+                restore()
+
+    def strengthen(self) -> bool:
+        level, points, found = self, self.points, False
+        while points is not None and level.below:
+            if patches := clusters(level.matrix, points, self.degree):
+                usual, found = level.smoother, True
+                level.strong = ClusterSmoother(level.matrix, level.magnitudes, patches, usual)
+            if level.aggregated:
+                break
+            twins = level.transfer.twins(np.arange(level.matrix.nodes))
+            nodes, positions = level.transfer.inject(twins, points[twins.rows])
+            level = level.below
+            points = np.full((level.matrix.nodes, points.shape[1]), np.nan)
+            points[nodes] = positions
+        return found
 
     def coarse_box(self, box: Box) -> Box:
         """Give each coarse node the bounds of its twin."""
@@ -107,6 +152,8 @@ class NodalLevel(Level):
 class NodalCoarsening:
     """Makes levels from `prolongations`, and by GAMG where they end. Its use is collective.
 
+    The strong smoother needs the `points` at which the finest nodes lie, and their `degree`.
+
     Args:
         prolongations: PETSc matrices, from coarse to fine.
         seldom_changes: Whether the coarsest matrix is factored so seldom that it may be large.
@@ -128,6 +175,8 @@ class NodalCoarsening:
         self._seldom_changes, self._hard_nodes = seldom_changes, hard_nodes
         self._smoother, self._kept = smoother, Kept[NodalLevel]()
         self.basis: Basis | None = None
+        self.points: NDArray | None = None
+        self.degree = 1
 
     @cached_property
     def prolongations(self) -> list[PETSc.Mat]:
@@ -159,6 +208,7 @@ class NodalCoarsening:
         finest = level = NodalLevel(operator.matrix, operator.magnitudes())
         finest.operator, finest.isolated = operator, operator.isolated
         finest.diagonal, transfers = operator.diagonal, []
+        finest.points, finest.degree = self.points, self.degree
         refuse(comm, not finest.definite, INDEFINITE)
         for prolongation in reversed(self.prolongations):
             fine, (level, frames) = level, level.coarsen(prolongation, frames)
@@ -170,7 +220,6 @@ class NodalCoarsening:
             for prolongation in reversed(aggregate(matrix, level.matrix, transfers, prefix)):
                 level.aggregated = level.twice = True
                 level = level.coarsen(prolongation, Frames.none(level.matrix.block_size))[0]
-        level.direct = DirectSolver(level.matrix, level.magnitudes, convex=True)
         level.direct.factor(level.mask)
         each = finest
         while self._smoother and each.below:

@@ -24,6 +24,8 @@ class ActiveSets:
     On the finest level it solves down to the residual `target`; with None, only roughly.
     """
 
+    rate = None
+
     def __init__(self, model: Model, options: MethodOptions, target: float | None = None) -> None:
         self._model, self._level, self._box = model, model.level, model.term.box
         self._options, self._target, self._comm = options, target, model.comm
@@ -71,7 +73,7 @@ class ActiveSets:
         return Cycle(self._options.cycle).precondition(self._level, rhs)
 
     def _solve(self, rhs: NDArray, reduction: float) -> NDArray:
-        if self._level.below is None and self._target is None:
+        if self._level.is_direct and self._target is None:
             self._level.direct.solve(rhs, result := np.empty_like(rhs), self._level.mask)
             self.cycles += 1
             return result

@@ -40,13 +40,14 @@ _INNER_REDUCTION = 1e-2
 class EqualitySolver:
     """Sets up a KSP to find the step that keeps all rows and balances a load. Collective.
 
-    `cycles` counts the cycles that have started on the finest level.
+    `cycles` counts the cycles that have started on the finest level. `improve` is as for `Krylov`.
     """
 
     krylov: Krylov
     rows: LinearRows
     coarsening: NodalCoarsening
     fixed: NDArray
+    improve: Callable[[float], bool] | None = None
     cycles: int = 0
     reason: int = 0
 
@@ -57,6 +58,7 @@ class EqualitySolver:
         self._cycle = Cycle(CycleOptions().updated(PETSc.Options(own)))
         self._level = self.coarsening.levels_of(self.rows.augmented, MethodOptions(prefix=own))
         method = choice(options, "type", "multigrid", METHODS)
+        self.improve = self.improve if method == "multigrid" else None
         try:
             if method in ("schur", "uzawa"):
                 dual = choice(options, "dual_pc", "feti", DUAL_PRECONDITIONERS)
@@ -205,5 +207,5 @@ class EqualitySolver:
         ksp.getPC().setPythonContext(context)
         ksp.setFromOptions()
         x.array[:], b.array[:] = step, load
-        self.krylov.solve(b, x)
+        self.krylov.solve(b, x, self.improve)
         step[:], self.reason = x.array_r, ksp.getConvergedReason()

@@ -15,7 +15,8 @@ from ._monotone import MonotoneCycle
 class Recipe(NamedTuple):
     """`method` gets a model, options, and the residual to reach, or None on a coarser level.
 
-    `known` lists the formulation's own options, after ``snes_mmg_``.
+    `known` lists the formulation's own options, after ``snes_mmg_``. An interior start needs a
+    formulation that `minimises` a convex energy.
     """
 
     name: str
@@ -23,6 +24,7 @@ class Recipe(NamedTuple):
     known: str = ""
     options: MethodOptions = MethodOptions()
     most_steps: int = 200
+    minimises: bool = False
 
 
 def _displacement(model: Model, options: MethodOptions, target: float | None) -> Method:
@@ -60,8 +62,10 @@ def _saddle(model: Model, options: MethodOptions, target: float | None) -> Metho
     return ActiveSets(model, options, target)
 
 
-DISPLACEMENT = Recipe("monotone multigrid", _displacement, "type damped coarse_bounds")
-LINEAR_ROWS = Recipe("multigrid for linear constraints", _rows)
+DISPLACEMENT = Recipe(
+    "monotone multigrid", _displacement, "type damped coarse_bounds", minimises=True
+)
+LINEAR_ROWS = Recipe("multigrid for linear constraints", _rows, minimises=True)
 LEAST_SQUARES = Recipe(
     "monotone multigrid", _least_squares, "type coarse_bounds truncation smoother"
 )

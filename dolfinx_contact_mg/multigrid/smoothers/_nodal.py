@@ -1,9 +1,13 @@
 """Projected block Gauss-Seidel, safeguarded between ranks."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from numpy.typing import NDArray
 
 from ...algebra._block_matrix import SymmetricMatrix
+from ...algebra._sparse import Matrix
 from ...kernels import _sweeps
 from ...kernels._dense import invert_diagonal
 from ..terms._box import Box
@@ -52,6 +56,23 @@ class NodalSmoother:
             _sweeps.sweep_backward(matrix.rows, self._pivots, limits, x, self._work)
 
     def reverse(self, x: NDArray, residual: NDArray, box: Box | None, sweeps: int) -> None:
-        self._matrix.multiply(x, self._work)
-        self.backward(x, rhs := residual + self._work, box, sweeps)
-        self._matrix.residual(rhs, x, residual)
+        on_step(self._matrix, partial(self.backward, sweeps=sweeps), x, residual, box)
+
+
+def on_step(
+    matrix: Matrix,
+    smooth: Callable[[NDArray, NDArray, Box | None], None],
+    x: NDArray,
+    residual: NDArray,
+    box: Box | None,
+) -> None:
+    """Smooth a step from `x` and add it, since the rounding of `x` would spoil its `residual`."""
+    step = np.zeros_like(x)
+    room = Box.on(box.dofs, *box.room(x), len(x), matrix.block_size) if box else None
+    smooth(step, residual, room)
+    x += step
+    if box and room:  # Rounding must not take a dof off the bound that it has reached.
+        reached = [step[box.dofs] <= room.lower, step[box.dofs] >= room.upper]
+        x[box.dofs] = np.select(reached, [box.lower, box.upper], x[box.dofs])
+        x[box.dofs] = np.clip(x[box.dofs], box.lower, box.upper)
+    matrix.residual(residual.copy(), step, residual)

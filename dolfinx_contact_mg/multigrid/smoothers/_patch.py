@@ -1,17 +1,19 @@
 """The smoother for any list of patches."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from ...algebra._parallel import Halo
-from ...algebra._sparse import ScalarMatrix, fetch_rows
+from ...algebra._parallel import Halo, Layout
+from ...algebra._sparse import Matrix, fetch_rows
 from ...kernels import _patches
 from ...kernels._convert import RawCsr
 from ...kernels._patches import Diagonals, Factors, Patches
 from ..terms._box import Box
+from ._nodal import on_step
 
 _PIVOT_FLOOR = 1e-14
 # Saddle points are factored without pivoting, which this share of the diagonal makes safe.
@@ -29,12 +31,14 @@ class PatchSmoother:
     def __init__(self, families: Sequence[Patches]) -> None:
         self._families = [_Family(patches) for patches in families]
 
-    def use(self, matrix: ScalarMatrix, magnitudes: NDArray, fixed: NDArray, robin: float) -> None:
+    def use(self, matrix: Matrix, magnitudes: NDArray, fixed: NDArray, robin: float) -> None:
         """Set the matrix, the dofs to leave alone, and the share of the diagonal added on rims."""
         self._matrix, self._magnitudes, self._fixed, self._robin = matrix, magnitudes, fixed, robin
 
     def refresh(self, nodes: NDArray) -> None:
-        """Do nothing: each sweep finds by itself the patches whose rows have changed."""
+        """Read the matrix again. The next sweep finds the patches whose rows have changed."""
+        for family in self._families:
+            family.matrix = None
 
     def forward(self, x: NDArray, residual: NDArray, box: Box | None, sweeps: int) -> None:
         self._correct(x, residual, box, sweeps, 1)
@@ -45,16 +49,7 @@ class PatchSmoother:
     def _correct(
         self, x: NDArray, residual: NDArray, box: Box | None, sweeps: int, sense: int
     ) -> None:
-        """Sweep on a step, as the patches would blow up the rounding of `x` itself."""
-        step = np.zeros_like(x)
-        room = Box.on(box.dofs, *box.room(x), len(x), 1) if box else None
-        self._smooth(step, residual, room, sweeps, sense)
-        x += step
-        if box and room:  # Rounding must not take a dof off the bound that it has reached.
-            reached = [step[box.dofs] <= room.lower, step[box.dofs] >= room.upper]
-            x[box.dofs] = np.select(reached, [box.lower, box.upper], x[box.dofs])
-            box.project(x)
-        self._matrix.residual(residual.copy(), step, residual)
+        on_step(self._matrix, partial(self._smooth, sweeps=sweeps, sense=sense), x, residual, box)
 
     def backward(self, x: NDArray, rhs: NDArray, box: Box | None, sweeps: int) -> None:
         self._smooth(x, rhs, box, sweeps, -1)
@@ -86,15 +81,13 @@ class _Family:
             np.empty(0),
         )
         self._used = 0
-        self._matrix: ScalarMatrix | None = None
+        self.matrix: Matrix | None = None
         self._state: tuple[NDArray, NDArray, float] | None = None
 
-    def prepare(
-        self, matrix: ScalarMatrix, magnitudes: NDArray, fixed: NDArray, robin: float
-    ) -> None:
+    def prepare(self, matrix: Matrix, magnitudes: NDArray, fixed: NDArray, robin: float) -> None:
         """Factor again the patches whose rows or fixed dofs have changed."""
         stale = np.ones(matrix.dofs, bool)
-        if matrix is not self._matrix:
+        if matrix is not self.matrix:
             self._read(matrix, magnitudes)
         if self._state is not None and robin == self._state[2]:
             stale = (np.abs(self._checksums - self._state[0]) > 1e-13) | (fixed != self._state[1])
@@ -125,9 +118,9 @@ class _Family:
                 extended[owned:] = halo.gather(extended)
         x[:] = extended[:owned]
 
-    def _read(self, matrix: ScalarMatrix, magnitudes: NDArray) -> None:
-        layout, rows, dofs = matrix.layout, matrix.rows, self._global.dofs
-        self._matrix, self._halo = matrix, layout.halo_for(dofs)
+    def _read(self, matrix: Matrix, magnitudes: NDArray) -> None:
+        layout, rows, dofs = Layout(matrix.comm, matrix.dofs), matrix.to_scipy(), self._global.dofs
+        self.matrix, self._halo = matrix, layout.halo_for(dofs)
         starts, columns, values = rows.indptr, rows.indices, rows.data
         if layout.comm.size > 1:
             written, fetched = self._halo.ghosts, fetch_rows(rows, self._halo)
@@ -147,8 +140,8 @@ class _Family:
         if self._state is None:
             self._scale = np.abs(magnitudes + (magnitudes == 0)) ** -0.5
         probe = np.random.default_rng(0).uniform(0.5, 1, matrix.dofs) * self._scale
-        matrix.multiply(probe, probe)
-        self._checksums = probe * self._scale
+        matrix.multiply(probe, image := np.empty_like(probe))
+        self._checksums = image * self._scale
 
     def _factor(self, chosen: NDArray, robin: float) -> None:
         sizes = self._magnitudes

@@ -8,7 +8,8 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from ...algebra._parallel import total
+from ...algebra._parallel import anywhere, total
+from ...algebra._sparse import Csr
 from ...kernels._sweeps import Limits
 from ...kernels._vectors import Pair, squared_norm
 from .._floating import FreeMotions
@@ -48,6 +49,9 @@ class Box:
         """The dofs whose two bounds are equal."""
         return self.dofs[self.lower == self.upper]
 
+    def inputs(self) -> list[NDArray]:
+        return [self.dofs, self.lower, self.upper]
+
     def stiffened(self, matrix: PETSc.Mat) -> PETSc.Mat:
         return matrix
 
@@ -81,9 +85,32 @@ class Box:
     def settle(self, x: NDArray, motions: FreeMotions) -> None:
         motions.settle(x, self, x)
 
-    def truncate(self, level: "Level", x: NDArray) -> None:
-        self._held = self.active(x)
+    def truncate(self, level: "Level", x: NDArray) -> bool:
+        before, self._held = self._held, self.active(x)
         level.truncate(self._held)
+        return anywhere(level.matrix.comm, not np.array_equal(before, self._held))
+
+    def inequalities(self, model: Model) -> tuple[Csr, NDArray]:
+        dofs, signs, limits = self._one_sided(model)
+        arrays = signs, dofs + model.layout.first, np.arange(len(dofs) + 1)
+        return Csr(arrays, (len(dofs), model.layout.size)), signs * limits
+
+    def hold(self, model: Model, x: NDArray, active: NDArray) -> None:
+        dofs, _, limits = self._one_sided(model)
+        x[dofs[active]], self._held = limits[active], np.union1d(self.pinned, dofs[active])
+        model.level.truncate(self._held)
+
+    def _one_sided(self, model: Model) -> tuple[NDArray, NDArray, NDArray]:
+        """Return the dof, the sign and the value of each bound on a dof that can move."""
+        mobile = (self.lower < self.upper) & ~np.isin(self.dofs, model.isolated)
+        limits = np.array([self.upper, self.lower])
+        sides, places = np.nonzero(np.isfinite(limits) & mobile)
+        return self.dofs[places], 1.0 - 2 * sides, limits[sides, places]
+
+    def reactions(self, x: NDArray, residual: NDArray) -> NDArray:
+        values, force = x[self.dofs], residual[self.dofs]
+        held = ((values >= self.upper) & (force > 0)) | ((values <= self.lower) & (force < 0))
+        return force * held
 
     def free_forces(self, forces: NDArray) -> None:
         forces[self._held] = 0.0
@@ -129,6 +156,4 @@ class Box:
         return float(lengths.min(initial=np.inf))
 
     def squared_residual(self, x: NDArray, residual: NDArray) -> float:
-        values, force = x[self.dofs], residual[self.dofs]
-        held = ((values >= self.upper) & (force > 0)) | ((values <= self.lower) & (force < 0))
-        return squared_norm(residual, self.dofs[held])
+        return squared_norm(residual, self.dofs[self.reactions(x, residual) != 0])

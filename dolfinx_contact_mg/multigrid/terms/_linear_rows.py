@@ -1,28 +1,30 @@
 """Linear constraints B x <= g, as a term."""
 
+from contextlib import suppress
+
 from petsc4py import PETSc
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import NDArray
 
-from ...algebra._parallel import Layout, anywhere
-from ...algebra._petsc import as_aij, from_scipy, logged, modes_of, without_rows
-from ...algebra._sparse import Csr, ScalarMatrix, product, rows_of, transpose
+from ...algebra._parallel import anywhere
+from ...algebra._petsc import as_aij, logged, modes_of, without_rows
+from ...algebra._sparse import Csr, ScalarMatrix, product, rows_of, short_rows, squares
 from ...kernels._vectors import Pair
 from .._floating import FreeMotions
 from .._model import Model
 from .._options import MethodOptions
 from .._parts import Coarser
+from .._report import Contradiction
 from ..levels._aggregation import fit, null_space, orthonormal
 from ..levels._level import Level
 from ..levels._nodal import NodalCoarsening
 from ._box import Box
 from ._projection import Conditions, Projection
 
-# The square of a longer row would fill the matrix, so the cycle does without it.
-_LONGEST_ROW = 400
 _TRACE = 1e-10
+# A factorisation can afford much stiffer rows than a cycle, and then all but keeps them exactly.
+_STIFF = 1e4
 # A coarsest level with fewer dofs is factored, and needs no rigid motions for GAMG.
 _NEVER_AGGREGATED = 5000
 
@@ -40,8 +42,7 @@ class LinearRows:
             self.projection = projection = Projection(A, conditions)
             self.matrix, self.dofs, self._prefix = ScalarMatrix(A), projection.dofs, prefix
             self.box = Box.on(np.empty(0, int), 0, 0, self.matrix.dofs, A.getBlockSize())
-            self._own = Layout(projection.comm, len(conditions.limits))
-            self.short = np.diff(conditions.rows.indptr) <= _LONGEST_ROW
+            self.short = short_rows(conditions.rows)
             # A trace of each inequality makes room in the pattern, and does not mislead GAMG.
             self._traces = self._included = self.short * np.where(conditions.equal, 1.0, _TRACE)
             self.augmented = A.copy()
@@ -61,6 +62,10 @@ class LinearRows:
     def multipliers(self) -> NDArray:
         """Those of the point whose residual was measured last."""
         return self.projection.scale * self._multipliers
+
+    def inputs(self) -> list[NDArray]:
+        rows, limits, equal, _ = self.conditions
+        return [rows.indptr, rows.indices, rows.data, limits, equal]
 
     def stiffened(self, matrix: PETSc.Mat) -> PETSc.Mat:
         return self.augmented
@@ -90,13 +95,31 @@ class LinearRows:
         self._active = excess >= 0
         motions.hold(np.flatnonzero(self._active & self.short))
 
-    def truncate(self, level: Level, x: NDArray) -> None:
+    def truncate(self, level: Level, x: NDArray) -> bool:
         if level is not self._level:
             self._level, self._included = level, self._traces
-        wanted = (self._active & self.short).astype(float)
-        if anywhere(self._own.comm, (wanted != self._included).any()):
+        wanted = (self._active & self.short) * (_STIFF if level.exact else 1.0)
+        if changed := anywhere(level.matrix.comm, (wanted != self._included).any()):
             level.add(self._squares(wanted - self._included))
             self._included = wanted
+        return changed
+
+    def inequalities(self, model: Model) -> tuple[Csr, NDArray]:
+        projection, chosen = self.projection, np.flatnonzero(~self.projection.equal)
+        return projection.rows[chosen], projection.limits[chosen]
+
+    def hold(self, model: Model, x: NDArray, active: NDArray) -> None:
+        self._active = self.projection.equal.copy()
+        self._active[~self.projection.equal] = active
+        if anywhere(model.comm, active.any()):
+            with suppress(Contradiction):  # Then the correction starts from beside these rows.
+                x[self.dofs] = self.projection.project(
+                    x[self.dofs], 0.0 * self._active, self._active
+                )
+        self.truncate(model.level, x)
+
+    def reactions(self, x: NDArray, residual: NDArray) -> NDArray:
+        return self.projection.B.transposed(self._multipliers)
 
     def free_forces(self, forces: NDArray) -> None:
         projection, dofs = self.projection, self.dofs
@@ -171,10 +194,7 @@ class LinearRows:
         return self.projection.project(wanted, self._multipliers) - x[self.dofs]
 
     def _squares(self, weights: NDArray) -> PETSc.Mat:
-        rows, layout = self.projection.rows, self.projection.layout
-        weighted = (scipy.sparse.diags_array(weights) @ rows).tocsr()
-        squares = product(transpose(weighted, self._own, layout), rows, self._own)
-        return from_scipy(layout.comm, squares, layout.owned, self.matrix.source.getBlockSize())
+        return squares(self.projection.rows, weights, self.matrix.layout, self.augmented.block_size)
 
 
 def _merge(conditions: Conditions, block_size: int) -> tuple[Conditions, NDArray]:

@@ -1,0 +1,132 @@
+"""What the solver does, step by step, when its rate is poor."""
+
+import numpy as np
+
+from ..algebra._memory import memory_per_rank
+from ._options import MethodOptions, RemedyOptions
+from ._stopping import Progress
+from .levels._level import Level
+
+STRONG, COARSE, FACTOR, INTERIOR = (
+    "strong smoother",
+    "direct solve on a finer coarse level",
+    "factorisation",
+    "interior start",
+)
+# Cycles that keep more than this of the error are slow. A factorisation waits for slower ones.
+_SLOW, _VERY_SLOW = 0.42, 0.6
+# A cycle takes as long as about this many of a factorisation's operations for each nonzero.
+_OPERATIONS_PER_NONZERO = 300
+# A coarse factorisation may cost this many cycles. The finest level needs about this many of them.
+_COARSE_CYCLES, _FACTORISATIONS = 10, 6
+_MEMORY_SHARE = 0.7
+# Plain cycles are judged after this many. The active set creeps if it moves in so many steps on
+# end (twice as many with direct solves), or in a few that each need a new factorisation.
+_WATCHED, _MOVES, _DEAR_MOVES = 4, 7, 3
+_CREEPING_RATE = 0.9
+
+
+class Remedies:
+    """Remembers the remedies that a solver has `learnt` to need. Its use is collective."""
+
+    def __init__(self) -> None:
+        self.learnt: list[str] = []
+        self._steps = 0
+
+    def prepare(self, level: Level, options: MethodOptions) -> None:
+        """Give some levels what was learnt on earlier ones, and what the options force."""
+        self._options = allowed = _allowed(options)
+        forced = {STRONG: allowed.strong_smoother, FACTOR: allowed.factorisation}
+        wanted = [*self.learnt, *(name for name, mode in forced.items() if mode == "always")]
+        for name in (FACTOR, STRONG, COARSE):
+            if name in wanted and not level.is_direct and self._apply(name, level, np.inf):
+                self._note(name)
+        level.may_improve = not level.is_direct and allowed.factorisation != "never"
+
+    def begin(self, *, minimises: bool, warm: bool) -> None:
+        """Start to watch a solve. Only one that `minimises` a convex energy may go inside."""
+        mode = self._options.interior_start if minimises else "never"
+        self._steps = self._moves = self._dear_moves = self._moved = 0
+        self._may_go_inside = mode != "never"
+        self._creeps = mode == "always" or (INTERIOR in self.learnt and not warm)
+
+    def go_inside(self) -> bool:
+        """Tell whether the next step is an interior start. A solve has at most one."""
+        if now := self._creeps and self._may_go_inside:
+            self._may_go_inside = False
+            self._note(INTERIOR)
+        return now
+
+    def watch(
+        self, level: Level, progress: Progress, rate: float | None, *, factored: bool
+    ) -> None:
+        """Judge a step. `rate` is that of its linear solve, if known, and it may have `factored`."""
+        self._steps += 1
+        if self.improve(level, progress.rate * (self._steps >= _WATCHED) if rate is None else rate):
+            self._steps = self._moves = 0
+            progress.forget()
+        elif level.accelerated or level.is_direct:
+            moving, dear = progress.moved and progress.rate > 0.3, factored and level.is_direct
+            self._moves = self._moves + 1 if moving else 0
+            steady = moving and dear and progress.moved > 0.5 * self._moved
+            self._dear_moves = self._dear_moves + 1 if steady else 0
+        self._moved = progress.moved
+        if self._moves >= _MOVES * (1 + level.is_direct) or self._dear_moves >= _DEAR_MOVES:
+            # The interior start needs many linear solves, so it tries a factorisation first.
+            while self.improve(level, _CREEPING_RATE):
+                self._moves = _MOVES
+            self._creeps = self._moves > _MOVES or self._dear_moves >= _DEAR_MOVES
+
+    def improve(self, level: Level, rate: float) -> bool:
+        """Apply the next remedy if cycles of this `rate` call for it. Tell if there was one."""
+        if rate <= _SLOW or level.is_direct:
+            return False
+        # So many more cycles gain six digits. Slow convergence tends to get slower.
+        cycles = 2 * np.log(1e-6) / np.log(min(rate, 0.999))
+        # Only conjugate gradients tell a poor cycle from an active set that still moves.
+        last_resort = rate > _VERY_SLOW and (level.accelerated or self._steps > 2 * _WATCHED)
+        for name in (STRONG, COARSE, FACTOR)[: 2 + last_resort]:
+            if self._apply(name, level, cycles):
+                self._note(name)
+                return True
+        level.may_improve &= not last_resort
+        return False
+
+    def _note(self, name: str) -> None:
+        if name not in self.learnt:
+            self.learnt.append(name)
+
+    def _apply(self, name: str, top: Level, cycles: float) -> bool:
+        options = self._options
+        if (options.factorisation if name == FACTOR else options.strong_smoother) == "never":
+            return False
+        if name == FACTOR:
+            top.exact = options.factorisation == "always" or _is_affordable(
+                top, top, cycles / _FACTORISATIONS
+            )
+            top.accelerated |= top.exact
+            return top.exact
+        if name in top.remedies:
+            return False
+        top.remedies.add(name)
+        top.accelerated = True
+        if name == STRONG:
+            return top.strengthen()
+        for level in list(top)[1:-1]:
+            if _is_affordable(level, top, _COARSE_CYCLES):
+                level.exact = True
+                return True
+        return False
+
+
+def _allowed(options: MethodOptions) -> RemedyOptions:
+    """The papers' methods run as they are published, with no remedies."""
+    ours = options.method == "tnnmg" and not options.stress.stationary
+    return options.remedies if ours else RemedyOptions("never", "never", "never")
+
+
+def _is_affordable(level: Level, top: Level, cycles: float) -> bool:
+    """Tell whether a level's factorisation fits the memory, and the time of some cycles on `top`."""
+    operations, memory = level.direct.estimate()
+    budget = cycles * _OPERATIONS_PER_NONZERO * top.matrix.count_nonzeros()
+    return operations <= budget and memory <= _MEMORY_SHARE * memory_per_rank(top.matrix.comm)

@@ -1,0 +1,78 @@
+"""The linear correction within a term's present truncation."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...algebra._parallel import total
+from .._cycle import Cycle
+from .._model import Model
+
+# After this many steps, conjugate gradients give up if they are slower than this.
+_PATIENCE, _HOPELESS = 4, 0.7
+
+type Product = Callable[[NDArray, NDArray], None]
+
+
+class Correction:
+    """Solves for a correction by a `cycle`, or by CG with it. Its use is collective.
+
+    `cycles` counts the cycles, and `rate` is how fast the last CG reduced the error.
+    """
+
+    def __init__(self, model: Model, cycle: Cycle) -> None:
+        self._model, self._cycle, self._result = model, cycle, np.empty_like(model.x)
+        self.cycles, self.rate = 0, 0.0
+
+    def by_cycle(self, forces: NDArray, *, smoothed: bool = False) -> NDArray:
+        """Run one cycle. If the forces are `smoothed` already, only its coarse part runs."""
+        model, correction = self._model, self._result
+        term, motions = model.term, model.motions
+        if motions or not smoothed:
+            term.free_forces(forces := forces.copy())
+        if motions:  # The coarse solve would blow up the rounding along loose motions.
+            motions.remove_loose(forces)
+        if smoothed:
+            self._cycle.correct(model.level, model.x, forces, term.box, correction)
+        else:
+            correction = self._cycle.precondition(model.level, forces)
+        if motions:
+            motions.remove_loose(correction)
+        term.free_step(correction)
+        self.cycles += 1
+        return correction
+
+    def by_cg(
+        self,
+        forces: NDArray,
+        multiply: Product,
+        reduction: float,
+        most_steps: int,
+    ) -> NDArray:
+        """Iterate until a step is the share `reduction` of the result, in the energy norm."""
+        model, before = self._model, self.cycles
+        model.term.free_forces(forces := forces.copy())
+        result, direction, product = (np.zeros_like(forces) for _ in range(3))
+        gains, last, self.rate = list[float](), np.inf, 0.0
+        while len(gains) < most_steps:
+            step = self.by_cycle(forces)
+            size = float(total(model.comm, step @ forces))
+            direction = step + size / last * direction
+            multiply(direction, product)
+            curvature, last = float(total(model.comm, direction @ product)), size
+            if not (size > 0 and curvature > 0):
+                result = result if gains else step  # The line search judges such a direction.
+                break
+            result += size / curvature * direction
+            forces -= size / curvature * product
+            model.term.free_forces(forces)
+            gains.append(size**2 / curvature)
+            if span := min(len(gains) - 1, _PATIENCE):
+                self.rate = (gains[-1] / gains[-1 - span]) ** (0.5 / span)
+            hopeless = len(gains) > _PATIENCE and self.rate > _HOPELESS and model.level.may_improve
+            if gains[-1] <= reduction**2 * sum(gains) or hopeless:
+                break
+        if model.level.exact:  # These steps only refine one direct solve.
+            self.cycles = before + 1
+        return result

@@ -1,0 +1,130 @@
+"""Mehrotra's interior-point method, which finds an active set whose edge would creep."""
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...algebra._parallel import total
+from ...algebra._sparse import CompactMatrix, short_rows, squares
+from .._cycle import Cycle
+from .._model import Model
+from .._options import MethodOptions
+from ._correction import Correction, Product
+
+_MOST_STEPS = 40
+# It ends when slacks times multipliers have fallen to this share of the work that the load does.
+_GAP = 1e-8
+_TO_BOUNDARY = 0.995
+_REDUCTION, _MOST_CG_STEPS = 1e-2, 20
+
+
+class InteriorStart:
+    """One step follows the central path to its end, and then solves for that active set.
+
+    If that does not lower the energy, the iterate stays as it was. Its use is collective.
+    """
+
+    rate = None
+
+    def __init__(self, model: Model, options: MethodOptions) -> None:
+        self._model, self._correction = model, Correction(model, Cycle(options.cycle))
+        self._rows, self._limits = model.term.inequalities(model)
+        self._B = CompactMatrix(self._rows, model.layout)
+        self._count = float(total(model.comm, len(self._limits)))
+
+    @property
+    def cycles(self) -> int:
+        return self._correction.cycles
+
+    def step(self) -> float:
+        model, term, B = self._model, self._model.term, self._B
+        if not self._count:
+            return 0.0
+        step, slack = np.zeros_like(model.x), self._limits - B.times(model.x[B.dofs])
+        term.hold(model, model.x, np.zeros(len(slack), bool))
+        if model.motions:
+            model.motions.hold(slice(None))
+        active = self._follow_path(step, slack)
+        term.hold(model, x := model.x + step, active)
+        if model.motions:
+            term.settle(x, model.motions)
+            term.truncate(model.level, x)
+        x += self._solve(self._residual(x - model.x), model.matrix.multiply, _REDUCTION**2)
+        term.project(x)
+        residual = self._residual(x - model.x)
+        gain = float(total(model.comm, (x - model.x) @ (model.residual + residual))) / 2
+        if not gain > 0:
+            return 0.0
+        model.x[:], model.residual[:] = x, residual
+        return gain
+
+    def _follow_path(self, step: NDArray, slack: NDArray) -> NDArray:
+        """Move `step` to near the solution, and return a mask of the active inequalities."""
+        model, B, comm = self._model, self._B, self._model.comm
+        length, work = self._scales(slack)
+        if not (length > 0 and work > 0):
+            return slack <= 0
+        s = np.maximum(slack, length)
+        forces, multipliers = model.residual.copy(), work / self._count / s
+        first = s / multipliers
+        with model.level.restored() as restore:
+            for _ in range(_MOST_STEPS):
+                mean = float(total(comm, s @ multipliers)) / self._count
+                done = abs(total(comm, [model.x @ model.rhs + step @ model.rhs]))[0]
+                if mean * self._count < _GAP * min(work, done):
+                    break
+                model.level.add(squares(self._rows, multipliers / s, model.layout, model.width))
+                defect, target = slack - B.times(step[B.dofs]) - s, np.zeros_like(s)
+                _, ds, dl = self._newton(forces, defect, s, multipliers, target)
+                t = min(1.0, self._room(s, ds, multipliers, dl))
+                reached = float(total(comm, (s + t * ds) @ (multipliers + t * dl))) / self._count
+                target += mean * (reached / mean) ** 3 - t * ds * dl
+                dx, ds, dl = self._newton(forces, defect, s, multipliers, target)
+                t = min(1.0, _TO_BOUNDARY * self._room(s, ds, multipliers, dl))
+                first, step[:] = s / multipliers, step + t * dx
+                s, multipliers = s + t * ds, multipliers + t * dl
+                restore()
+                forces = self._residual(step)
+        # On the path's last leg the slack of an active row falls faster than its multiplier.
+        return s / multipliers < first
+
+    def _scales(self, slack: NDArray) -> tuple[float, float]:
+        """Return a length and an energy, from the solution without obstacles if there is one."""
+        model, B = self._model, self._B
+        step = np.zeros_like(model.x)
+        if not model.motions:
+            step = self._solve(model.residual, model.matrix.multiply, _REDUCTION)
+        overlap = (B.times(step[B.dofs]) - slack).max(initial=0)
+        size = np.abs(B.times(model.x[B.dofs])).max(initial=0) if model.motions else 0.0
+        work = abs(total(model.comm, model.x @ model.rhs)) if model.motions else 0.0
+        length = total(model.comm, max(overlap, size), MPI.MAX)
+        return float(length), float(work + total(model.comm, step @ model.residual))
+
+    def _newton(
+        self, forces: NDArray, defect: NDArray, s: NDArray, multipliers: NDArray, target: NDArray
+    ) -> tuple[NDArray, NDArray, NDArray]:
+        """Return the changes of x, slacks and multipliers that bring their products to `target`."""
+        B, weights, rhs = self._B, multipliers / s, forces.copy()
+        rhs[B.dofs] -= B.transposed(target / s - weights * defect)
+        left_out = weights * ~short_rows(self._rows)
+
+        def multiply(x: NDArray, result: NDArray) -> None:
+            self._model.level.matrix.multiply(x, result)
+            result[B.dofs] += B.transposed(left_out * B.times(x[B.dofs]))
+
+        dx = self._solve(rhs, multiply, _REDUCTION)
+        ds = defect - B.times(dx[B.dofs])
+        return dx, ds, target / s - multipliers - weights * ds
+
+    def _solve(self, rhs: NDArray, multiply: Product, reduction: float) -> NDArray:
+        return self._correction.by_cg(rhs, multiply, reduction, _MOST_CG_STEPS)
+
+    def _room(self, s: NDArray, ds: NDArray, multipliers: NDArray, dl: NDArray) -> float:
+        """Return the longest step that keeps slacks and multipliers positive."""
+        shrinking = np.append(-ds / s, -dl / multipliers).max(initial=1e-300)
+        return 1 / float(total(self._model.comm, shrinking, MPI.MAX))
+
+    def _residual(self, step: NDArray) -> NDArray:
+        self._model.matrix.residual(self._model.residual, step, result := np.empty_like(step))
+        return result
