@@ -32,7 +32,7 @@ def dented_box(dim, n, refinements):
     )
 
 
-def active_sets(A, b, lower, upper):
+def active_sets(A, b, lower, upper, most_steps=100):
     """Factor by Cholesky for each active set, with one analysis. Return x and the steps."""
     ksp, reduced = PETSc.KSP().create(COMM), A.copy()
     reduced.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
@@ -50,7 +50,7 @@ def active_sets(A, b, lower, upper):
     ksp.pc.getFactorMatrix().setMumpsCntl(1, 1e-4)  # Fewer delayed pivots.
     x, rhs = A.createVecs()
     active = (upper <= 0) | (lower == upper)
-    for step in range(1, 100):
+    for step in range(1, most_steps):
         pattern.copy(reduced, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         x.array[:], rhs.array[:] = np.where(active, upper, 0), b.array_r
         reduced.zeroRowsColumns(np.flatnonzero(active).astype(PETSc.IntType), 1.0, x, rhs)

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 import displacement
+import hard
 import mixed
 import unfitted
 import unstructured
@@ -14,6 +15,7 @@ SECTIONS = {
     "ranks": displacement.ranks,
     "start_up": displacement.start_up,
     "single_mesh": unstructured.single_mesh,
+    "hard": hard.hard,
     "least_squares": mixed.least_squares,
     "dual": mixed.dual,
     "cutting": unfitted.cutting,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import reference
 import ufl
-from cases import BOTTOM, LEFT, TOP, box, dimension, dirichlet, rotation
+from cases import BOTTOM, FRONT, LEFT, TOP, box, dimension, dirichlet, rotation
 from dolfinx import fem
 
 import dolfinx_contact_mg as cmg
@@ -61,7 +61,9 @@ class Model:
         if self.support == "sags":
             self.bcs = [dirichlet(V, self.tags.find(LEFT), np.zeros(dim))]
         elif self.support == "loaded":
-            self.bcs = [dirichlet(V, self.tags.find(TOP), 0.0, k) for k in range(dim - 1)]
+            self.bcs = [
+                dirichlet(V, self.tags.find((TOP, FRONT)[k]), 0.0, k) for k in range(dim - 1)
+            ]
 
     def move(self, x):
         growth = np.log(self.grading)
@@ -94,9 +96,12 @@ class Model:
     def check(self, problem):
         """Compare with SciPy: within 1e-5, or as near as two roundings of the form come."""
         conditions = [(self.tags.find(BOTTOM), lambda x: (-self.up, self.gap(x.T)))]
-        first = (
-            (lambda gaps: gaps <= gaps.min() + self.sink / 10) if self.support == "loaded" else None
-        )
+        u = reference.values(problem.u).reshape(-1, self.dim)
+        reach = -u[reference.nodes_on(self.V, self.tags.find(BOTTOM))] @ self.up
+
+        def first(gaps):
+            """The nodes that touch in our answer are only SciPy's first guess."""
+            return gaps - reach < 1e-10 * self.sink
 
         def errors(factor):
             scale = fem.Constant(self.V.mesh, factor)
@@ -106,6 +111,8 @@ class Model:
             return u, force / factor
 
         exact, computed = errors(1.0), (reference.values(problem.u), problem.forces[0])
+        if not (exact[1].any() or computed[1].any()):  # Nothing touches.
+            exact = exact[:1]
         found = max(map(reference.distance, computed, exact))
         if found > 1e-5:
             rounding = max(max(map(reference.distance, errors(f), exact)) for f in (0.7, 1.3))

@@ -43,17 +43,17 @@ def integral(form, **keywords):
     return COMM.allreduce(fem.assemble_scalar(fem.form(form, **keywords)))
 
 
-def matrix_of(a):
-    matrix = petsc.assemble_matrix(fem.form(a))
+def matrix_of(a, **keywords):
+    matrix = petsc.assemble_matrix(fem.form(a, **keywords))
     matrix.assemble()
     result = gather_matrix(matrix)
     matrix.destroy()
     return result
 
 
-def vector_of(L):
+def vector_of(L, **keywords):
     result = fem.Function(L.arguments()[0].ufl_function_space())
-    fem.assemble_vector(result.x.array, fem.form(L))
+    fem.assemble_vector(result.x.array, fem.form(L, **keywords))
     result.x.scatter_reverse(la.InsertMode.add)
     return values(result)
 

@@ -55,12 +55,13 @@ class Cycle:
         else:
             level.matrix.residual(level.rhs, level.x, level.residual)
         smoother = level.strong or level.smoother
-        smoother.forward(level.x, level.residual, box, self.options.sweeps)
+        sweeps = self.options.sweeps * (2 if level.accelerated else 1)
+        smoother.forward(level.x, level.residual, box, sweeps)
         self.correct(level, level.x, level.residual, box, level.work)
         level.x += level.work
         if box:
             box.project(level.x)
-        smoother.backward(level.x, level.rhs, box, self.options.sweeps)
+        smoother.backward(level.x, level.rhs, box, sweeps)
 
     def correct(
         self, level: Level, x: NDArray, residual: NDArray, box: Box | None, correction: NDArray

@@ -86,6 +86,13 @@ class Term(Protocol):
     def clip(self, x: NDArray, step: NDArray) -> bool:
         """Make `x + step` feasible. Return whether that changed this rank's share of `step`."""
 
+    def collisions(self, model: "Model", step: NDArray, product: NDArray) -> NDArray:
+        """Return a column for each of this rank's constraints that a step crosses.
+
+        It has the length at which that happens and, for the part c of the step that crosses it,
+        c . residual, c . `product` (which is A step) and c . A c / 2.
+        """
+
     def longest_step(self, x: NDArray, step: NDArray) -> float:
         """Return how far this rank's share of `x` can follow a step, which is given at `dofs`."""
 

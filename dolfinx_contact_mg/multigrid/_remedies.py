@@ -20,9 +20,9 @@ _OPERATIONS_PER_NONZERO = 300
 # A coarse factorisation may cost this many cycles. The finest level needs about this many of them.
 _COARSE_CYCLES, _FACTORISATIONS = 10, 6
 _MEMORY_SHARE = 0.7
-# Plain cycles are judged after this many. The active set creeps if it moves in so many steps on
-# end (twice as many with direct solves), or in a few that each need a new factorisation.
-_WATCHED, _MOVES, _DEAR_MOVES = 4, 7, 3
+# Plain cycles are judged after this many. The active set creeps if so many steps with good
+# corrections gain little, or a few that each factor anew.
+_WATCHED, _MOVES, _DEAR_MOVES = 4, 12, 3
 _CREEPING_RATE = 0.9
 
 
@@ -66,16 +66,14 @@ class Remedies:
             self._steps = self._moves = 0
             progress.forget()
         elif level.accelerated or level.is_direct:
-            moving, dear = progress.moved and progress.rate > 0.3, factored and level.is_direct
-            self._moves = self._moves + 1 if moving else 0
-            steady = moving and dear and progress.moved > 0.5 * self._moved
+            self._moves += progress.rate > _SLOW
+            steady = factored and progress.rate > _SLOW and progress.moved > 0.5 * self._moved
             self._dear_moves = self._dear_moves + 1 if steady else 0
         self._moved = progress.moved
-        if self._moves >= _MOVES * (1 + level.is_direct) or self._dear_moves >= _DEAR_MOVES:
+        if self._moves >= _MOVES or self._dear_moves >= _DEAR_MOVES:
             # The interior start needs many linear solves, so it tries a factorisation first.
-            while self.improve(level, _CREEPING_RATE):
-                self._moves = _MOVES
-            self._creeps = self._moves > _MOVES or self._dear_moves >= _DEAR_MOVES
+            self._creeps = not self.improve(level, _CREEPING_RATE)
+            self._moves = _MOVES - 4
 
     def improve(self, level: Level, rate: float) -> bool:
         """Apply the next remedy if cycles of this `rate` call for it. Tell if there was one."""

@@ -87,7 +87,13 @@ class MonotoneMultigrid:
         driver, prefix = self._driver, f"{snes.getOptionsPrefix() or ''}snes_mmg_"
         driver.options = replace(driver.options, prefix=prefix)
         term, error = self._terms[0] if self._terms else (_read_bounds(snes, solution), np.inf)
-        driver.solve(_SnesEnergy(snes, solution), term, Stopping(snes, solution), error)
+        # With this flag PETSc refuses the reason "iterating". It acts on it once we return.
+        raises = snes.getErrorIfNotConverged()
+        snes.setErrorIfNotConverged(False)
+        try:
+            driver.solve(_SnesEnergy(snes, solution), term, Stopping(snes, solution), error)
+        finally:
+            snes.setErrorIfNotConverged(raises)
 
 
 class _SnesEnergy:

@@ -225,14 +225,16 @@ def test_newton_steps_that_would_overshoot_are_damped():
     system = System()
     stiffness = system.A.copy()
     stiffness.scale(1e-4)
+    goal = system.x.duplicate()
+    goal.array[:] = 3.0 * (system.A.getDiagonal().array != 1)  # It is zero at the Dirichlet dofs.
 
     def function(snes, x, value):
         stiffness.mult(x, value)
-        value.array[:] += np.arctan(x.array_r - 3.0)
+        value.array[:] += np.arctan(x.array_r - goal.array_r)
 
     def jacobian(snes, x, matrix, _):
         stiffness.copy(matrix)
-        matrix.setDiagonal(1 / (1 + (x - 3.0) * (x - 3.0)), PETSc.InsertMode.ADD)
+        matrix.setDiagonal(1 / (1 + (x - goal) * (x - goal)), PETSc.InsertMode.ADD)
 
     snes, value = system.monotone(bounds=False), system.x.duplicate()
     snes.setFunction(function, value.duplicate())

@@ -86,7 +86,8 @@ def test_each_remedy_can_be_forced(option, rows, support):
 @parallel
 def test_remedies_can_be_forbidden():
     never = {f"snes_mmg_{name}": "never" for name in ("strong_smoother", "factorisation")}
-    problem = Model(**BEAM).problem(snes_max_it=30, snes_mmg_interior_start="never", **never)
+    model = Model(**WITH_FACTORS["plate"])
+    problem = model.problem(snes_max_it=30, snes_mmg_interior_start="never", **never)
     with pytest.raises(cmg.ConvergenceError):
         problem.solve()
     assert problem.report.remedies == [] and problem.report.cycles == 30
@@ -109,7 +110,9 @@ def test_what_was_learnt_holds_for_the_next_solve():
     first = problem.report
     problem.u.x.array[:] = 0.0
     problem.solve()
-    assert problem.report.cycles <= first.cycles - 3 and "strong smoother" in str(problem.report)
+    assert len(problem.report.residuals) <= len(first.residuals) - 3 and "strong smoother" in str(
+        problem.report
+    )
 
 
 @parallel
@@ -135,7 +138,8 @@ def test_a_cut_ring_thinner_than_a_coarse_cell(kind):
     a = density * domain.dx + cmg.ghost_penalty(domain, u, v, material)
     L, feet = 1e-4 * v[1] * domain.dx, fem.locate_dofs_geometrical(V, lambda x: x[1] < 1e-9)
     given = {"bcs": [fem.dirichletbc(np.zeros(2), feet, V)]}
-    A, b = reference.matrix_of(a), reference.vector_of(L)
+    maps = {"entity_maps": domain.entity_maps}
+    A, b = reference.matrix_of(a, **maps), reference.vector_of(L, **maps)
     if kind == "contact":
         ceiling = cmg.Contact(domain, gap=lambda x: 0.3922 - x[1], normal=(0, 1))
         problem = cmg.ContactProblem(a, L, constraints=[ceiling], **given)

@@ -48,7 +48,7 @@ class Level:
         strong: A smoother that linear cycles use in place of the usual one.
         exact: Whether cycles end here with a direct solve, though there are coarser levels.
         remedies: What has been tried on a finest level, which is then `accelerated` by a Krylov
-            method. While it `may_improve` further, that method gives up early.
+            method and twice the sweeps. While it `may_improve`, that method gives up early.
         convex: Whether negative curvature is an error.
         robin: The share of the diagonal that a patch smoother adds on each patch's rim.
     """

@@ -23,7 +23,8 @@ class Correction:
 
     def __init__(self, model: Model, cycle: Cycle) -> None:
         self._model, self._cycle, self._result = model, cycle, np.empty_like(model.x)
-        self.cycles, self.rate = 0, 0.0
+        self.cycles = 0
+        self.rate: float | None = None
 
     def by_cycle(self, forces: NDArray, *, smoothed: bool = False) -> NDArray:
         """Run one cycle. If the forces are `smoothed` already, only its coarse part runs."""
@@ -50,11 +51,11 @@ class Correction:
         reduction: float,
         most_steps: int,
     ) -> NDArray:
-        """Iterate until a step is the share `reduction` of the result, in the energy norm."""
+        """Iterate until the next step would be the share `reduction` of the result, in the energy norm."""
         model, before = self._model, self.cycles
         model.term.free_forces(forces := forces.copy())
         result, direction, product = (np.zeros_like(forces) for _ in range(3))
-        gains, last, self.rate = list[float](), np.inf, 0.0
+        gains, last = list[float](), np.inf
         while len(gains) < most_steps:
             step = self.by_cycle(forces)
             size = float(total(model.comm, step @ forces))
@@ -70,8 +71,9 @@ class Correction:
             gains.append(size**2 / curvature)
             if span := min(len(gains) - 1, _PATIENCE):
                 self.rate = (gains[-1] / gains[-1 - span]) ** (0.5 / span)
-            hopeless = len(gains) > _PATIENCE and self.rate > _HOPELESS and model.level.may_improve
-            if gains[-1] <= reduction**2 * sum(gains) or hopeless:
+            rate = 1.0 if self.rate is None else min(self.rate, 1.0)
+            hopeless = len(gains) > _PATIENCE and rate > _HOPELESS and model.level.may_improve
+            if gains[-1] * rate**2 <= reduction**2 * sum(gains) or hopeless:
                 break
         if model.level.exact:  # These steps only refine one direct solve.
             self.cycles = before + 1

@@ -19,8 +19,7 @@ def search_line(model: Model, correction: NDArray) -> None:
     """Make a `correction` feasible, and move the iterate to the lowest energy along it."""
     term, x = model.term, model.x
     wanted = correction[term.dofs]
-    clipped = term.clip(x, correction) and len(term.box.dofs) > 0
-    slope, curvature, clipped = _measure(model, correction, clipped)
+    slope, curvature, clipped = _measure(model, correction, term.clip(x, correction))
     if clipped and slope < _SPOILED * curvature:
         correction[term.dofs] = wanted
         correction *= _best_scale(model, correction)
@@ -51,18 +50,11 @@ def _best_scale(model: Model, correction: NDArray) -> float:
     Shortening it before the projection lets nodes reach the obstacle; shortening it after does
     not. A floating body needs this, as its correction is a huge rigid motion.
     """
-    (x, residual), level, box = model.point, model.level, model.term.box
     slope, curvature, _ = _measure(model, correction, False)
-    wanted, (below, above) = correction[box.dofs], box.room(x)
-    blocked = (wanted < below) | (wanted > above)
-    dofs, reach = box.dofs[blocked], np.clip(wanted, below, above)[blocked] / wanted[blocked]
-    order = np.argsort(reach)
-    dofs, reach = dofs[order], reach[order]
-    # A dof that reaches its bound at length s loses (t - s) c at length t. Each loss is taken to
-    # act alone, so the energy it costs is a quadratic in t, summed over the dofs with s < t.
-    c = correction[dofs]
-    force, push = residual[dofs] * c, level.work[dofs] * c
-    spring = level.magnitudes[dofs] * c**2 / 2
+    hits = model.term.collisions(model, correction, model.level.work)
+    reach, force, push, spring = hits[:, np.argsort(hits[0])]
+    # A constraint that is reached at length s takes away (t - s) times its share of the step at
+    # length t. Each loss is taken to act alone, so it costs an energy that is quadratic in t.
     terms = [(spring * reach - force) * reach, force + (push - 2 * spring) * reach, spring - push]
     sums = np.pad(np.cumsum(terms, axis=1), ((0, 0), (1, 0)))
     t = _TRIAL_LENGTHS

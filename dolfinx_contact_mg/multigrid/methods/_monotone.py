@@ -12,7 +12,7 @@ from ._line_search import PlaneSearch, search_line
 # That pays only if the problem is hard.
 _ONE_WAY_STEPS = 8
 # How far conjugate gradients go, and in how many steps at most.
-_ROUGH, _FINE = (0.15, 6), (3e-3, 12)
+_ROUGH, _FINE = (0.2, 6), (2e-3, 12)
 
 
 class MonotoneCycle:
@@ -61,6 +61,8 @@ class MonotoneCycle:
         if not (level.convex and level.accelerated):
             return correction.by_cycle(model.residual, smoothed=model.term.smooths)
         reduction, most_steps = _ROUGH if moved and not level.exact else _FINE
+        # A slow rate may stem from the cycle as it was before a remedy.
+        correction.rate = None if (correction.rate or 0) > _ROUGH[0] * 2 else correction.rate
         result = correction.by_cg(model.residual, model.matrix.multiply, reduction, most_steps)
-        self.rate = correction.rate
+        self.rate = correction.rate or 0.0
         return result

@@ -18,6 +18,7 @@ _STRETCH = 1.4
 _THIN = 0.62
 # A patch is factored in a dense work space, so larger clusters are cut into overlapping pieces.
 _MOST_DOFS, _OVERLAP = 4000, 0.1
+_SWEEPS = 2
 
 
 class ClusterSmoother:
@@ -35,14 +36,14 @@ class ClusterSmoother:
 
     def forward(self, x: NDArray, residual: NDArray, box: Box | None, sweeps: int) -> None:
         self._usual.forward(x, residual, box, sweeps)
-        self._patches.forward(x, residual, box, (sweeps + 1) // 2)
+        self._patches.forward(x, residual, box, min(sweeps, _SWEEPS))
 
     def backward(self, x: NDArray, rhs: NDArray, box: Box | None, sweeps: int) -> None:
-        self._patches.backward(x, rhs, box, (sweeps + 1) // 2)
+        self._patches.backward(x, rhs, box, min(sweeps, _SWEEPS))
         self._usual.backward(x, rhs, box, sweeps)
 
     def reverse(self, x: NDArray, residual: NDArray, box: Box | None, sweeps: int) -> None:
-        self._patches.reverse(x, residual, box, (sweeps + 1) // 2)
+        self._patches.reverse(x, residual, box, min(sweeps, _SWEEPS))
         self._usual.reverse(x, residual, box, sweeps)
 
 

@@ -123,6 +123,13 @@ class Box:
         step[self.dofs] = clipped = np.clip(wanted, *self.room(x))
         return bool((clipped != wanted).any())
 
+    def collisions(self, model: Model, step: NDArray, product: NDArray) -> NDArray:
+        wanted = step[self.dofs]
+        allowed = np.clip(wanted, *self.room(model.x))
+        dofs, c = self.dofs[blocked := allowed != wanted], wanted[blocked]
+        forces = model.residual[dofs], product[dofs], model.level.magnitudes[dofs] * c / 2
+        return np.array([allowed[blocked] / c, *(c * part for part in forces)])
+
     def along(self, x: NDArray, steps: NDArray) -> tuple[NDArray, NDArray]:
         below, above = self.room(x)
         return np.zeros(len(steps)), (steps[:, (below >= 0) | (above <= 0)] != 0).any(axis=1)

@@ -135,6 +135,15 @@ class LinearRows:
             step[self.dofs] += self.projection.project(wanted, 0 * self._multipliers) - wanted
         return violated
 
+    def collisions(self, model: Model, step: NDArray, product: NDArray) -> NDArray:
+        projection, dofs = self.projection, self.dofs
+        c, slack = projection.B.times(step[dofs]), np.maximum(projection.slack(model.x[dofs]), 0)
+        forces = [
+            projection.B.times(v[dofs] / projection.diagonal) for v in (model.residual, product)
+        ]
+        hit = (c > slack) & ~self._active
+        return np.array([slack[hit] / c[hit], *(c[hit] * part[hit] for part in (*forces, c / 2))])
+
     def longest_step(self, x: NDArray, step: NDArray) -> float:
         projection, values = self.projection, x[self.dofs]
         rates, noise = projection.B.times(step), projection.noise(values)

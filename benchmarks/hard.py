@@ -1,0 +1,28 @@
+"""Hard models, beside primal-dual active sets with MUMPS on the same system."""
+
+from measure import table, time_within, timed
+
+import numpy as np
+from hard_models import MODELS
+from mixed import active_sets
+
+import dolfinx_contact_mg as cmg
+
+
+def hard(_):
+    rows = []
+    for name, make in MODELS.items():
+        body, degree = make()
+        problem = cmg.PrimalProblem(body, degree=degree)
+        solver = problem._solver
+        if not rows:  # This compiles the kernels.
+            cmg.PrimalProblem(body, degree=degree).solve()
+        ours, report = time_within(problem.solve, (solver, "solve"))[1], problem.report
+        system = *solver._operands, *solver._terms[0][0].box.limits[1:]
+        peer, (x, steps) = timed(lambda system=system: active_sets(*system, most_steps=500))
+        error = np.abs(solver._x.array_r - x).max() / np.abs(x).max()
+        rows.append([name, len(x), report.cycles, report.factorisations, ours, steps, peer])
+        rows[-1] += [peer / ours, error]
+        assert error < 1e-4, rows[-1]
+    heading = ["Model", "Dofs", "Cycles", "Factorisations", "s", "Peer's steps", "s"]
+    table("Hard models", [*heading, "Times as fast", "Difference"], rows)
