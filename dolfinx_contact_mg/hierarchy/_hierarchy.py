@@ -13,9 +13,16 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import ArrayLike
 
-from ..algebra._parallel import lasting
+from ..algebra._parallel import anywhere, lasting
 from ..algebra._petsc import from_nodal
-from ..spaces._entities import entity_mask, lagrange_degree
+from ..algebra._sparse import select_rows
+from ..spaces._entities import (
+    entity_mask,
+    global_indices,
+    lagrange_degree,
+    layout_of,
+    matching_nodes,
+)
 from ._overlap import Overlap
 from ._refinement import Refinement, refine
 from ._snap import Snap, snap_boundary
@@ -172,13 +179,22 @@ class MeshHierarchy:
                 "The function space is on another mesh than the hierarchy's finest. Build the "
                 "space, the forms and the tags on hierarchy.mesh."
             )
+        plain = self._lagrange(degree)
         for link, (coarse, fine) in zip(self._links, pairwise(self._meshes), strict=True):
             if degree not in link.known:
                 source = fem.functionspace(coarse, ("Lagrange", degree))
-                target = V if fine is V.mesh else fem.functionspace(fine, ("Lagrange", degree))
+                target = plain if fine is V.mesh else fem.functionspace(fine, ("Lagrange", degree))
                 owned = source.dofmap.index_map.size_local
                 link.known[degree] = link.interpolation(source, target), owned
-        return [link.known[degree] for link in self._links]
+        result = [link.known[degree] for link in self._links]
+        # A collapsed space numbers its nodes in a way of its own.
+        index_map = plain.dofmap.index_map
+        nodes = global_indices(index_map)[matching_nodes(V, plain)[: V.dofmap.index_map.size_local]]
+        differs = not np.array_equal(nodes, np.arange(*index_map.local_range))
+        if result and anywhere(lasting(V.mesh.comm), differs):
+            (rows, owned), (distinct, places) = result[-1], np.unique(nodes, return_inverse=True)
+            result[-1] = select_rows(rows, layout_of(V.mesh, index_map), distinct)[places], owned
+        return result
 
 
 def _check_mesh(mesh: Mesh) -> None:

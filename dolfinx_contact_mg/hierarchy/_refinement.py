@@ -1,5 +1,7 @@
 """One step of refinement, which records where each new cell lies in its parent."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
@@ -21,6 +23,8 @@ from ..spaces._geometry import cell_points, coordinate_basis, lagrange_basis, ta
 
 # Children stay with their parent's rank until the fullest rank has this much more than its share.
 _IMBALANCE = 1.1
+# Edges are compared on a grid with this many steps across the mesh.
+_GRID = 2.0**32
 
 
 @dataclass(frozen=True)
@@ -65,7 +69,28 @@ class Refinement:
         )
         kept = nonzero[keys]
         shape = len(keys), coarse.dofmap.index_map.size_global
+        if basis.degree == 1 and self.coarse.geometry.cmaps[0].degree > 1:
+            x = node_coordinates(fine)[: len(keys), :dim]
+            weights = self._keeping_linear(cells, lattice[keys], x)
+            kept = np.abs(weights) > 1e-10
+            starts = np.concatenate([[0], np.cumsum(kept.sum(axis=1))])
+            return scipy.sparse.csr_array((weights[kept], nodes[kept], starts), shape=shape)
         return scipy.sparse.csr_array((table[keys][kept], nodes[kept], starts), shape=shape)
+
+    def _keeping_linear(self, cells: NDArray, points: NDArray, x: NDArray) -> NDArray:
+        """Return weights of the parents' vertices that give linear functions their values at `x`.
+
+        On curved cells, functions of degree 1 only come close to a rotation. It then has a trace of
+        energy, and a coarse level that held it less well than the finest could not correct it.
+        """
+        table = lagrange_basis(self.fine, 1).tabulate(1, points)[..., 0]
+        values, slopes = table[0], table[1:].swapaxes(0, 1)
+        vertices = self.from_parents(cell_points(self.coarse, slice(None)), cells)
+        offsets = vertices[:, : values.shape[1]] - x[:, None]
+        steps = np.linalg.solve(
+            (slopes @ offsets).swapaxes(1, 2), (values[:, None] @ offsets).swapaxes(1, 2)
+        )
+        return values - (steps * slopes).sum(axis=1)
 
 
 def refine(mesh: dmesh.Mesh, cells: NDArray | None) -> Refinement:
@@ -85,12 +110,29 @@ def refine(mesh: dmesh.Mesh, cells: NDArray | None) -> Refinement:
     straight = mesh
     if curved := mesh.geometry.cmaps[0].degree > 1:
         straight = fem.interpolate_geometry(mesh, fem.coordinate_element(topology.cell_type, 1))
-    result = (
-        _split_simplices(straight, cells, partitioner)
-        if simplices
-        else _split_boxes(straight, partitioner)
-    )
-    return _with_geometry_of(mesh, result) if curved else result
+    if simplices:
+        with _on_grid(straight):
+            result = _split_simplices(straight, cells, partitioner)
+    else:
+        result = _split_boxes(straight, partitioner)
+    return _with_geometry_of(mesh, result) if curved or simplices else result
+
+
+@contextmanager
+def _on_grid(mesh: dmesh.Mesh) -> Iterator[None]:
+    """Give the mesh whole numbers for coordinates, which are the same in any unit of length.
+
+    DOLFINx splits the longest edge first, and rounding would choose among equal ones.
+    """
+    x, comm = mesh.geometry.x, lasting(mesh.comm)
+    true = x.copy()
+    low = total(comm, x.min(axis=0, initial=np.inf), MPI.MIN)
+    size = total(comm, (x - low).max(initial=0), MPI.MAX)
+    x[:] = np.rint((x - low) / size * _GRID)
+    try:
+        yield
+    finally:
+        x[:] = true
 
 
 def _split_simplices(mesh: dmesh.Mesh, cells: NDArray | None, partitioner: Any) -> Refinement:
@@ -182,15 +224,20 @@ def _stay(comm: MPI.Intracomm, parts: int, neighbours: Any, ghosting: bool) -> A
     return graph.adjacencylist(destinations, offsets)._cpp_object
 
 
-def _with_geometry_of(curved: dmesh.Mesh, straight: Refinement) -> Refinement:
-    """Place the fine mesh's nodes by the maps of the curved parent cells."""
-    fine = fem.interpolate_geometry(straight.fine, curved.geometry.cmaps[0])
-    result = Refinement(curved, fine, straight.parents, straight.corners)
-    basis, geometry = coordinate_basis(curved), fine.geometry
+def _with_geometry_of(coarse: dmesh.Mesh, straight: Refinement) -> Refinement:
+    """Place the fine mesh's nodes by the maps of the parent cells."""
+    fine, cmap = straight.fine, coarse.geometry.cmaps[0]
+    if cmap.degree > 1:
+        fine = fem.interpolate_geometry(fine, cmap)
+    result = Refinement(coarse, fine, straight.parents, straight.corners)
+    basis, geometry = coordinate_basis(coarse), fine.geometry
     layout = layout_of(fine, geometry.index_map())
     cells, places = one_cell_per_node(geometry.dofmaps[0], layout.owned)
-    weights = tabulate(basis, result.in_parent(cells, basis.points, places))
-    outlines = result.from_parents(cell_points(curved, slice(None)), cells)
+    points = result.in_parent(cells, basis.points, places)
+    weights = tabulate(basis, points)
+    if cmap.degree == 1:  # Exact weights leave old vertices, and flat sides, where they are.
+        weights = np.rint(2 * weights) / 2
+    outlines = result.from_parents(cell_points(coarse, slice(None)), cells)
     x = np.einsum("pn,pna->pa", weights, outlines)
     geometry.x[:, : geometry.dim] = layout.fetch(x, global_indices(geometry.index_map()))
     return result

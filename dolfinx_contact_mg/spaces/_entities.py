@@ -87,6 +87,14 @@ def one_cell_per_node(dofmap: NDArray, nodes: int) -> tuple[NDArray, NDArray]:
     return np.divmod(places[:nodes], dofmap.shape[1])
 
 
+def matching_nodes(space: fem.FunctionSpace, other: fem.FunctionSpace) -> NDArray:
+    """Return the local node of `other`, of the same mesh and degree, at each one of `space`."""
+    index_map = space.dofmap.index_map
+    result = np.zeros(index_map.size_local + index_map.num_ghosts, np.int32)
+    result[space.dofmap.list] = other.dofmap.list
+    return result
+
+
 def cell_facets(mesh: Mesh) -> NDArray:
     """Return the facets of each local cell. Collective."""
     dim = mesh.topology.dim
