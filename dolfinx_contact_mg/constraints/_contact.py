@@ -38,6 +38,9 @@ class Contact:
             it is the body's outward normal.
         against: The `CutDomain` beyond the surface of `where`. The condition is then on the
             difference of their displacements, and the gap is 0 by default.
+        weight: The factor in the measure of the forms, such as the radius or a thickness, so that
+            `pressure` is a true pressure. It takes the same forms as `gap`, and may be 0 on an
+            axis. Forces stay those of the weighted forms.
     """
 
     def __init__(
@@ -48,6 +51,7 @@ class Contact:
         gap: Value = None,
         normal: Value = None,
         against: CutDomain | None = None,
+        weight: Value = None,
     ) -> None:
         self._where: Any = where
         self._against, self._is_unfitted = against, isinstance(where, CutDomain)
@@ -57,7 +61,7 @@ class Contact:
                     "Contact against another body needs two CutDomains, and no obstacle."
                 )
             gap = 0.0 if gap is None else gap
-        self.obstacle, self.gap, self.normal = obstacle, gap, normal
+        self.obstacle, self.gap, self.normal, self.weight = obstacle, gap, normal, weight
         self._check()
 
     def _check(self) -> None:
@@ -69,9 +73,14 @@ class Contact:
             raise ValueError("The obstacle must be a Plane, a Sphere or a SignedDistance.")
 
     def _half_spaces(self, surface: Surface, part: int, coordinates: NDArray) -> HalfSpaces:
-        """Return the condition at each owned node with a finite gap. Collective."""
+        """Return the condition at each owned node with a finite gap. Collective.
+
+        The surface keeps the weight and the gaps, for the results.
+        """
         self._check()
-        nodes, dim = surface.nodes[surface.holds(part)], surface.mesh.geometry.dim
+        surface.weigh(part, self.weight)
+        held, dim = surface.holds(part), surface.mesh.geometry.dim
+        nodes = surface.nodes[held]
         x = coordinates[nodes]
         if self.obstacle is not None:
             sizes = surface.sizes(part)
@@ -87,6 +96,7 @@ class Contact:
         kept = gaps != np.inf
         with shared_errors(surface.comm):
             normals = checked_half_spaces(x[kept, :dim], gaps[kept], normals[kept])
+        surface.gaps[part, held] = gaps
         return HalfSpaces(nodes[kept], normals, gaps[kept])
 
 

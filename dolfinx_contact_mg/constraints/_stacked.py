@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from ..algebra._parallel import Layout, refuse
+from ..algebra._parallel import Layout, refuse, total
 from ..algebra._sparse import CompactMatrix, Csr
 from ..multigrid.terms._projection import CONTRADICTION, Conditions
 from ._linear import TwoSided
+from ._sharing import shared
 
 # What is left of a row without its Dirichlet dofs counts only if it is more than this share.
 _IMMOBILE = 1e-9
@@ -67,6 +70,12 @@ class StackedConditions:
         """Return the conditions on a step from `x`."""
         limits = self.conditions.limits - self._rows.times(x[self._rows.dofs])
         return self.conditions._replace(limits=limits)
+
+    def shared(self, x: NDArray, multipliers: NDArray, costs: Sequence[NDArray]) -> NDArray:
+        """Return the cheapest multipliers of the solution `x`, given `costs` for each block."""
+        size = float(total(self._layout.comm, np.abs(x).max(initial=0), MPI.MAX)) or 1.0
+        slack, prices = self.shifted(x).limits / size, np.concatenate(costs)[self._sources]
+        return shared(self._layout, self.conditions, slack, multipliers, prices)
 
     def by_block(self, multipliers: NDArray) -> list[NDArray]:
         """Return the multipliers of each block's own rows, positive at an upper bound."""

@@ -1,6 +1,9 @@
 """The Lagrange nodes on a set of boundary facets: their normals, areas and values."""
 
 from collections.abc import Sequence
+from typing import Any
+
+from mpi4py import MPI
 
 import basix
 import numpy as np
@@ -9,7 +12,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
 from numpy.typing import ArrayLike, NDArray
 
-from ..algebra._parallel import Layout, lasting, refuse, shared_errors
+from ..algebra._parallel import Layout, lasting, refuse, shared_errors, total
 from ..spaces._entities import cell_facets, entity_mask, global_indices, layout_of, marked, spread
 from ..spaces._geometry import (
     cell_points,
@@ -20,6 +23,10 @@ from ..spaces._geometry import (
     tabulate,
 )
 from ..spaces._values import Value, as_symbolic, at_points, check_symbolic
+
+BAD_WEIGHT = "The weight must be finite and positive on the contact; only on an axis may it be 0."
+# A node's force tells little of the pressure if the weight leaves it less than this of its area.
+_FAINT = 0.25
 
 
 class BoundaryFacets:
@@ -50,7 +57,8 @@ class BoundaryFacets:
 class Surface(BoundaryFacets):
     """The owned `nodes` of a space on contact facets. Its use is collective.
 
-    Arrays "by facet" have the shape (facet, node of the facet, ...).
+    Arrays "by facet" have the shape (facet, node of the facet, ...). `gaps` has each part's last
+    gaps at the `nodes`.
     """
 
     def __init__(self, space: fem.FunctionSpace, parts: Sequence[ArrayLike]) -> None:
@@ -70,6 +78,8 @@ class Surface(BoundaryFacets):
         self._expressions: dict[object, fem.Expression] = {}
         # The vertex functions of P2 integrate to zero over a triangle, so hats stand in for them.
         self._by_hats = self._basis.degree == 2 and mesh.topology.cell_name() == "tetrahedron"
+        self.gaps = np.full((len(parts), len(self.nodes)), np.inf)
+        self._weighted: dict[int, NDArray] = {}
         self.measure()
 
     def measure(self) -> None:
@@ -77,21 +87,45 @@ class Surface(BoundaryFacets):
         mesh, cell = self.mesh, self.mesh.basix_cell()
         facet_type = basix.cell.subentity_types(cell)[-2][0]
         points, weights = basix.make_quadrature(facet_type, 2 * self._basis.degree + 2)
-        self._weights = np.zeros(self.facet_nodes.shape)
+        self._points, self._measures = points, np.empty((len(self.facets), len(points)))
+        self._samples = np.empty((len(self._closures), len(points), mesh.topology.dim))
         self.normals = np.empty((*self.facet_nodes.shape, mesh.geometry.dim))
-        tests = lagrange_basis(mesh, 1) if self._by_hats else self._basis
         for side, normal in enumerate(facet_planes(mesh)[0]):
             which = np.flatnonzero(self.sides == side)
             origin, edges = self._facet_map(side)
-            samples = origin + points @ edges
+            self._samples[side] = samples = origin + points @ edges
             tangents = jacobians(mesh, self.cells[which], samples) @ edges.T
-            areas = np.sqrt(np.linalg.det(tangents.swapaxes(2, 3) @ tangents)) * weights
-            values = tabulate(tests, samples)[:, tests.entity_closure_dofs[-2][side]]
-            self._weights[which, : values.shape[1]] = areas @ values
+            areas = np.sqrt(np.linalg.det(tangents.swapaxes(2, 3) @ tangents))
+            self._measures[which] = areas * weights
             at_nodes = jacobians(mesh, self.cells[which], self._basis.points[self._closures[side]])
             self.normals[which] = normal @ np.linalg.inv(at_nodes)
         self.normals /= np.linalg.norm(self.normals, axis=2, keepdims=True)
-        self._areas = self._weights.sum(axis=1)
+        self._integrals, self.areas = self._tested(self._measures), self._measures.sum(axis=1)
+
+    def weigh(self, part: int, weight: Value) -> None:
+        """Read the factor in the measure of a part, or None."""
+        self._weighted.pop(part, None)
+        if weight is None:
+            return
+        members, values = self.members[part], np.zeros(self._measures.shape)
+        if (symbolic := as_symbolic(weight)) is None:
+            x = self._positions(self._samples)[members]
+            x = np.pad(x.reshape(-1, x.shape[2]), ((0, 0), (0, 3 - x.shape[2])))
+            with shared_errors(self.comm):
+                values[members] = at_points(weight, x, 1, "weight").reshape(-1, values.shape[1])
+        else:
+            check_symbolic(symbolic, self.mesh, 1, "weight")
+            sampled = self._evaluate_by_facet(symbolic, 1, self._points, self._samples)
+            values[members] = sampled[members, :, 0]
+        refuse(self.comm, not np.isfinite(values).all(), BAD_WEIGHT)
+        largest = total(self.comm, values.max(initial=0), MPI.MAX)
+        refuse(self.comm, largest == 0 or (values < -1e-12 * largest).any(), BAD_WEIGHT)
+        self._weighted[part] = self._tested(self._measures * np.maximum(values, 0))
+
+    def shares(self, part: int) -> NDArray:
+        """Return the weighted area that each of the `nodes` stands for, raised where it is none."""
+        integrals = self._weighted.get(part, self.members[part, :, None] * self._integrals)
+        return self.sum(np.maximum(integrals, 1e-4 * integrals.sum(axis=1, keepdims=True)))
 
     def holds(self, part: int) -> NDArray:
         """Return a mask of the `nodes` in a part."""
@@ -99,7 +133,7 @@ class Surface(BoundaryFacets):
 
     def sizes(self, part: int) -> NDArray:
         """Return the typical length of the facets around each node of a part."""
-        return self._mean(part, self._by_facet(self._areas)) ** (1 / (self.mesh.geometry.dim - 1))
+        return self._mean(part, self._by_facet(self.areas)) ** (1 / (self.mesh.geometry.dim - 1))
 
     def outward_normals(self, part: int) -> NDArray:
         """Return the mean of the unit normals around each node of a part, weighted by area."""
@@ -113,7 +147,9 @@ class Surface(BoundaryFacets):
                 result = at_points(value, x, width, name)
             return result
         check_symbolic(symbolic, self.mesh, width, name)
-        return self._mean(part, self._evaluate_by_facet(symbolic, width))
+        (origin, edges), samples = self._facet_map(0), self._basis.points[self._closures]
+        points = np.round((samples[0] - origin) @ np.linalg.pinv(edges), 12)
+        return self._mean(part, self._evaluate_by_facet(symbolic, width, points, samples))
 
     def pressure(self, forces: NDArray) -> NDArray:
         """Turn each part's normal forces at the `nodes` into a pressure there, conserving force.
@@ -122,13 +158,15 @@ class Surface(BoundaryFacets):
         """
         hats = self._hats()
         loaded, force = np.zeros(self.facet_nodes.shape, bool), np.zeros(len(self.nodes))
-        for members, nodal in zip(self.members, forces, strict=True):
-            if self._by_hats:
-                shares = nodal / np.maximum(self.sum(self._by_facet(members)), 1)
-                nodal = self.sum(members[:, None] * (self.spread(shares) @ hats))
+        weights = self._integrals @ hats if self._by_hats else self._integrals
+        for part, (members, nodal) in enumerate(zip(self.members, forces, strict=True)):
+            if part in self._weighted:
+                nodal = self._unweighted(part, nodal) * self.sum(members[:, None] * weights)
+            elif self._by_hats:
+                nodal = self._on_hats(part, nodal)
             loaded |= members[:, None] & (self.spread(nodal) > 0)
             force += nodal
-        area = self.sum(loaded * self._weights)
+        area = self.sum(loaded * weights)
         result = force / np.where(area > 0, area, 1.0)
         if self._by_hats:
             between = np.zeros(self._halo.size)
@@ -139,9 +177,46 @@ class Surface(BoundaryFacets):
     def write(self, nodal: NDArray, function: fem.Function) -> None:
         """Set a scalar function of the same degree to values at the `nodes`, and else to zero."""
         space = function.function_space
-        dofs = space.dofmap.list[self.cells[:, None], self._closures[self.sides]].ravel()
-        values = self.spread(nodal).ravel()
+        dofs, values = self.dofs(space).ravel(), self.spread(nodal).ravel()
         function.x.array[:] = spread(self.mesh, space.dofmap.index_map, dofs, values)
+
+    def dofs(self, space: fem.FunctionSpace) -> NDArray:
+        """Return, by facet, the nodes of another space of the same degree."""
+        return space.dofmap.list[self.cells[:, None], self._closures[self.sides]]
+
+    def _tested(self, measures: NDArray) -> NDArray:
+        """Return, by facet, the integral of each node's function under these quadrature weights."""
+        return np.einsum("fp,fpn->fn", measures, self._by_side(self._basis, self._samples, True))
+
+    def _on_hats(self, part: int, forces: NDArray) -> NDArray:
+        """Move a part's nodal forces to the vertices."""
+        members = self.members[part]
+        shares = forces / np.maximum(self.sum(self._by_facet(members)), 1)
+        return self.sum(members[:, None] * (self.spread(shares) @ self._hats()))
+
+    def _unweighted(self, part: int, forces: NDArray) -> NDArray:
+        """Divide a part's nodal forces by their weighted areas.
+
+        Under the weight r, a quadratic function on the axis has no integral. Its hat stands in.
+        """
+        integrals, means = self._weighted[part], self._weighted[part].sum(axis=1) / self.areas
+        by_hats = _ratio(self._on_hats(part, forces), self.sum(integrals @ self._hats()))
+        if self._by_hats:
+            return by_hats
+        areas = self.sum(integrals)
+        faint = areas < _FAINT * self.sum(means[:, None] * self._integrals)
+        return np.where(faint, by_hats, _ratio(forces, areas))
+
+    def _by_side(self, basis: Any, samples: NDArray, own: bool = False) -> NDArray:
+        """Tabulate all functions, or the facet's `own`, at each facet's side of the `samples`."""
+        table = np.array([tabulate(basis, points) for points in samples])
+        if own:
+            table = np.take_along_axis(table, self._closures[:, None], axis=2)
+        return table[self.sides]
+
+    def _positions(self, samples: NDArray) -> NDArray:
+        maps = self._by_side(coordinate_basis(self.mesh), samples)
+        return maps @ cell_points(self.mesh, self.cells)
 
     def _hats(self) -> NDArray:
         """Return the hat functions of a facet's vertices at its nodes, as (node, vertex)."""
@@ -154,20 +229,20 @@ class Surface(BoundaryFacets):
         corners = basix.geometry(cell)[basix.topology(cell)[-2][side]]
         return corners[0], corners[1 : self.mesh.topology.dim] - corners[0]
 
-    def _evaluate_by_facet(self, value: ufl.core.expr.Expr, width: int) -> NDArray:
+    def _evaluate_by_facet(
+        self, value: ufl.core.expr.Expr, width: int, points: NDArray, samples: NDArray
+    ) -> NDArray:
+        """Evaluate at symmetric `points` of a facet, which are the cell's `samples` by side."""
         # On facets FFCx knows normals, but may permute the points; their positions undo that.
-        origin, edges = self._facet_map(0)
-        points = (self._basis.points[self._closures[0]] - origin) @ np.linalg.pinv(edges)
-        dim = self.mesh.geometry.dim
-        if value not in self._expressions:
+        dim, key = self.mesh.geometry.dim, (points.tobytes(), value)
+        if key not in self._expressions:
             components = [value[index] for index in np.ndindex(value.ufl_shape)]
             both = ufl.as_vector([*ufl.SpatialCoordinate(self.mesh), *components])
-            self._expressions[value] = fem.Expression(both, np.round(points, 12), self.mesh.comm)
+            self._expressions[key] = fem.Expression(both, points, self.mesh.comm)
         self.mesh.topology.create_entity_permutations()
         entities = np.column_stack([self.cells, self.sides]).astype(np.int32)
-        values = self._expressions[value].eval(self.mesh, entities)
-        maps = tabulate(coordinate_basis(self.mesh), self._basis.points)[self._closures[self.sides]]
-        x = maps @ cell_points(self.mesh, self.cells)
+        values = self._expressions[key].eval(self.mesh, entities)
+        x = self._positions(samples)
         order = np.abs(x[:, :, None] - values[:, None, :, :dim]).sum(axis=3).argmin(axis=2)
         values = np.take_along_axis(values[:, :, dim:], order[:, :, None], axis=1)
         return np.broadcast_to(values, (*order.shape, width))
@@ -186,8 +261,12 @@ class Surface(BoundaryFacets):
         return self._halo.extend(nodal)[self._places]
 
     def _mean(self, part: int, by_facet: NDArray) -> NDArray:
-        weights = self._by_facet(self._areas * self.members[part])
+        weights = self._by_facet(self.areas * self.members[part])
         with np.errstate(invalid="ignore"):
             weighted = np.where(weights.T > 0, by_facet.T * weights.T, 0).T
         area, sums = self.sum(weights), self.sum(weighted)
         return (sums[area > 0].T / area[area > 0]).T
+
+
+def _ratio(forces: NDArray, areas: NDArray) -> NDArray:
+    return forces / np.where(areas > 0, areas, np.inf)

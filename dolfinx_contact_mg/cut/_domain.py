@@ -10,6 +10,7 @@ from dolfinx import fem
 from dolfinx.mesh import EntityMap, Mesh
 
 from ..algebra._parallel import anywhere
+from ..algebra._petsc import require_real_scalars
 from ..hierarchy._hierarchy import MeshHierarchy
 from ..spaces._values import Value, at_nodes
 from ._clipped import Clipped
@@ -29,6 +30,7 @@ class CutDomain:
     """
 
     def __init__(self, hierarchy: MeshHierarchy | Mesh, level_set: Value) -> None:
+        require_real_scalars()
         if not isinstance(hierarchy, MeshHierarchy):
             hierarchy = MeshHierarchy([hierarchy])
         space = hierarchy._lagrange(1)

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeGuard
 
 from petsc4py import PETSc
@@ -109,7 +110,8 @@ class Assembler:
             self.matrix.zeroEntries()
             petsc.assemble_matrix(self.matrix, self._form, bcs=list(bcs))
         else:
-            blocks = petsc.assemble_matrix(self._form, bcs=list(bcs), kind="mpi")
+            with plain_storage():
+                blocks = petsc.assemble_matrix(self._form, bcs=list(bcs), kind="mpi")
             blocks.assemble()
             self.matrix.setPreallocationCSR(blocks.getValuesCSR())
             blocks.destroy()
@@ -155,6 +157,24 @@ def compiled(form: ufl.Form, entity_maps: Sequence[Any] | None = None, **options
     return fem.form(with_merged_subdomains(form), entity_maps=maps or None, **options)
 
 
+@contextmanager
+def plain_storage() -> Iterator[None]:
+    """Hide the option mat_type, which DOLFINx lets override the storage that it is asked for.
+
+    The solver reads compressed rows, and a symmetric storage would drop half of the entries.
+    """
+    options = PETSc.Options()
+    if not options.hasName("mat_type"):
+        yield
+        return
+    chosen = options.getString("mat_type")
+    options.delValue("mat_type")
+    try:
+        yield
+    finally:
+        options.setValue("mat_type", chosen)
+
+
 def _empty_matrix(form: Any, spaces: Spaces) -> PETSc.Mat:
     """Make a matrix on a communicator that outlives the mesh.
 
@@ -165,7 +185,8 @@ def _empty_matrix(form: Any, spaces: Spaces) -> PETSc.Mat:
         return PETSc.Mat().createAIJ(sizes, spaces.width, nnz=0, comm=spaces.comm)
     pattern = fem.create_sparsity_pattern(form)
     pattern.finalize()
-    made = cpp.la.petsc.create_matrix(spaces.comm, pattern, "aij")
+    with plain_storage():
+        made = cpp.la.petsc.create_matrix(spaces.comm, pattern, "aij")
     result = copy.copy(made)  # The same matrix, with a reference of its own.
     made.destroy()  # DOLFINx never lets go of this Python object.
     return result

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from ..constraints._contact import Contact
 from ..constraints._surface import BoundaryFacets
 from ..hierarchy._hierarchy import MeshHierarchy
-from ..spaces._entities import entity_mask
+from ..spaces._entities import entity_mask, matching_nodes
 from ..spaces._values import Value
 from ._fields import Fields
 from ._material import Material, MaterialOnMesh
@@ -91,11 +91,13 @@ class BodyOnMesh:
 
     def dirichlet_conditions(self, space: fem.FunctionSpace) -> list[fem.DirichletBC]:
         """Return the supports as conditions on a space with the element of `self.space`."""
-        result = []
+        result, same, n = [], matching_nodes(space, self.space), space.dofmap.bs
         for facets, components, value in self.supports:
             nodes = fem.locate_dofs_topological(space, self.mesh.topology.dim - 1, facets)
-            dofs = (nodes[:, None] * space.dofmap.bs + components).astype(np.int32).ravel()
-            result.append(fem.dirichletbc(value, [dofs, dofs], space))
+            dofs = [
+                (k[:, None] * n + components).astype(np.int32).ravel() for k in (nodes, same[nodes])
+            ]
+            result.append(fem.dirichletbc(value, dofs, space))
         return result
 
     def _support(self, where: ArrayLike, value: Value) -> Support:

@@ -23,7 +23,7 @@ from ..multigrid.levels._nodal import NodalCoarsening
 from ..multigrid.methods._recipes import DISPLACEMENT, LINEAR_ROWS
 from ..multigrid.terms._box import Box
 from ..multigrid.terms._projection import Conditions
-from ..spaces._entities import node_coordinates
+from ..spaces._entities import global_indices, layout_of, matching_nodes, node_coordinates
 from ._coupled_constraints import Constraint
 from ._form_problem import FormProblem
 
@@ -124,6 +124,7 @@ class ContactProblem(FormProblem):
         else:
             self._solve_with_bounds(contacts)
         self._guess = None
+        self._warn_of_polygons(self._hierarchy)
         return self._u
 
     def _minimise(self, x: NDArray, system: System, conditions: Conditions) -> NDArray:
@@ -202,7 +203,16 @@ def _prolong(
         raise ValueError(
             "initial_guess must have the element of the forms, on a mesh of their hierarchy."
         )
-    values = function.x.array[: source.dofmap.index_map.size_local * source.dofmap.bs].copy()
+    # A collapsed space numbers its nodes in a way of its own.
+    plain = (
+        space if source.mesh is space.mesh else fem.functionspace(source.mesh, space.ufl_element())
+    )
+    nodes = matching_nodes(plain, source)[: plain.dofmap.index_map.size_local]
+    index_map = source.dofmap.index_map
+    owned = function.x.array.reshape(-1, source.dofmap.bs)[: index_map.size_local]
+    values = (
+        layout_of(source.mesh, index_map).fetch(owned, global_indices(index_map)[nodes]).ravel()
+    )
     for prolongation in prolongations[levels[-1] :]:
         coarse, fine = prolongation.createVecs()
         coarse.array[:] = values

@@ -66,6 +66,30 @@ class CoupledConstraints:
             self._blocks.append(block)
         return StackedConditions(layout, self._blocks, fixed, values)
 
+    @property
+    def may_share(self) -> bool:
+        """Whether the user's own rows may make the conditions of a contact dependent."""
+        kinds = Contact, LinearConstraint
+        return all(any(isinstance(c, kind) for c in self._constraints) for kind in kinds)
+
+    def costs(self, areas: Sequence[NDArray]) -> list[NDArray]:
+        """Return what each squared multiplier adds to the integral of the squared pressure.
+
+        `areas` belong to the nodes of the contacts on facets. The user's own rows cost nothing,
+        and the other constraints get -1.
+        """
+        result, remaining = [], iter(areas)
+        for index, constraint in enumerate(self._constraints):
+            if not isinstance(constraint, Contact):
+                cost = 0.0 if isinstance(constraint, LinearConstraint) else -1.0
+                result.append(np.full(len(self._blocks[index].lower), cost))
+            elif index in self.surfaces:
+                result.append(self.surfaces[index].areas)
+            else:
+                area = next(remaining)
+                result.append(1 / np.where(area > 0, area, -1.0))
+        return result
+
     def store(self, multipliers: list[NDArray], pressure: fem.Function) -> NDArray:
         """Add the cut surfaces' pressures. Return the resultant of each constraint but `Bounds`."""
         self.multipliers, spaces, forces = multipliers, self._spaces, []

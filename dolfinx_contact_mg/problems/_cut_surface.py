@@ -14,13 +14,14 @@ from ..algebra._parallel import refuse, shared_errors
 from ..algebra._sparse import Csr, product, rows_of, times, transpose
 from ..constraints._contact import Contact, checked_half_spaces
 from ..constraints._linear import Equality, TwoSided
+from ..constraints._surface import BAD_WEIGHT
 from ..constraints._vital import multiplier_basis
 from ..cut._domain import CutDomain
 from ..cut._normal import smooth_normal
 from ..spaces._entities import layout_of, marked, node_coordinates, spread
 from ..spaces._geometry import cell_points
 from ..spaces._values import as_symbolic, at_points
-from ._assembly import assemble_owned, compiled
+from ._assembly import assemble_owned, compiled, plain_storage
 from ._spaces import Spaces
 
 
@@ -46,7 +47,12 @@ class CutSurfaceCondition:
         """Return the rows for the present data. `fixed` marks the problem's Dirichlet dofs."""
         self._weights, self._layout = multiplier_basis(self._cut, self._tests, self._held(fixed))
         self._summing = transpose(self._weights, self._nodes, self._layout)
-        self._areas = self._tested(1)
+        weight = getattr(self._constraint, "weight", None)
+        self._factor = 1 if weight is None else self._cut.sampled(weight, (), 2, "weight")
+        self.areas = self._tested(1)
+        if weight is not None:
+            proper = np.isfinite(self.areas) & (self.areas > 0)
+            refuse(self._nodes.comm, not proper.all(), BAD_WEIGHT)
         if isinstance(self._constraint, Contact):
             gap, self._normal, far = self._obstacle(self._constraint)
             upper = np.where(self._summing_of(far) > 0, np.inf, self._tested(gap))
@@ -60,7 +66,7 @@ class CutSurfaceCondition:
         rows = [self._rows(lambda u, index=index: u[index]) for index in indices]
         limits = np.concatenate([self._tested(value[index]) for index in indices])
         refuse(self._nodes.comm, not np.isfinite(limits).all(), "The value is NaN or infinite.")
-        families = np.repeat(np.arange(len(indices)), len(self._areas))
+        families = np.repeat(np.arange(len(indices)), len(self.areas))
         return TwoSided(scipy.sparse.vstack(rows, format="csr"), limits, limits, families)
 
     def add_pressure(self, multipliers: NDArray, pressure: fem.Function) -> None:
@@ -73,7 +79,7 @@ class CutSurfaceCondition:
         raw = fem.Function(self._tests)
         raw.x.array[: self._nodes.owned] = self._at_nodes(multipliers)
         raw.x.scatter_forward()
-        nodal = self._at_nodes(self._tested(raw) / self._areas)
+        nodal = self._at_nodes(self._tested(raw) / self.areas)
         nodes, whole = self._cut.band.background_nodes(self._tests)
         pressure.x.array[:] += spread(whole.mesh, whole.dofmap.index_map, nodes, nodal)
 
@@ -81,7 +87,9 @@ class CutSurfaceCondition:
         blocks = []
         for sign, index in zip((1, -1), self._indices, strict=False):
             density = trace(ufl.TrialFunction(self._spaces[index])) * ufl.TestFunction(self._tests)
-            matrix = petsc.assemble_matrix(compiled(density * self.domain.dgamma, **self._compiler))
+            form = compiled(self._factor * density * self.domain.dgamma, **self._compiler)
+            with plain_storage():
+                matrix = petsc.assemble_matrix(form)
             matrix.assemble()
             rows = sign * product(self._summing, rows_of(matrix), self._nodes)
             blocks.append(self._spaces.widened(rows, index))
@@ -89,7 +97,7 @@ class CutSurfaceCondition:
         return sum(blocks[1:], blocks[0])
 
     def _tested(self, density: Any) -> NDArray:
-        form = density * ufl.TestFunction(self._tests) * self.domain.dgamma
+        form = self._factor * density * ufl.TestFunction(self._tests) * self.domain.dgamma
         if form.empty() or not form.arguments():
             return np.zeros(self._layout.owned)
         return self._summing_of(assemble_owned(compiled(form, **self._compiler), self._tests))

@@ -80,7 +80,8 @@ class FormProblem(Problem):
     def multipliers(self, constraint: LinearConstraint) -> NDArray:
         """Return the multipliers l of this rank's rows, for which ``A u + B^T l`` is the load.
 
-        They are positive at an upper bound. Of dependent rows, only the sum is fixed.
+        They are positive at an upper bound. Of dependent rows, only the sum is fixed; where they
+        depend on a contact, they take the share that makes its pressure smallest.
         """
         if self._forces is None:
             raise RuntimeError("There is no force yet: call solve() first.")
@@ -129,6 +130,12 @@ class FormProblem(Problem):
         conditions, free = stacked.shifted(rest), Box.on(np.empty(0, int), 0, 0, len(load), 1)
         system = System(matrix, load, free, fixed, offset)
         multipliers = self._minimise(solution, system, conditions)
+        if self._rows.may_share:
+            areas = [
+                self._surface.shares(k)[np.searchsorted(self._surface.nodes, part.nodes)]
+                for k, part in enumerate(contacts)
+            ]
+            multipliers = stacked.shared(solution + rest, multipliers, self._rows.costs(areas))
         self._store(stacked, multipliers, contacts)
         self._spaces.write(solution + rest, self._functions)
 

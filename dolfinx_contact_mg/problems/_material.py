@@ -103,11 +103,21 @@ class MaterialOnMesh:
     def sample(self) -> tuple[NDArray, bool]:
         """Check the present values. Return mu in the local cells, and if any is incompressible."""
         count, comm = len(self._mesh.geometry.dofmaps[0]), lasting(self._mesh.comm)
-        cells = np.arange(min(count, 1) if self._uniform else count, dtype=np.int32)
-        mu, lmbda = self._samples.eval(self._mesh, cells).reshape(-1, 2).T
+        mu, lmbda = self._values()
         refuse(comm, not _stable(mu, lmbda), _UNSTABLE)
         incompressible = anywhere(comm, np.isinf(lmbda).any()) and not self.lame.plane_stress
         return np.broadcast_to(mu, count), incompressible
+
+    def locks(self) -> bool:
+        """Tell whether nu is above 0.49 somewhere, which only a thin plate takes with ease."""
+        mu, lmbda = self._values()
+        above = (lmbda > (49 + 1e-9) * mu).any()  # The margin is for the rounding of nu = 0.49.
+        return anywhere(lasting(self._mesh.comm), above) and not self.lame.plane_stress
+
+    def _values(self) -> NDArray:
+        count = len(self._mesh.geometry.dofmaps[0])
+        cells = np.arange(min(count, 1) if self._uniform else count, dtype=np.int32)
+        return self._samples.eval(self._mesh, cells).reshape(-1, 2).T
 
 
 def _shear_modulus(young: Any, poisson: Any) -> Any:

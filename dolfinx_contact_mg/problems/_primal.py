@@ -1,5 +1,6 @@
 """The displacement formulation of an `ElasticBody`."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -69,6 +70,12 @@ class PrimalProblem(WithStresses, ContactProblem):
     def solve(self) -> fem.Function:
         """Solve as `ContactProblem.solve` does, and compute the stresses."""
         self._read_body()
+        if self._space.ufl_element().degree == 1 and self._body.material.locks():
+            warnings.warn(
+                "Elements of degree 1 suffer from locking where nu is above 0.49: the body comes "
+                "out too stiff, and the pressure too high. Use degree=2, or DualProblem.",
+                stacklevel=2,
+            )
         super().solve()
         self._stresses.update()
         return self.u

@@ -1,5 +1,6 @@
 """What all problem classes share."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,7 +12,9 @@ from numpy.typing import NDArray
 
 from ..algebra._parallel import lasting
 from ..constraints._contact import Contact, HalfSpaces
+from ..constraints._polygons import harmful_sag
 from ..constraints._surface import Surface
+from ..hierarchy._hierarchy import MeshHierarchy
 from ..multigrid._report import ConvergenceError, Report
 from ..multigrid._solver import Solver
 from ..spaces._entities import lagrange_degree
@@ -79,6 +82,21 @@ class Problem:
             contact._half_spaces(self._surface, part, coordinates)
             for part, contact in enumerate(self._contacts)
         ]
+
+    def _warn_of_polygons(self, hierarchy: MeshHierarchy | None) -> None:
+        """Warn the caller of `solve` if flat coarse facets have spoilt the pressure. Collective."""
+        if hierarchy is None or not self._contacts or len(hierarchy.meshes) == 1:
+            return
+        pressure = self._pressure.x.array[self._surface.dofs(self._pressure.function_space)]
+        for part in range(len(self._contacts)):
+            if found := harmful_sag(hierarchy, self._surface, part, pressure):
+                warnings.warn(
+                    "Refinement has left a polygon against a curved obstacle: the coarse facets "
+                    f"sag by {found[0]:.2g} beside an overlap of {found[1]:.2g}, so the pressure "
+                    "has false peaks. If the body is round, give MeshHierarchy.uniform a snap "
+                    "function, or use a mesh of second order.",
+                    stacklevel=3,
+                )
 
     def _choices(self) -> Iterator[int]:
         """Count the tries to choose among obstacles, and raise if there is no end."""
