@@ -66,6 +66,8 @@ class Projection:
         if own.size:
             gram = product(rows, transpose(rows, own, unscaled.layout), unscaled.layout)
             S = from_scipy(comm, gram, own.owned)
+            # Dependent rows make S singular, and a search would follow rounding without end.
+            S.shift(_ROUNDING / 2)
             coarsening = NodalCoarsening(None, seldom_changes=True)
             self._level = coarsening.levels_of(S, MethodOptions(prefix="mmg_dual_"))
 
@@ -116,7 +118,8 @@ class Projection:
             level.matrix.residual(rhs, x, residual)
             residual[alone] = 0.0
             norm, length = np.sqrt(total(self.comm, [box.squared_residual(x, residual), x @ x]))
-            if length > 1e8 * (size + floor) and iteration:
+            # Rows that disagree by rounding alone may drive x as far as the second limit.
+            if length > max(1e8 * (size + floor), floor / _ROUNDING) and iteration:
                 return False
             # Dependent rows agree only to some digits, so the residual may stop short of the floor.
             if norm <= floor + _ROUNDING * length or (best < 2 * norm < 1e-10 * size + 1e3 * floor):
