@@ -74,6 +74,7 @@ class BodyOnMesh:
     def __init__(self, body: ElasticBody, degree: int) -> None:
         if not isinstance(body, ElasticBody):
             raise ValueError("The first argument must be an ElasticBody.")
+        self.hierarchy = body.hierarchy
         self.mesh = mesh = body.hierarchy.mesh
         self.fields = fields = Fields(mesh)
         self.material = MaterialOnMesh(body.material, body.hierarchy, fields)

@@ -192,11 +192,12 @@ class StressProblem(WithStresses, Problem):
         self._forces = total(self._comm, -np.einsum("kfn,fna->ka", sizes, directions)) + 0.0
         if self._contacts:
             surface = self._surface
-            surface.measure()
+            self._half_spaces(node_coordinates(self._pressure.function_space))
             shares = sizes[:, np.searchsorted(self._boundary.surface.facets, surface.facets)]
             shares = np.broadcast_to(shares, (len(sizes), *surface.facet_nodes.shape))
             nodal = [surface.sum(part) * sizes.shape[2] / self._dim for part in shares]
             surface.write(surface.pressure(np.array(nodal)), self._pressure)
+            self._warn_of_polygons(self._body.hierarchy)
 
     def _store_displacement(self, u: fem.Function) -> None:
         boundary = self._boundary
