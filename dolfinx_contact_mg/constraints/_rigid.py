@@ -97,10 +97,24 @@ class RigidMotions:
             self._gram(comm, part, modes, self._labels) for part in (forces, stiffness)
         )
         return [
-            _null_vectors(basis @ energy @ basis.T, 2e-15 * np.trace(basis @ scale @ basis.T))
-            @ basis
+            self._without_energy(basis, energy, 2e-15 * np.trace(basis @ scale @ basis.T))
             for basis, energy, scale in zip(bases, energies, scales, strict=True)
         ]
+
+    def _without_energy(self, basis: NDArray, energy: NDArray, tolerance: float) -> NDArray:
+        """Return the mixtures of the rows of `basis` that cost no energy, with pure translations.
+
+        A rotation has a trace of energy for degree 1 on curved cells, or under a weak spring.
+        Rounding would mix it into the translations, along which the load would then do work.
+        """
+        result = _null_vectors(basis @ energy @ basis.T, tolerance) @ basis
+        if len(result) == len(basis):
+            return result
+        turning = basis[:, self._width :]
+        shifts = _null_vectors(turning @ turning.T, 1e-14) @ basis
+        shifts = _null_vectors(shifts @ energy @ shifts.T, tolerance) @ shifts
+        overlaps = result @ shifts.T
+        return np.vstack([shifts, _null_vectors(overlaps @ overlaps.T, 0.5) @ result])
 
     def _sum(
         self, comm: MPI.Intracomm, rows: Iterable[NDArray], labels: NDArray | None = None
