@@ -12,7 +12,7 @@ from ._surface import Surface
 # corner. Up to the third they stand for a curve if the obstacle bends as they do.
 _FLAT, _GENTLE, _SHARP = np.radians([0.05, 40, 55])
 # A sag above this share of the overlap spoils the pressure.
-_MATTERS = 0.05
+_MATTERS = 0.01
 
 
 def harmful_sag(
@@ -32,7 +32,7 @@ def harmful_sag(
         return None
     patches, is_corner, x = coarse_facets(hierarchy, surface.facets, surface.cells, surface.sides)
     chosen &= patches >= 0
-    touching = chosen[:, None] & (pressure > 0)
+    touching = chosen[:, None] & ((pressure > 0) | (gaps < 0))
     closed = gather_all(comm, np.sort(gaps[touching])[[0, -1] if touching.any() else []])
     if not len(closed):
         return None

@@ -16,6 +16,7 @@ from ._sharing import shared
 
 # What is left of a row without its Dirichlet dofs counts only if it is more than this share.
 _IMMOBILE = 1e-9
+_ROUNDING = 1e-14
 _FAMILIES = 8
 
 
@@ -44,6 +45,9 @@ class StackedConditions:
         mobile = abs(free).sum(axis=1) > _IMMOBILE * abs(rows).sum(axis=1)
         outside = (shift > upper + noise) | (shift < lower - noise)
         refuse(layout.comm, (outside & ~mobile).any(), CONTRADICTION)
+        # The rounding of a normal would set apart two rows that are the same.
+        sizes = np.repeat(abs(rows).sum(axis=1), np.diff(free.indptr))
+        free.data[np.abs(free.data) < _ROUNDING * sizes] = 0.0
         free.eliminate_zeros()
         above = np.flatnonzero(mobile & (upper < np.inf))
         below = np.flatnonzero(mobile & (lower > -np.inf) & (lower < upper))

@@ -200,10 +200,10 @@ class Surface(BoundaryFacets):
         Under the weight r, a quadratic function on the axis has no integral. Its hat stands in.
         """
         integrals, means = self._weighted[part], self._weighted[part].sum(axis=1) / self.areas
-        by_hats = _ratio(self._on_hats(part, forces), self.sum(integrals @ self._hats()))
+        areas = self.sum(integrals)
+        by_hats = _ratio(self._on_hats(part, forces), self._on_hats(part, areas))
         if self._by_hats:
             return by_hats
-        areas = self.sum(integrals)
         faint = areas < _FAINT * self.sum(means[:, None] * self._integrals)
         return np.where(faint, by_hats, _ratio(forces, areas))
 

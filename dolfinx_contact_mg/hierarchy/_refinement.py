@@ -81,7 +81,7 @@ class Refinement:
         """Return weights of the parents' vertices that give linear functions their values at `x`.
 
         On curved cells, functions of degree 1 only come close to a rotation. It then has a trace of
-        energy, and a coarse level that held it less well than the finest could not correct it.
+        energy, and a coarse level that held it less well than the finest would be slow to fix it.
         """
         table = lagrange_basis(self.fine, 1).tabulate(1, points)[..., 0]
         values, slopes = table[0], table[1:].swapaxes(0, 1)

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from petsc4py import PETSc
@@ -84,7 +85,7 @@ class Problem:
         ]
 
     def _warn_of_polygons(self, hierarchy: MeshHierarchy | None) -> None:
-        """Warn the caller of `solve` if flat coarse facets have spoilt the pressure. Collective."""
+        """Warn if flat coarse facets have spoilt the pressure. Collective."""
         if hierarchy is None or not self._contacts or len(hierarchy.meshes) == 1:
             return
         pressure = self._pressure.x.array[self._surface.dofs(self._pressure.function_space)]
@@ -95,7 +96,7 @@ class Problem:
                     f"sag by {found[0]:.2g} beside an overlap of {found[1]:.2g}, so the pressure "
                     "has false peaks. If the body is round, give MeshHierarchy.uniform a snap "
                     "function, or use a mesh of second order.",
-                    stacklevel=3,
+                    skip_file_prefixes=(str(Path(__file__).parent),),
                 )
 
     def _choices(self) -> Iterator[int]:

@@ -1,0 +1,139 @@
+"""The warnings of polygons and of locking come where the answer is poor, and only there."""
+
+import warnings
+
+import numpy as np
+import pytest
+from cases import BOTTOM, LEFT, RIGHT, TOP, box, dimension, largest, levels
+from dolfinx import fem, mesh
+
+import dolfinx_contact_mg as cmg
+
+MATERIAL = cmg.Material.from_young(1.0, 0.3)
+
+
+def solved(problem, word):
+    """Solve, and tell whether a warning has this word."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        problem.solve()
+    return any(word in str(warning.message) for warning in caught)
+
+
+def radius(x):
+    return np.hypot(x[0], x[1])
+
+
+def tube(cell="quadrilateral", cure=None, size=1.0, facets=6):
+    """Return a quarter of a tube with the radii `size` / 2 (LEFT) and `size` (RIGHT)."""
+    dim = dimension(cell)
+    coarse, tags = box(cell, (2, facets, 1)[:dim])
+    if cure == "second order":
+        coarse = fem.interpolate_geometry(coarse, fem.coordinate_element(mesh.CellType[cell], 2))
+        tags = mesh.meshtags(coarse, dim - 1, tags.indices, tags.values)
+
+    def bend(x):
+        r, angle = size * (1 + x[:, 0]) / 2, np.pi / 2 * x[:, 1]
+        x[:] = np.column_stack([r * np.cos(angle), r * np.sin(angle), size * x[:, 2]])
+
+    if cure != "by hand":
+        bend(coarse.geometry.x)
+    snap = {RIGHT: lambda x: np.vstack([size * x[:2] / radius(x), x[2]])}
+    hierarchy = cmg.MeshHierarchy.uniform(
+        coarse, 4 - dim, facet_tags=tags, snap=snap if cure == "snap" else None
+    )
+    for level in hierarchy.meshes * (cure == "by hand"):
+        bend(level.geometry.x)
+    return hierarchy
+
+
+def fitted(hierarchy, side, obstacle, size=1.0, kind=cmg.PrimalProblem):
+    dim, supports = hierarchy.mesh.geometry.dim, []
+    for axis in range(dim):
+        facets = mesh.locate_entities_boundary(
+            hierarchy.mesh, dim - 1, lambda x, axis=axis: np.abs(x[axis]) < 1e-9 * size
+        )
+        supports.append((facets, [0 if a == axis else None for a in range(dim)]))
+    contact = cmg.Contact(hierarchy.facet_tags.find(side), obstacle=obstacle)
+    return kind(cmg.ElasticBody(hierarchy, MATERIAL, displacements=supports, contacts=[contact]))
+
+
+@pytest.mark.parallel(cure=None)
+@pytest.mark.parallel(cure="snap")
+@pytest.mark.parametrize("cure", [None, "snap", "second order", "by hand"])
+def test_a_press_fit_has_lames_pressure_or_a_warning(cure):
+    bore = cmg.SignedDistance(lambda x: 0.999e-3 - radius(x))
+    problem = fitted(tube(cure=cure, size=1e-3), RIGHT, bore, 1e-3)
+    assert solved(problem, "snap") == (cure is None)
+    lame = 1e-3 * 0.75 / (1.3 * 0.65)
+    assert (largest(problem.pressure) == pytest.approx(lame, rel=0.1)) == (cure is not None)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("facets", [2, 6])
+@pytest.mark.parametrize("cell", ["triangle", "hexahedron", "tetrahedron"])
+def test_a_polygonal_hole_on_a_shaft(cell, facets):
+    shaft = cmg.SignedDistance(lambda x: radius(x) - 0.501)
+    warned = solved(fitted(tube(cell, facets=facets), LEFT, shaft), "snap")
+    assert warned == (facets > 2)  # A lone corner may be a true one.
+
+
+@pytest.mark.parallel
+def test_a_stress_based_problem_warns_too():
+    bore = cmg.SignedDistance(lambda x: 0.999 - radius(x))
+    assert solved(fitted(tube("triangle"), RIGHT, bore, kind=cmg.DualProblem), "snap")
+
+
+@pytest.mark.parallel
+def test_a_sag_far_below_the_overlap_does_not_matter():
+    bore = cmg.SignedDistance(lambda x: 0.98 - radius(x))
+    problem = fitted(tube(facets=48), RIGHT, bore)
+    assert not solved(problem, "snap")
+    assert problem.force[0] == pytest.approx(-0.02 * 0.75 / (1.3 * 0.65), rel=0.02)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("shape", ["flat", "roof", "chamfers", "fillets"])
+@pytest.mark.parametrize("cell", ["quadrilateral", "tetrahedron"])
+def test_true_faces_and_corners_under_a_round_punch(cell, shape):
+    across, drops = {
+        "flat": ([0, 0.2, 0.4, 0.6, 0.8, 1], [0] * 6),
+        "roof": ([0, 0.25, 0.5, 0.75, 1], [0.1, 0.05, 0, 0.05, 0.1]),
+        "chamfers": ([0, 0.3, 0.7, 1], [0.3, 0, 0, 0.3]),
+        "fillets": ([0, 0.1, 0.2, 0.8, 0.9, 1], [0.08, 0.02, 0, 0, 0.02, 0.08]),
+    }[shape]
+    dim, grid = dimension(cell), np.linspace(0, 1, len(across))
+
+    def move(x):
+        x[:, -1] *= 1 - np.interp(x[:, 0], grid, drops)
+        x[:, 0] = np.interp(x[:, 0], grid, across)
+        return x
+
+    hierarchy = levels(cell, (len(across) - 1, 2, 2)[:dim], 4 - dim, move=move)
+    find, punch = hierarchy.facet_tags.find, cmg.Sphere([0.5] * (dim - 1) + [1.999], 1.0)
+    contact = cmg.Contact(np.concatenate([find(TOP), find(LEFT), find(RIGHT)]), obstacle=punch)
+    body = cmg.ElasticBody(
+        hierarchy, MATERIAL, displacements=[(find(BOTTOM), [0] * dim)], contacts=[contact]
+    )
+    problem = cmg.PrimalProblem(body)
+    assert not solved(problem, "snap")
+    assert largest(problem.pressure) > 0
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("nu", "degree", "plane_stress", "expected"),
+    [
+        (0.49, 1, False, False),
+        (0.495, 2, False, False),
+        (0.495, 1, True, False),
+        (0.495, 1, False, True),
+        (lambda x: np.where(x[0] + x[1] < 0.3, 0.495, 0.3), 1, False, True),
+    ],
+)
+def test_locking(nu, degree, plane_stress, expected):
+    hierarchy = levels("triangle", 2, 1)
+    material = cmg.Material.from_young(2e11, nu, plane_stress=plane_stress)
+    supports = [(hierarchy.facet_tags.find(BOTTOM), (0, 0))]
+    body = cmg.ElasticBody(hierarchy, material, displacements=supports, body_force=(0, -1))
+    assert solved(cmg.PrimalProblem(body, degree=degree), "locking") == expected
