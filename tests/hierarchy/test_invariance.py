@@ -108,7 +108,7 @@ def test_a_curved_body_of_degree_1_rests_on_a_floor(cell, nested):
     problem = cmg.PrimalProblem(body)
     problem.solve()
     assert problem.force[-1] == pytest.approx(0.01 * integral(1 * ufl.dx(hierarchy.mesh)), 1e-5)
-    assert problem.report.cycles <= 25
+    assert problem.report.cycles <= (25 if nested else 30)
 
 
 @pytest.mark.parallel

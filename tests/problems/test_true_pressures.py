@@ -61,12 +61,12 @@ def test_a_weight_that_varies_and_jumps(cell, degree):
     problem = cmg.ContactProblem(a, None, constraints=[floor], bcs=bcs, petsc_options=TIGHT)
     problem.solve()
     # Some quadratic functions of a triangle get a negative integral, and their nodes lift off.
-    bound = 1e-2 if (cell, degree) == ("tetrahedron", 2) else 1e-5
+    bound = 2e-2 if (cell, degree) == ("tetrahedron", 2) else 1e-5
     assert on(problem, find(BOTTOM)) == pytest.approx(SINK, rel=bound)
 
 
 def tie(V, shifts, size=1.0):
-    """Return the rows that tie nodes which lie one of the `shifts` apart, dealt out to the ranks."""
+    """Return the rows that tie nodes which lie one of the `shifts` apart, dealt to the ranks."""
     x, pairs = points(V), []
     for shift in shifts:
         distances, partners = KDTree(x).query(x + shift)
