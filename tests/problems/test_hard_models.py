@@ -42,9 +42,8 @@ def test_few_cycles_with_no_factorisation(name, rows):
     model = Model(**WITHOUT_FACTORS[name])
     problem = model.problem(*[model.as_rows()] * rows)
     problem.solve()
-    assert model.check(problem) < 1e-5
+    assert model.check(problem) < 1e-5 and problem.report.error <= 1e-6
     assert problem.report.cycles <= 30 and problem.report.factorisations == 0
-    assert problem.report.error <= 1e-6
 
 
 @parallel(name="beam", rows=False)
@@ -110,7 +109,8 @@ def test_what_was_learnt_holds_for_the_next_solve():
     first = problem.report
     problem.u.x.array[:] = 0.0
     problem.solve()
-    assert len(problem.report.residuals) <= len(first.residuals) - 3 and "strong smoother" in str(
+    assert problem.report.residuals[2] < 1e-3 * first.residuals[2]
+    assert "strong smoother" in str(
         problem.report
     )
 

@@ -11,6 +11,7 @@ from .._model import Model
 
 # After this many steps, conjugate gradients give up if they are slower than this.
 _PATIENCE, _HOPELESS = 4, 0.7
+_TRUSTED = 0.06
 
 type Product = Callable[[NDArray, NDArray], None]
 
@@ -73,6 +74,8 @@ class Correction:
                 self.rate = (gains[-1] / gains[-1 - span]) ** (0.5 / span)
             rate = 1.0 if self.rate is None else min(self.rate, 1.0)
             hopeless = len(gains) > _PATIENCE and rate > _HOPELESS and model.level.may_improve
+            # One step of a mediocre cycle is steepest descent, and may miss a slow mode entirely.
+            rate = 1.0 if len(gains) == 1 and rate > _TRUSTED else rate
             if gains[-1] * rate**2 <= reduction**2 * sum(gains) or hopeless:
                 break
         if model.level.exact:  # These steps only refine one direct solve.

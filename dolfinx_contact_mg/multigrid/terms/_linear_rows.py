@@ -148,7 +148,7 @@ class LinearRows:
         projection, values = self.projection, x[self.dofs]
         rates, noise = projection.B.times(step), projection.noise(values)
         slack = np.maximum(projection.slack(values), 0.0) + noise
-        closing = (rates > 1e3 * noise) & ~self._active
+        closing = (rates > 0) & ~self._active
         return float((slack[closing] / rates[closing]).min(initial=np.inf))
 
     def along(self, x: NDArray, steps: NDArray) -> tuple[NDArray, NDArray]:
