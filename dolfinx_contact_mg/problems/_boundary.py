@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from functools import cached_property
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -19,15 +21,21 @@ from ..forms._elasticity import work
 from ..multigrid.levels._aggregation import orthonormal
 from ..spaces._bodies import label_bodies
 from ..spaces._entities import node_coordinates
+from ..spaces._geometry import body_size
 from ._assembly import assemble_owned, prescribed_values
 from ._body import BodyOnMesh
 from ._subdomains import with_merged_subdomains
+
+# A gap enters the load, where its rounding error would swamp the rest. So an obstacle waits until
+# it is needed if it is this many times farther than the body is large, or than the body has moved.
+_REACH = 100.0
 
 
 class Boundary:
     """Reads the conditions of `nodal` displacements and of `tractions`. Its use is collective.
 
     They are relative to `rest`, the rigid motion that brings floating bodies onto their obstacles.
+    `motions` are the free rigid motions, one per row, and `force` is the load's work along each.
     """
 
     def __init__(self, body: BodyOnMesh, contacts: Sequence[Contact]) -> None:
@@ -51,20 +59,19 @@ class Boundary:
     def floats(self) -> bool:
         return bool(self._rigid.floating)
 
-    def read(self, applied: NDArray) -> None:
-        """Evaluate and check all conditions, given the dofs of the `applied` tractions."""
+    def read(self, applied: NDArray, travel: float = 0.0) -> None:
+        """Evaluate and check all conditions, given the dofs of the `applied` tractions.
+
+        Obstacles far beyond the body's size and its `travel` are left out.
+        """
         surface, space = self.surface, self._body.space
         surface.measure()
         coordinates = node_coordinates(space)
         self.fixed, self.prescribed = prescribed_values(space, self._bcs)
         self._x = coordinates[: len(self.fixed), : space.dofmap.bs]
         contacts = [c._half_spaces(surface, k, coordinates) for k, c in enumerate(self._contacts)]
-        self.nodal = self._nodal(contacts)
-        rest: NDArray = np.zeros(self.fixed.size)
-        self._rigid.analyse(self._comm, None, self._x, self.fixed, self.nodal.frames)
-        self._sliding = np.empty((0, self.fixed.size))
+        contacts, rest = self._place(contacts, max(travel, body_size(space.mesh)))
         if self.floats:
-            rest = self._settle().reshape(self.fixed.shape)
             contacts = [
                 part._replace(gaps=part.gaps - (part.normals * rest[part.nodes]).sum(axis=1))
                 for part in contacts
@@ -82,6 +89,24 @@ class Boundary:
         gaps = [self._by_facet(index, part) for index, part in enumerate(contacts)]
         self.tractions = Tractions(self._comm, self.basis, self.held, prescribed, applied, gaps)
 
+    def reach_further(self, u: fem.Function) -> bool:
+        """If `u` may come near an obstacle that was left out, read again and return True."""
+        if self._farther == np.inf:
+            return False
+        sizes = [np.abs(part.x.array).max(initial=0) for part in (u, self.rest)]
+        travel = float(total(self._comm, sum(sizes), MPI.MAX))
+        if near := 2 * travel >= self._farther:
+            self.read(self.tractions.applied, travel)
+        return near
+
+    def work_of(self, motion: NDArray) -> NDArray:
+        """Return the work of each traction dof along an owned nodal `motion`."""
+        function = fem.Function(self._body.space)
+        function.x.array[: len(motion)] = motion
+        function.x.scatter_forward()
+        samples = function.x.array.reshape(-1, self.fixed.shape[1])[self.surface.facet_nodes]
+        return np.linalg.solve(self.basis.from_moments, self.basis.projection) @ samples
+
     def is_sealed(self) -> bool:
         """Tell whether the normal displacement is prescribed everywhere."""
         return not anywhere(
@@ -96,6 +121,26 @@ class Boundary:
         bounds = np.full(self.fixed.shape, -np.inf), np.full(self.fixed.shape, np.inf)
         return NodalConstraints(self._comm, contacts, bounds, self.fixed, self.prescribed, self._x)
 
+    def _place(self, contacts: list[HalfSpaces], travel: float) -> tuple[list[HalfSpaces], NDArray]:
+        """Return the contacts within reach, and the motion that brings the body to rest on them."""
+        reach = _REACH * max(
+            travel, float(total(self._comm, np.abs(self.prescribed).max(initial=0), MPI.MAX))
+        )
+        near = [HalfSpaces(*(a[part.gaps <= reach] for a in part)) for part in contacts]
+        beyond = [part.gaps[part.gaps > reach].min(initial=np.inf) for part in contacts]
+        self._farther = float(total(self._comm, min(beyond, default=np.inf), MPI.MIN))
+        self.nodal = self._nodal(near)
+        self._rigid.analyse(self._comm, None, self._x, self.fixed, self.nodal.frames)
+        self.motions = self._sliding = np.empty((0, self.fixed.size))
+        if not self.floats:
+            return near, np.zeros(self.fixed.shape)
+        try:
+            return near, self._settle().reshape(self.fixed.shape)
+        except ValueError:  # No obstacle within reach carries the load.
+            if self._farther == np.inf:
+                raise
+        return self._place(contacts, self._farther)
+
     def _settle(self) -> NDArray:
         frames, load = self.nodal.frames, assemble_owned(self._work, self._body.space)
         frames.transform_load(load)
@@ -104,7 +149,8 @@ class Boundary:
         approach = self.nodal.approach(motions)[0]
         sizes, mixtures = np.linalg.eigh(total(self._comm, approach @ approach.T))
         sliding = mixtures[:, sizes <= max(1e-24, 1e-14 * sizes.max())].T @ motions
-        for vector in (rest, *sliding):
+        self.motions, self.force = motions, total(self._comm, motions @ load)
+        for vector in (rest, *sliding, *motions):
             frames.to_cartesian(vector)
         self._sliding = orthonormal(self._comm, sliding)
         return rest

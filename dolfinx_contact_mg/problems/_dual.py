@@ -16,6 +16,9 @@ class DualProblem(StressProblem):
     Args:
         body: The body. Its material may be incompressible.
         u: The Function for the displacement, a vector of ``("DG", 1)``; by default a new one.
+        initial_guess: Where the first solve starts: a solved problem of the same class, or a
+            displacement Function, on this or a coarser mesh of the hierarchy. Only a problem
+            brings a stress along.
         petsc_options_prefix: The prefix of the solver's options, by default ``contact_``.
         petsc_options: Options for the solver, without the prefix.
         form_compiler_options: Passed to `dolfinx.fem.form`.

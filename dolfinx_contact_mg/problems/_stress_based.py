@@ -1,7 +1,7 @@
 """What the least-squares and the dual problem share."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 import basix
 import numpy as np
@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from ..algebra._kept import Kept
 from ..algebra._parallel import refuse, total
 from ..forms._stress_based import Unknowns, traction_moments
-from ..hierarchy._stress_spaces import stress_spaces
+from ..hierarchy._stress_spaces import StressSpace, stress_spaces
+from ..multigrid._falling import Falling
 from ..multigrid._frames import Frames
 from ..multigrid._report import Report
 from ..multigrid._scaled_basis import ScaledBasis
@@ -25,6 +26,7 @@ from ._assembly import Assembler, assemble_owned
 from ._body import BodyOnMesh, ElasticBody
 from ._boundary import Boundary
 from ._problem import Problem
+from ._stress_guess import prolonged_displacement, prolonged_dofs
 from ._stresses import Stresses, WithStresses
 from ._subdomains import with_merged_subdomains
 
@@ -41,6 +43,7 @@ class StressProblem(WithStresses, Problem):
         body: ElasticBody,
         *,
         u: fem.Function | None = None,
+        initial_guess: fem.Function | Self | None = None,
         petsc_options_prefix: str = "contact_",
         petsc_options: Mapping[str, Any] | None = None,
         form_compiler_options: dict[str, Any] | None = None,
@@ -63,6 +66,9 @@ class StressProblem(WithStresses, Problem):
         self._basis = self._top.basis_in(self._space, facets.cells, facets.sides)
         self._w, self._target, self._applied = (fem.Function(self._space) for _ in range(3))
         self._x = np.zeros(self._top.layout.owned)
+        self._guess: fem.Function | None = None
+        if initial_guess is not None:
+            self._read_guess(initial_guess, body, spaces)
         self._compiler = {
             "form_compiler_options": form_compiler_options,
             "jit_options": jit_options,
@@ -99,23 +105,51 @@ class StressProblem(WithStresses, Problem):
         self._solver.report, boundary = Report(), self._boundary
         incompressible = self._read_body()
         boundary.read(self._applied_tractions())
-        x, w, u = self._x, self._w.x.array.copy(), fem.Function(self._u.function_space)
+        w, u = self._w.x.array.copy(), fem.Function(self._u.function_space)
+        x = self._x if self._guess is None else self._with_displacement(self._x, self._guess)
         try:
             for _ in self._choices():
                 x, in_frames = self._solve_in_frames(x)
                 self._set(self._w, x)
                 u.interpolate(self._displacement)
                 u.x.scatter_forward()
-                if not self._reconsider(u):
+                if not (boundary.reach_further(u) or self._reconsider(u)):
                     break
         except Exception:
             self._w.x.array[:] = w
             raise
-        self._x = x
+        self._x, self._guess = x, None
         self._store_contact_results(in_frames)
         self._store_displacement(u)
         self._store_stress(incompressible and boundary.is_sealed())
+        self._judge()
         return self._u
+
+    def _judge(self) -> None:
+        """Warn if the solution, though converged, is far from the physics."""
+
+    def _read_guess(self, guess: object, body: ElasticBody, spaces: Sequence[StressSpace]) -> None:
+        if isinstance(guess, StressProblem) and guess._degree == self._degree:
+            if guess._forces is None:
+                raise ValueError("initial_guess has no solution yet: call its solve() first.")
+            meshes = [space.mesh for space in spaces]
+            if guess._top.mesh in meshes:
+                self._x = prolonged_dofs(guess._x, spaces[meshes.index(guess._top.mesh) :])
+            guess = guess.u
+        self._guess = prolonged_displacement(guess, body.hierarchy, self._u)
+        finite = np.isfinite(self._guess.x.array).all()
+        refuse(self._comm, not finite, "initial_guess is NaN or infinite.")
+
+    def _with_displacement(self, x: NDArray, u: fem.Function) -> NDArray:
+        """Return `x` with the displacement `u`, which it holds relative to the place of rest."""
+        relative, w = fem.Function(u.function_space), fem.Function(self._space)
+        relative.interpolate(self._boundary.rest)
+        relative.x.array[:] = u.x.array - relative.x.array
+        w.sub(self._dim).interpolate(relative)
+        first, last = np.cumsum([field.owned * field.width for field in self._top.fields[:2]])
+        result = x.copy()
+        result[first:last] = (self._basis.T @ w.x.array[: len(x)])[first:last]
+        return result
 
     def _read_body(self) -> bool:
         self._body.fields.update()
@@ -158,12 +192,26 @@ class StressProblem(WithStresses, Problem):
             self._set(function, data)
         frames, lower, upper = self._constraints()
         system, fixed = self._update_system(frames, lower == upper), lower == upper
+        self._levels.falling = self._falling(system) if self._boundary.floats else None
         load = self._assembler.load([], np.zeros((len(x), 1), bool), x)[0]
         box, y = Box(lower / system.scale, upper / system.scale, 1), system.from_cartesian(x)
         box.project(y)
         self._solver.solve(y, System(system.matrix, system.transform_load(load), box, fixed))
         in_frames = np.where(y >= box.limits.upper, upper, y * system.scale)
         return system.rotation @ in_frames, in_frames
+
+    def _falling(self, system: ScaledBasis) -> Falling:
+        """Return how the rigid motions of floating bodies close the gaps."""
+        boundary, direct = self._boundary, self._degree == 1
+        rates = np.zeros((len(boundary.motions), len(self._x)))
+        for row, motion in zip(rates, boundary.motions, strict=True):
+            if direct:
+                row[len(row) - len(motion) :] = motion
+                row[:] = system.from_cartesian(row)
+            else:
+                self._on_facets(row)[self._traction_nodes] = boundary.work_of(motion)
+                row[:] = system.scale * (system.rotation.T @ row)
+        return Falling(boundary.force, rates, direct)
 
     def _update_system(self, frames: Frames, fixed: NDArray) -> ScaledBasis:
         assembler, geometry = self._assembler, node_coordinates(self._body.space)

@@ -18,12 +18,14 @@ from ...algebra._parallel import Layout, anywhere
 from ...algebra._petsc import from_scipy, logged
 from ...algebra._sparse import Csr, ScalarMatrix, product, rows_of, signed_magnitudes
 from ...kernels._patches import Patches
+from .._falling import Falling
 from .._frames import Frames
 from .._options import MethodOptions, StressOptions
 from .._scaled_basis import ScaledBasis
 from ..smoothers._patch import PatchSmoother
 from ..terms._box import Box
 from ._level import Level
+from ._stress_patches import facet_patches
 from ._stress_transfer import StressTransfer, rotate
 
 # A W-cycle's work stays bounded only if the levels shrink faster than they are visited more often.
@@ -74,6 +76,7 @@ class StressLevel(Level):
         self.space, self._frames, self._scale, self._options = space, frames, scale, options
         self.inherits = self.mask = np.zeros(space.layout.owned, bool)
         self.robin = options.robin
+        self.falling: Falling | None = None
         self._built_for: NDArray | None = None
         self._below_is_built = False
 
@@ -144,7 +147,22 @@ class StressLevel(Level):
             np.maximum.at(loosest, columns[alone], limit[rows[alone]] / weights[alone])
             loosest = halo.reduce(loosest, np.maximum)
             bounds.append(np.where((loosest == -np.inf) | self.below.inherits, np.inf, loosest))
+        self.below.falling = self._coarse_falling(rows[alone], columns[alone], weights[alone])
         return Box(-bounds[0], bounds[1], 1)
+
+    def _coarse_falling(self, rows: NDArray, columns: NDArray, weights: NDArray) -> Falling | None:
+        """Sample a motion at the coarse nodes, or sum its work over each traction's children."""
+        if (falling := self.falling) is None:
+            return None
+        halo = self.transfer.halo
+        if falling.direct:
+            rates = np.zeros((halo.size, len(falling.force)))
+            np.add.at(rates, columns, (falling.rates[:, rows] / weights).T)
+            return falling._replace(rates=halo.reduce(rates).T)
+        rates = np.empty((len(falling.force), halo.layout.owned))
+        for fine, coarse in zip(falling.rates, rates, strict=True):
+            self.transfer.restrict(np.where(self.mask, 0.0, fine), coarse)
+        return falling._replace(rates=rates)
 
     def summary(self) -> str:
         return f"{self.space.layout.size} dofs"
@@ -155,7 +173,10 @@ class StressLevel(Level):
     @cached_property
     def _smoother(self) -> PatchSmoother:
         if self._options.smoother == "patch":
-            return PatchSmoother([self.space.vertex_patches])
+            patches, layout = self.space.vertex_patches, self.space.layout
+            if anywhere(layout.comm, (self.signed_magnitudes < 0).any()):
+                return PatchSmoother([patches])
+            return PatchSmoother([patches, *facet_patches(patches, self._frames, layout)])
         layout, n = self.space.layout, self._frames.bases.shape[1]
         curl, potentials = self.space.curl
         dofs = layout.first + np.arange(layout.owned)
@@ -176,6 +197,7 @@ class StressCoarsening:
 
     def __init__(self, spaces: Sequence[SpaceOfStresses]) -> None:
         self._spaces, self._kept, self.floats = spaces, Kept[StressLevel](), False
+        self.falling: Falling | None = None
 
     @property
     def finest(self) -> StressLevel | None:
@@ -183,7 +205,9 @@ class StressCoarsening:
 
     def levels_of(self, matrix: PETSc.Mat, options: MethodOptions) -> StressLevel:
         comm, inputs = self._spaces[-1].layout.comm, contents(matrix)
-        return self._kept.get(comm, inputs, lambda: self._build(matrix, options.stress))
+        finest = self._kept.get(comm, inputs, lambda: self._build(matrix, options.stress))
+        finest.falling = self.falling
+        return finest
 
     def release(self) -> None:
         self._kept.clear()

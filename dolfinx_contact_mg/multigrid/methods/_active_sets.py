@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from ...algebra._parallel import Layout, anywhere, total
 from ...algebra._petsc import Shell, shell_matrix
 from .._cycle import Cycle
+from .._falling import Falling, fall
 from .._model import Model
 from .._options import MethodOptions
 
@@ -21,14 +22,23 @@ _MOST_KRYLOV_STEPS = 40
 class ActiveSets:
     """Each step fixes the dofs that press on their bounds, and solves for the rest. Collective.
 
-    On the finest level it solves down to the residual `target`; with None, only roughly.
+    On the finest level it solves down to the residual `target`; with None, only roughly. If the body
+    is `falling`, every set lets the obstacles carry it, as the equations have no solution otherwise.
     """
 
-    def __init__(self, model: Model, options: MethodOptions, target: float | None = None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        options: MethodOptions,
+        target: float | None = None,
+        falling: Falling | None = None,
+    ) -> None:
+        self._falling = falling
         self._model, self._level, self._box = model, model.level, model.term.box
         self._options, self._target, self._comm = options, target, model.comm
         self._seen: list[NDArray] = []
-        self._sides, self._robin, self.cycles = self._choose(*model.point), options.stress.robin, 0
+        self._sides = self._supported(self._choose(*model.point), *model.point)
+        self._robin, self.cycles = options.stress.robin, 0
 
     def step(self) -> float:
         """Solve for one active set, and return by how much the Lagrangian fell."""
@@ -46,7 +56,7 @@ class ActiveSets:
         sides = self._choose(x, residual)
         if any(repeats[:-1]) and not repeats[-1]:  # Sets that return again only add dofs, for once.
             sides = np.where(sides == 0, self._sides, sides)
-        self._sides = sides
+        self._sides = self._supported(sides, x, residual)
         box.project(x)
         level.matrix.residual(before, x - start, residual)
         residual[level.void] = 0.0
@@ -63,6 +73,19 @@ class ActiveSets:
         return np.where(
             (trial >= box.upper) | (box.lower == box.upper), 1, -1 * (trial <= box.lower)
         )
+
+    def _supported(self, sides: NDArray, x: NDArray, residual: NDArray) -> NDArray:
+        """Bring into contact the dofs that the body would fall onto."""
+        if self._falling is None:
+            return sides
+        box, (force, rates, direct) = self._box, self._falling
+        rates = rates[:, box.dofs]
+        if direct:
+            met = fall(self._comm, force, rates, np.array(box.room(x)), sides != 0)[1]
+            return np.where(met != 0, met, sides)
+        room = np.array([np.full(len(sides), -np.inf), residual[box.dofs]])
+        met = fall(self._comm, force, rates * (box.lower < box.upper), room, sides == 0)[1]
+        return np.where(met != 0, 0, sides)
 
     def _precondition(self, rhs: NDArray) -> NDArray:
         for level in self._level:

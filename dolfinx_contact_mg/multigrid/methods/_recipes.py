@@ -4,9 +4,11 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+from .._falling import Falling, Settling
 from .._model import Model
 from .._options import CycleOptions, MethodOptions, StressOptions
 from .._parts import Method
+from ..levels._stress import StressLevel
 from ._active_sets import ActiveSets
 from ._coarse_bounds import RestrictedBounds
 from ._monotone import MonotoneCycle
@@ -51,13 +53,20 @@ def _least_squares(model: Model, options: MethodOptions, target: float | None) -
         options.coarse_bounds, lambda coarsest: ActiveSets(coarsest, MethodOptions()), exact=False
     )
     bounded = options.coarse_bounds != "d"
-    return MonotoneCycle(model, options, bounds if bounded else None, symmetric=True)
+    method = MonotoneCycle(model, options, bounds if bounded else None, symmetric=True)
+    if target is None or (falling := _falling(model)) is None:
+        return method
+    return Settling(model, method, falling.rates)
 
 
 def _saddle(model: Model, options: MethodOptions, target: float | None) -> Method:
     if target is None:
         options = replace(options, stress=replace(options.stress, robin_reduction=False))
-    return ActiveSets(model, options, target)
+    return ActiveSets(model, options, target, _falling(model))
+
+
+def _falling(model: Model) -> Falling | None:
+    return model.level.falling if isinstance(model.level, StressLevel) else None
 
 
 DISPLACEMENT = Recipe("monotone multigrid", _displacement, "type damped coarse_bounds")

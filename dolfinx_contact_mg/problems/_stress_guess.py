@@ -1,0 +1,49 @@
+"""The initial guess of the formulations whose unknown is the stress."""
+
+from collections.abc import Sequence
+
+import scipy.sparse
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from ..hierarchy._hierarchy import MeshHierarchy
+from ..hierarchy._stress_spaces import StressSpace
+
+
+def prolonged_displacement(guess: object, hierarchy: MeshHierarchy, u: fem.Function) -> fem.Function:
+    """Return a displacement on a mesh of the `hierarchy` in the space of `u`. Collective."""
+    shape, meshes = u.ufl_shape, hierarchy.meshes
+    if not (
+        isinstance(guess, fem.Function)
+        and guess.ufl_shape == shape
+        and guess.function_space.mesh in meshes
+    ):
+        raise ValueError(
+            "initial_guess must be a displacement Function, or a solved problem of the same class, "
+            "on a mesh of the body's hierarchy."
+        )
+    mesh, result = guess.function_space.mesh, fem.Function(u.function_space)
+    if mesh is not hierarchy.mesh:
+        linear = fem.Function(fem.functionspace(mesh, ("Lagrange", 1, shape)))
+        linear.interpolate(guess)
+        values = linear.x.array
+        guess = fem.Function(fem.functionspace(hierarchy.mesh, ("Lagrange", 1, shape)))
+        for prolongation in hierarchy.prolongations(guess.function_space)[meshes.index(mesh) :]:
+            coarse, fine = prolongation.createVecs()
+            coarse.array[:] = values[: coarse.local_size]
+            prolongation.mult(coarse, fine)
+            values = fine.array_r.copy()
+        guess.x.array[: len(values)] = values
+        guess.x.scatter_forward()
+    result.interpolate(guess)
+    result.x.scatter_forward()
+    return result
+
+
+def prolonged_dofs(x: NDArray, spaces: Sequence[StressSpace]) -> NDArray:
+    """Take the owned dofs `x` from the first of the `spaces` to the last. Collective."""
+    for coarse, fine in zip(spaces, spaces[1:], strict=False):
+        rows = fine.prolongation
+        terms = rows.data * coarse.layout.fetch(x, rows.indices), rows.indices, rows.indptr
+        x = scipy.sparse.csr_array(terms, rows.shape).sum(axis=1)
+    return x.copy()
