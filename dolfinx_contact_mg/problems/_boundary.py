@@ -29,6 +29,8 @@ from ._subdomains import with_merged_subdomains
 # A gap enters the load, where its rounding error would swamp the rest. So an obstacle waits until
 # it is needed if it is this many times farther than the body is large, or than the body has moved.
 _REACH = 100.0
+# A load smaller than this share of the sum of its parts is in balance.
+_BALANCED = 1e-9
 
 
 class Boundary:
@@ -86,7 +88,7 @@ class Boundary:
             for component in components:
                 self.held[on, component] = True
                 prescribed[on, :, component] = values[on, :, component]
-        gaps = [self._by_facet(index, part) for index, part in enumerate(contacts)]
+        self._gaps = gaps = [self._by_facet(index, part) for index, part in enumerate(contacts)]
         self.tractions = Tractions(self._comm, self.basis, self.held, prescribed, applied, gaps)
 
     def reach_further(self, u: fem.Function) -> bool:
@@ -98,6 +100,25 @@ class Boundary:
         if near := 2 * travel >= self._farther:
             self.read(self.tractions.applied, travel)
         return near
+
+    def load_over_sag(self) -> float:
+        """Return the load on a body at rest, over the mean gap of the facet that it stands on.
+
+        It is infinite if the body lies flat, or if anything but the load presses it.
+        """
+        if not (self.floats and self._gaps):
+            return np.inf
+        ends = [
+            [part.gaps.mean(axis=1).min(initial=np.inf), part.gaps.min(initial=np.inf)]
+            for part in self._gaps
+        ]
+        means, least = total(self._comm, ends, MPI.MIN).T
+        means, least = means[means < np.inf], least[means < np.inf]
+        sag = (means - least).max(initial=0)
+        nodal = (self.force @ self.motions).reshape(self.fixed.shape)
+        load = float(total(self._comm, np.linalg.norm(nodal, axis=1).sum()))
+        rests = self.force.any() and sag > 0 and least.min() > -sag
+        return load / sag if rests else np.inf
 
     def work_of(self, motion: NDArray) -> NDArray:
         """Return the work of each traction dof along an owned nodal `motion`."""
@@ -150,6 +171,8 @@ class Boundary:
         sizes, mixtures = np.linalg.eigh(total(self._comm, approach @ approach.T))
         sliding = mixtures[:, sizes <= max(1e-24, 1e-14 * sizes.max())].T @ motions
         self.motions, self.force = motions, total(self._comm, motions @ load)
+        if np.linalg.norm(self.force) <= _BALANCED * total(self._comm, (np.abs(motions) @ np.abs(load)).sum()):
+            self.force[:] = 0.0
         for vector in (rest, *sliding, *motions):
             frames.to_cartesian(vector)
         self._sliding = orthonormal(self._comm, sliding)

@@ -1,9 +1,11 @@
 """The least-squares formulation of an `ElasticBody`."""
 
+import warnings
 from functools import cached_property
 from numbers import Real
 from typing import Any
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -12,6 +14,7 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 from numpy.typing import NDArray
 
+from ..algebra._parallel import total
 from ..forms._stress_based import (
     Unknowns,
     Weights,
@@ -25,6 +28,7 @@ from ..multigrid._frames import Frames
 from ..multigrid._scaled_basis import ScaledBasis
 from ..multigrid.methods._recipes import LEAST_SQUARES
 from ..spaces._geometry import body_size
+from ._balance import Balance
 from ._body import ElasticBody
 from ._stress_based import StressProblem
 from ._subdomains import on_facets
@@ -32,6 +36,11 @@ from ._subdomains import on_facets
 # The default weight is the largest of these that keeps a margin to the limit of convexity. Steps
 # keep it the same on any number of ranks, though the limit is only estimated.
 _CHOICES, _MARGIN = 0.2 * 2 ** -np.arange(0, 60, 0.25), 0.8
+# A facet's pressure is constant, so on a curved rim gap times pressure cannot vanish, and the
+# functional trades some of the load for it. This keeps that share below a quarter of a percent.
+_TRADED = 1e-2
+# Beyond these shares of the forces and of the energy, the defects of equilibrium earn a warning.
+_MOST_LOST, _MOST_WORK = 0.02, 0.1
 
 
 class LeastSquaresProblem(StressProblem):
@@ -39,6 +48,9 @@ class LeastSquaresProblem(StressProblem):
 
     The displacement is linear and the stress rows are lowest-order Raviart-Thomas elements, on
     triangles or tetrahedra. Creation and `solve` are collective. The weights have no units.
+
+    Equilibrium is only penalised. `solve` warns if the solution is far from it, as it is in a
+    slender body on a coarse mesh.
 
     Args:
         body: The body. Its material may be incompressible.
@@ -67,7 +79,7 @@ class LeastSquaresProblem(StressProblem):
         if not all(isinstance(weight, Real) and 0 < weight < np.inf for weight in given):
             raise ValueError(f"The weights must be positive numbers, or it is not convex: {given}.")
         self._given = constitutive_weight, equilibrium_weight, complementarity_weight
-        self._chosen = 0.0
+        self._chosen = self._largest = 0.0
         super().__init__(body, **keywords)
 
     def forms(self) -> tuple[ufl.Form, ufl.Form]:
@@ -99,6 +111,23 @@ class LeastSquaresProblem(StressProblem):
     def _contact_measure(self) -> ufl.Measure:
         return on_facets(self._body.mesh, self._surface.cells, self._surface.sides)
 
+    @cached_property
+    def _balance(self) -> Balance:
+        applied = Unknowns.of(self._applied).traction
+        return Balance(Unknowns.of(self._w), applied, self._body, **self._compiler)
+
+    def _judge(self) -> None:
+        if type(self).forms is not LeastSquaresProblem.forms:  # Added terms may be loads.
+            return
+        lost, work = self._balance.defects()
+        if lost > _MOST_LOST or work > _MOST_WORK:
+            warnings.warn(
+                "The least-squares solution is far from equilibrium on this mesh: "
+                f"{lost:.0%} of the forces are unbalanced, and unbalanced moments do work of "
+                f"{work:.0%} of the strain energy. Use DualProblem or PrimalProblem, or refine.",
+                stacklevel=3,
+            )
+
     def _functional(self, factor: Any) -> ufl.Form:
         w, data, weights = Unknowns.of(self._w), self._body, self._weights
         defects = least_squares_defects(w, data.material.lame, data.body_force, weights)
@@ -129,10 +158,23 @@ class LeastSquaresProblem(StressProblem):
     def _update_system(self, frames: Frames, fixed: NDArray) -> ScaledBasis:
         self._weights.size.value = body_size(self._body.mesh)
         self._weights.complementarity.value = 0.0  # `_complete` adds this term to the matrix.
+        if (largest := self._largest_weight()) != self._largest:
+            self._largest = largest
+            self._system.clear()
         try:
             return super()._update_system(frames, fixed)
         finally:
             self._weights.complementarity.value = self._chosen
+
+    def _largest_weight(self) -> float:
+        """Return the largest default weight under which a light body still rests on its contact."""
+        mu = total(self._comm, self._body.material.sample()[0].max(initial=0), MPI.MAX)
+        stiffness = mu * self._weights.size.value ** (self._dim - 2)
+        return self._choice(_TRADED * self._given[1] * self._boundary.load_over_sag() / stiffness)
+
+    def _choice(self, limit: float) -> float:
+        choices = self._given[0] * _CHOICES
+        return float(choices[choices <= limit].max(initial=choices[-1]))
 
     def _complete(self, system: ScaledBasis, fixed: NDArray) -> None:
         if not self._contacts:
@@ -153,8 +195,7 @@ class LeastSquaresProblem(StressProblem):
                 f"The functional is not convex with the complementarity weight {given:g}. For this "
                 f"body and these other weights it must be below {limit:.3g}."
             )
-        choices = self._given[0] * _CHOICES
-        self._chosen = float(given or choices[np.argmax(choices <= _MARGIN * limit)])
+        self._chosen = float(given or min(self._choice(_MARGIN * limit), self._largest))
         self._levels.release()
         system.matrix.axpy(self._chosen, coupling)
 
