@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ..algebra._parallel import total
 from ._model import Model
 from ._parts import Method
+from .levels._aggregation import orthonormal
 
 # A smaller share of a force, or of a motion, is rounding error.
 _NEGLIGIBLE = 1e-9
@@ -69,11 +70,17 @@ class Settling:
 
     def __init__(self, model: Model, method: Method, motions: NDArray) -> None:
         self._model, self._method, self._motions = model, method, motions
-        self.cycles = method.cycles
+        self.cycles, rates = method.cycles, motions[:, model.term.box.dofs]
+        sizes, mixtures = np.linalg.eigh(total(model.comm, rates @ rates.T))
+        self._sliding = orthonormal(
+            model.comm, mixtures[:, sizes <= 1e-14 * sizes.max()].T @ motions
+        )
 
     def step(self) -> float:
         model, box, motions = self._model, self._model.term.box, self._motions
         (x, residual), room = model.point, np.array(box.room(model.x))
+        # The searches would follow the rounding errors for ever where nothing resists them.
+        residual -= total(model.comm, self._sliding @ residual) @ self._sliding
         force, held = total(model.comm, motions @ residual), (room == 0).any(axis=0)
         motion, met = fall(model.comm, force, motions[:, box.dofs], room, held)
         if motion.any():

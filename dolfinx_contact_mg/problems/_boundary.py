@@ -171,7 +171,9 @@ class Boundary:
         sizes, mixtures = np.linalg.eigh(total(self._comm, approach @ approach.T))
         sliding = mixtures[:, sizes <= max(1e-24, 1e-14 * sizes.max())].T @ motions
         self.motions, self.force = motions, total(self._comm, motions @ load)
-        if np.linalg.norm(self.force) <= _BALANCED * total(self._comm, (np.abs(motions) @ np.abs(load)).sum()):
+        if np.linalg.norm(self.force) <= _BALANCED * total(
+            self._comm, (np.abs(motions) @ np.abs(load)).sum()
+        ):
             self.force[:] = 0.0
         for vector in (rest, *sliding, *motions):
             frames.to_cartesian(vector)

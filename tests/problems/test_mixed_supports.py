@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 import pytest
-from cases import BOTTOM, COMM, LEFT, RIGHT, TOP, box, known_miss, levels, sector
+from cases import BOTTOM, LEFT, RIGHT, TOP, box, levels, sector
 from dolfinx import mesh
 
 import dolfinx_contact_mg as cmg
@@ -83,14 +83,7 @@ def test_the_forces_agree(example):
 
 @pytest.mark.slow(example=resting_cube)
 @pytest.mark.parametrize(
-    "example",
-    [
-        quarter_disc,
-        pytest.param(layered_plate, marks=known_miss("The jump in stiffness costs 43 cycles.")),
-        pushed_into_a_corner,
-        pytest.param(resting_cube, marks=known_miss("Two ranks take 67 cycles.", COMM.size > 1)),
-        out_of_reach,
-    ],
+    "example", [quarter_disc, layered_plate, pushed_into_a_corner, resting_cube, out_of_reach]
 )
 def test_least_squares_takes_few_cycles(example):
     assert outcome(example, cmg.LeastSquaresProblem)[1] <= 30

@@ -32,7 +32,9 @@ def facet_patches(vertices: Patches, frames: Frames, layout: Layout) -> list[Pat
         return []
     entries, patches = entries[turning], patches[turning]
     lengths = np.diff(starts)[patches]
-    return [_grouped(layout, np.repeat(dofs[entries], lengths), dofs[ranges(starts[patches], lengths)])]
+    return [
+        _grouped(layout, np.repeat(dofs[entries], lengths), dofs[ranges(starts[patches], lengths)])
+    ]
 
 
 def _grouped(layout: Layout, facets: NDArray, dofs: NDArray) -> Patches:

@@ -11,19 +11,23 @@ from .._cycle import Cycle
 from .._falling import Falling, fall
 from .._model import Model
 from .._options import MethodOptions
+from ..levels._stress import StressLevel
+from ._stress_interior import interior_start
 
 # While the active set changes, a rough solve tells as much as an exact one.
 _ROUGH = 1e-2
 # Algorithm 13 of Rovi (2021) lowers the Robin parameter after a cycle that gains less than this.
 _ENOUGH = 10**-0.6
 _MOST_KRYLOV_STEPS = 40
+# A set that still changes after this many steps creeps, as it does along a slender body.
+_PATIENCE, _INTERIOR = 10, 1e-4
 
 
 class ActiveSets:
     """Each step fixes the dofs that press on their bounds, and solves for the rest. Collective.
 
     On the finest level it solves down to the residual `target`; with None, only roughly. If the body
-    is `falling`, every set lets the obstacles carry it, as the equations have no solution otherwise.
+    is `falling`, every set lets the obstacles carry it, or the equations would have no solution.
     """
 
     def __init__(
@@ -44,6 +48,8 @@ class ActiveSets:
         """Solve for one active set, and return by how much the Lagrangian fell."""
         level, box, (x, residual) = self._level, self._box, self._model.point
         start, before, norm = x.copy(), residual.copy(), self._model.norm()
+        if len(self._seen) == _PATIENCE and self._target is not None:
+            self._leap()
         active = box.dofs[self._sides != 0]
         x[active] = np.where(self._sides > 0, box.upper, box.lower)[self._sides != 0]
         level.truncate(active)
@@ -63,6 +69,16 @@ class ActiveSets:
         if self._options.stress.robin_reduction and self._model.norm() > _ENOUGH * norm:
             self._robin /= 2
         return float(total(self._comm, (x - start) @ (before + residual))) / 2
+
+    def _leap(self) -> None:
+        """Take the set from an interior point method, unless it has come to rest."""
+        model, box, level = self._model, self._box, self._level
+        convex = not (self._falling and self._falling.direct)
+        two_sided = anywhere(self._comm, ((box.lower > -np.inf) & (box.lower < box.upper)).any())
+        changing = anywhere(self._comm, (self._sides != self._seen[-1]).any())
+        if changing and convex and not two_sided and isinstance(level, StressLevel):
+            active = interior_start(model, level, lambda rhs: self._solve(rhs, _INTERIOR))
+            self._sides = self._supported(active.astype(int), *model.point)
 
     def _choose(self, x: NDArray, residual: NDArray) -> NDArray:
         """Return 1 for the bounded dofs to be fixed at the upper bound, and -1 at the lower."""
