@@ -1,6 +1,7 @@
 """The initial guess of the formulations whose unknown is the stress."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import scipy.sparse
 from dolfinx import fem
@@ -44,7 +45,7 @@ def prolonged_displacement(
 
 def prolonged_dofs(x: NDArray, spaces: Sequence[StressSpace]) -> NDArray:
     """Take the owned dofs `x` from the first of the `spaces` to the last. Collective."""
-    for coarse, fine in zip(spaces, spaces[1:], strict=False):
+    for coarse, fine in pairwise(spaces):
         rows = fine.prolongation
         terms = rows.data * coarse.layout.fetch(x, rows.indices), rows.indices, rows.indptr
         x = scipy.sparse.csr_array(terms, rows.shape).sum(axis=1)

@@ -26,8 +26,8 @@ _PATIENCE, _INTERIOR = 10, 1e-4
 class ActiveSets:
     """Each step fixes the dofs that press on their bounds, and solves for the rest. Collective.
 
-    On the finest level it solves down to the residual `target`; with None, only roughly. If the body
-    is `falling`, every set lets the obstacles carry it, or the equations would have no solution.
+    On the finest level it solves down to the residual `target`; with None, only roughly. For a body
+    that is `falling`, every set lets the obstacles carry it, or there would be no solution.
     """
 
     def __init__(
