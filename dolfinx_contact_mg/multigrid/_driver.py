@@ -40,7 +40,9 @@ class Driver:
         while True:
             norm, rounding = model.norm(), False
             # The model's residual is updated, not computed, so only the energy's own may stop.
-            if checked := norm <= target or stopping.is_near(norm):
+            if checked := (
+                norm <= target or stopping.is_near(norm) or stopping.is_rounding(model, norm)
+            ):
                 if (residual := energy.residual()) is None:
                     return
                 norm = model.norm(residual)
