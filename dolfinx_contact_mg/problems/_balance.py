@@ -41,11 +41,12 @@ class Balance:
         form = ufl.inner(densities, v) * ufl.dx(degree=4) + on_boundary * ufl.ds(degree=1)
         self._form = fem.form(form, **compiler)
 
-    def defects(self) -> tuple[float, float]:
+    def defects(self, *, pushed: bool) -> tuple[float, float, float]:
         """Return the lost share of the forces, and the work of spurious couples over the energy.
 
         A stress that is not symmetric acts as couples spread over the body. They are how a slender
-        body sheds its bending moment.
+        body sheds its bending moment. The third result is the body's volume over that of a cube of
+        its size. `pushed` tells if a support or an obstacle moves the body.
         """
         comm, size = lasting(self._body.mesh.comm), body_size(self._body.mesh)
         cells = assemble_owned(self._form, self._space).reshape(-1, self._ends[-1])
@@ -53,13 +54,16 @@ class Balance:
         volume, weight, applied, tractions, squares = sizes
         forces = weight + tractions
         if not weight + applied:
+            if not pushed:  # The solution is zero, and all else is rounding error.
+                return 0.0, 0.0, 1.0
             mu = total(comm, self._body.material.sample()[0].min(initial=np.inf), MPI.MIN)
             energy += mu * squares * (_NOISE / size) ** 2
             forces += mu * np.sqrt(squares * volume) * _NOISE / size**2
         couples, turns = np.split(cells[:, self._ends[2] :], 2, axis=1)
         # A rigid rotation of the whole body, which may be large, does not count.
         work = total(comm, np.sum(couples * turns / cells[:, :1])) - couple @ turn / volume
-        return float(np.linalg.norm(lost) / (forces or 1.0)), float(abs(work) / (energy or 1.0))
+        bulk = float(volume * (np.sqrt(len(lost)) / size) ** len(lost))
+        return float(np.linalg.norm(lost) / (forces or 1)), float(abs(work) / (energy or 1)), bulk
 
 
 def _length(vector: Expr) -> Expr:

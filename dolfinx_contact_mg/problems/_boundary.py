@@ -128,6 +128,11 @@ class Boundary:
         samples = function.x.array.reshape(-1, self.fixed.shape[1])[self.surface.facet_nodes]
         return np.linalg.solve(self.basis.from_moments, self.basis.projection) @ samples
 
+    def pushes(self) -> bool:
+        """Tell whether a support moves the body, or an obstacle overlaps it."""
+        overlaps = any((part.gaps < 0).any() for part in self._gaps)
+        return anywhere(self._comm, overlaps or self.prescribed.any())
+
     def is_sealed(self) -> bool:
         """Tell whether the normal displacement is prescribed everywhere."""
         return not anywhere(

@@ -41,6 +41,8 @@ _CHOICES, _MARGIN = 0.2 * 2 ** -np.arange(0, 60, 0.25), 0.8
 _TRADED = 1e-2
 # Beyond these shares of the forces and of the energy, the defects of equilibrium earn a warning.
 _MOST_LOST, _MOST_WORK = 0.02, 0.1
+# In a bulky body such work is local, at a contact a facet or two wide, so more is allowed.
+_BULKY_WORK = 0.35
 
 
 class LeastSquaresProblem(StressProblem):
@@ -119,8 +121,8 @@ class LeastSquaresProblem(StressProblem):
     def _judge(self) -> None:
         if type(self).forms is not LeastSquaresProblem.forms:  # Added terms may be loads.
             return
-        lost, work = self._balance.defects()
-        if lost > _MOST_LOST or work > _MOST_WORK:
+        lost, work, bulk = self._balance.defects(pushed=self._boundary.pushes())
+        if lost > _MOST_LOST or work > max(_MOST_WORK, _BULKY_WORK * bulk):
             warnings.warn(
                 "The least-squares solution is far from equilibrium on this mesh: "
                 f"{lost:.0%} of the forces are unbalanced, and unbalanced moments do work of "

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import scipy.sparse
 from dolfinx import fem
@@ -11,9 +12,7 @@ from ..hierarchy._hierarchy import MeshHierarchy
 from ..hierarchy._stress_spaces import StressSpace
 
 
-def prolonged_displacement(
-    guess: object, hierarchy: MeshHierarchy, u: fem.Function
-) -> fem.Function:
+def prolonged_displacement(guess: Any, hierarchy: MeshHierarchy, u: fem.Function) -> fem.Function:
     """Return a displacement on a mesh of the `hierarchy` in the space of `u`. Collective."""
     shape, meshes = u.ufl_shape, hierarchy.meshes
     if not (
