@@ -19,8 +19,9 @@ _ROUGH = 1e-2
 # Algorithm 13 of Rovi (2021) lowers the Robin parameter after a cycle that gains less than this.
 _ENOUGH = 10**-0.6
 _MOST_KRYLOV_STEPS = 40
-# A set that still changes after this many steps creeps, as it does along a slender body.
-_PATIENCE, _INTERIOR = 10, 1e-4
+# A set that still changes after this many steps creeps, as it does along a slender body. Rough
+# solves mislead there, so the later ones are finer.
+_PATIENCE, _INTERIOR = 10, 1e-6
 
 
 class ActiveSets:
@@ -57,7 +58,8 @@ class ActiveSets:
         repeats = [not anywhere(self._comm, (old != self._sides).any()) for old in self._seen[-4:]]
         self._seen.append(self._sides)
         final = any(repeats) and self._target is not None
-        x += self._solve(np.where(level.mask, 0.0, residual), 0.0 if final else _ROUGH)
+        rough = _INTERIOR if len(self._seen) > _PATIENCE else _ROUGH
+        x += self._solve(np.where(level.mask, 0.0, residual), 0.0 if final else rough)
         level.matrix.residual(before, x - start, residual)
         sides = self._choose(x, residual)
         if any(repeats[:-1]) and not repeats[-1]:  # Sets that return again only add dofs, for once.
