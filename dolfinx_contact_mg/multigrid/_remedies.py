@@ -119,7 +119,8 @@ class Remedies:
 
 def _allowed(options: MethodOptions) -> RemedyOptions:
     """The papers' methods run as they are published, with no remedies."""
-    ours = options.method == "tnnmg" and not options.stress.stationary
+    stress = options.stress
+    ours = options.method == "tnnmg" and stress.truncation != "standard" and not stress.stationary
     return options.remedies if ours else RemedyOptions("never", "never", "never")
 
 

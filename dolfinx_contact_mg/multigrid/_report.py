@@ -59,9 +59,8 @@ class Report:
             lines.append(f"Remedies: {', '.join(self.remedies)}.")
         if self.factorisations:
             lines.append(f"Factorisations of the finest level: {self.factorisations}.")
-        if not isnan(self.error):
-            lines.append(f"Estimated error: {self.error:.1e}.")
-        lines.append(f"{outcome} {self.cycles} cycle{'s' * (self.cycles != 1)}.")
+        error = "" if isnan(self.error) else f" Estimated error: {self.error:.1e}."
+        lines.append(f"{outcome} {self.cycles} cycle{'s' * (self.cycles != 1)}.{error}")
         return "\n".join([heading, *lines])
 
 

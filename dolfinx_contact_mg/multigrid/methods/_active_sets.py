@@ -8,34 +8,51 @@ from numpy.typing import NDArray
 from ...algebra._parallel import Layout, anywhere, total
 from ...algebra._petsc import Shell, shell_matrix
 from .._cycle import Cycle
+from .._falling import Falling, fall
 from .._model import Model
 from .._options import MethodOptions
+from ..levels._stress import StressLevel
+from ._stress_interior import interior_start
 
 # While the active set changes, a rough solve tells as much as an exact one.
 _ROUGH = 1e-2
 # Algorithm 13 of Rovi (2021) lowers the Robin parameter after a cycle that gains less than this.
 _ENOUGH = 10**-0.6
 _MOST_KRYLOV_STEPS = 40
+# A set that still changes after this many steps creeps, as it does along a slender body. Rough
+# solves mislead there, so the later ones are finer.
+_PATIENCE, _INTERIOR = 10, 1e-6
 
 
 class ActiveSets:
     """Each step fixes the dofs that press on their bounds, and solves for the rest. Collective.
 
-    On the finest level it solves down to the residual `target`; with None, only roughly.
+    On the finest level it solves down to the residual `target`; with None, only roughly. For a body
+    that is `falling`, every set lets the obstacles carry it, or there would be no solution.
     """
 
     rate = None
 
-    def __init__(self, model: Model, options: MethodOptions, target: float | None = None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        options: MethodOptions,
+        target: float | None = None,
+        falling: Falling | None = None,
+    ) -> None:
+        self._falling = falling
         self._model, self._level, self._box = model, model.level, model.term.box
         self._options, self._target, self._comm = options, target, model.comm
         self._seen: list[NDArray] = []
-        self._sides, self._robin, self.cycles = self._choose(*model.point), options.stress.robin, 0
+        self._sides = self._supported(self._choose(*model.point), *model.point)
+        self._robin, self.cycles = options.stress.robin, 0
 
     def step(self) -> float:
         """Solve for one active set, and return by how much the Lagrangian fell."""
         level, box, (x, residual) = self._level, self._box, self._model.point
         start, before, norm = x.copy(), residual.copy(), self._model.norm()
+        if len(self._seen) == _PATIENCE and self._target is not None:
+            self._leap()
         active = box.dofs[self._sides != 0]
         x[active] = np.where(self._sides > 0, box.upper, box.lower)[self._sides != 0]
         level.truncate(active)
@@ -43,18 +60,29 @@ class ActiveSets:
         repeats = [not anywhere(self._comm, (old != self._sides).any()) for old in self._seen[-4:]]
         self._seen.append(self._sides)
         final = any(repeats) and self._target is not None
-        x += self._solve(np.where(level.mask, 0.0, residual), 0.0 if final else _ROUGH)
+        rough = _INTERIOR if len(self._seen) > _PATIENCE else _ROUGH
+        x += self._solve(np.where(level.mask, 0.0, residual), 0.0 if final else rough)
         level.matrix.residual(before, x - start, residual)
         sides = self._choose(x, residual)
         if any(repeats[:-1]) and not repeats[-1]:  # Sets that return again only add dofs, for once.
             sides = np.where(sides == 0, self._sides, sides)
-        self._sides = sides
+        self._sides = self._supported(sides, x, residual)
         box.project(x)
         level.matrix.residual(before, x - start, residual)
         residual[level.void] = 0.0
         if self._options.stress.robin_reduction and self._model.norm() > _ENOUGH * norm:
             self._robin /= 2
         return float(total(self._comm, (x - start) @ (before + residual))) / 2
+
+    def _leap(self) -> None:
+        """Take the set from an interior point method, unless it has come to rest."""
+        model, box, level = self._model, self._box, self._level
+        convex = not (self._falling and self._falling.direct)
+        two_sided = anywhere(self._comm, ((box.lower > -np.inf) & (box.lower < box.upper)).any())
+        changing = anywhere(self._comm, (self._sides != self._seen[-1]).any())
+        if changing and convex and not two_sided and isinstance(level, StressLevel):
+            active = interior_start(model, level, lambda rhs: self._solve(rhs, _INTERIOR))
+            self._sides = self._supported(active.astype(int), *model.point)
 
     def _choose(self, x: NDArray, residual: NDArray) -> NDArray:
         """Return 1 for the bounded dofs to be fixed at the upper bound, and -1 at the lower."""
@@ -65,6 +93,19 @@ class ActiveSets:
         return np.where(
             (trial >= box.upper) | (box.lower == box.upper), 1, -1 * (trial <= box.lower)
         )
+
+    def _supported(self, sides: NDArray, x: NDArray, residual: NDArray) -> NDArray:
+        """Bring into contact the dofs that the body would fall onto."""
+        if self._falling is None:
+            return sides
+        box, (force, rates, direct) = self._box, self._falling
+        rates = rates[:, box.dofs]
+        if direct:
+            met = fall(self._comm, force, rates, np.array(box.room(x)), sides != 0)[1]
+            return np.where(met != 0, met, sides)
+        room = np.array([np.full(len(sides), -np.inf), residual[box.dofs]])
+        met = fall(self._comm, force, rates * (box.lower < box.upper), room, sides == 0)[1]
+        return np.where(met != 0, 0, sides)
 
     def _precondition(self, rhs: NDArray) -> NDArray:
         for level in self._level:

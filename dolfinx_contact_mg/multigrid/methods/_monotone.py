@@ -49,6 +49,8 @@ class MonotoneCycle:
         term.relax(level, model.point, sweeps)
         if model.motions:
             term.settle(model.x, model.motions)
+            # No step can lower the rounding error along a loose motion, and some would chase it.
+            model.motions.remove_loose(model.residual)
         if method != "gs":
             moved = method != "standard" and term.truncate(level, model.x)
             search_line(model, self._correct(moved))
