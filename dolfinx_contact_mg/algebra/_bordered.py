@@ -62,7 +62,7 @@ class Bordered:
         return released, forces + values - released
 
     def _collect(self, x: NDArray, rhs: NDArray | float = 0.0) -> NDArray:
-        """Return the border's equations at `x`: the force on a released dof, or a fixed one's value."""
+        """Return for each dof of the border its force at `x` if released, or else its value."""
         self._matrix.multiply(x, forces := np.empty_like(x))
         values, own = np.where(self._fixed, forces - rhs, x), ~self._layout.is_foreign(self._dofs)
         result = np.zeros(len(self._dofs))

@@ -68,6 +68,8 @@ class Settling:
     curvature, only creeps along it.
     """
 
+    rate = None
+
     def __init__(self, model: Model, method: Method, motions: NDArray) -> None:
         self._model, self._method, self._motions = model, method, motions
         self.cycles, rates = method.cycles, motions[:, model.term.box.dofs]

@@ -60,7 +60,7 @@ class Remedies:
     def watch(
         self, level: Level, progress: Progress, rate: float | None, *, factored: bool
     ) -> None:
-        """Judge a step. `rate` is that of its linear solve, if known, and it may have `factored`."""
+        """Judge a step, which may have `factored`. `rate` is that of its linear solve."""
         self._steps += 1
         if self.improve(level, progress.rate * (self._steps >= _WATCHED) if rate is None else rate):
             self._steps = self._moves = 0
@@ -125,7 +125,7 @@ def _allowed(options: MethodOptions) -> RemedyOptions:
 
 
 def _is_affordable(level: Level, top: Level, cycles: float) -> bool:
-    """Tell whether a level's factorisation fits the memory, and the time of some cycles on `top`."""
+    """Tell whether a level's factorisation fits the memory, and the time of `top`'s `cycles`."""
     operations, memory = level.direct.estimate()
     budget = cycles * _OPERATIONS_PER_NONZERO * top.matrix.count_nonzeros()
     return operations <= budget and memory <= _MEMORY_SHARE * memory_per_rank(top.matrix.comm)

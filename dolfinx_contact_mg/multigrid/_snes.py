@@ -26,13 +26,13 @@ class MonotoneMultigrid:
     """Context of a PETSc SNES of type ``python`` that minimises an energy between bounds.
 
     The SNES needs a function, a symmetric positive semidefinite Jacobian and, from
-    ``setVariableBounds``, the bounds. One iteration is one multigrid cycle, or several once the rate
-    has proved poor. Every iterate is feasible, and a quadratic energy never rises. A nonlinear
-    function is linearised again, with damped steps, until its own residual is small.
-    A nonzero initial guess is used; from zero the start is nested.
+    ``setVariableBounds``, the bounds. One iteration is one multigrid cycle, or several once the
+    rate has proved poor. Every iterate is feasible, and a quadratic energy never rises. A nonlinear
+    function is linearised again, with damped steps, until its own residual is small. A nonzero
+    initial guess is used; from zero the start is nested.
 
-    ``snes_rtol`` is measured on the projected residual, against that of the cold start, and
-    the estimated error must be below 100 times that. The options ``snes_mmg_*`` select the method.
+    ``snes_rtol`` is measured on the projected residual, against that of the cold start, and the
+    estimated error must be below 100 times that. The options ``snes_mmg_*`` select the method.
 
     Example:
         >>> snes = PETSc.SNES().createPython(MonotoneMultigrid(prolongations), comm)

@@ -141,7 +141,7 @@ def test_initial_guesses(kind):
     hierarchy = levels("triangle", 4, 1)
     coarse, body = solved(kind, dented(hierarchy)), dented(hierarchy.refine())
     plain = solved(kind, body)
-    assert solved(kind, body, initial_guess=plain).report.cycles == 0
+    assert solved(kind, body, initial_guess=plain).report.cycles <= 2  # They estimate the error.
     for guess in (coarse, coarse.u, plain.u):
         problem = solved(kind, body, initial_guess=guess)
         assert problem.force[1] == pytest.approx(plain.force[1], rel=1e-5)

@@ -52,7 +52,7 @@ class Correction:
         reduction: float,
         most_steps: int,
     ) -> NDArray:
-        """Iterate until the next step would be the share `reduction` of the result, in the energy norm."""
+        """Iterate until the next step would be the share `reduction` of the result."""
         model, before = self._model, self.cycles
         model.term.free_forces(forces := forces.copy())
         result, direction, product = (np.zeros_like(forces) for _ in range(3))
