@@ -1,5 +1,7 @@
 """Hard models, beside primal-dual active sets with MUMPS on the same system."""
 
+import sys
+
 from measure import table, time_within, timed
 
 import numpy as np
@@ -23,6 +25,7 @@ def hard(_):
         error = np.abs(solver._x.array_r - x).max() / np.abs(x).max()
         rows.append([name, len(x), report.cycles, report.factorisations, ours, steps, peer])
         rows[-1] += [peer / ours, error]
+        print(*rows[-1], file=sys.stderr)
         assert error < 1e-4, rows[-1]
     heading = ["Model", "Dofs", "Cycles", "Factorisations", "s", "Peer's steps", "s"]
     table("Hard models", [*heading, "Times as fast", "Difference"], rows)

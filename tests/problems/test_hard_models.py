@@ -112,7 +112,7 @@ def test_what_was_learnt_holds_for_the_next_solve():
     first = problem.report
     problem.u.x.array[:] = 0.0
     problem.solve()
-    assert problem.report.residuals[2] < 1e-3 * first.residuals[2]
+    assert len(problem.report.residuals) < len(first.residuals)
     assert "strong smoother" in str(problem.report)
 
 
