@@ -3,10 +3,11 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from ..algebra._parallel import shared_errors
 from ..cut._domain import CutDomain
+from ..hierarchy._where import Where
 from ..spaces._values import Value
 from ._obstacles import Obstacle, Plane, SignedDistance, Sphere
 from ._surface import Surface
@@ -27,8 +28,8 @@ class Contact:
     solve, so these attributes and the Constants and Functions in them may change in between.
 
     Args:
-        where: This rank's facets that may touch, such as ``hierarchy.facet_tags.find(tag)``, or a
-            `CutDomain`.
+        where: The facets that may touch, by name, by a function of x or as this rank's indices; or
+            a `CutDomain`.
         obstacle: A `Plane`, `Sphere` or `SignedDistance`. The gap is the signed distance from it,
             and n points into it.
         gap: A number, a function of x with shape (3, n), a Constant, a Function or a UFL
@@ -45,7 +46,7 @@ class Contact:
 
     def __init__(
         self,
-        where: ArrayLike | CutDomain,
+        where: Where | CutDomain,
         *,
         obstacle: Obstacle | None = None,
         gap: Value = None,
@@ -72,13 +73,15 @@ class Contact:
         if not isinstance(self.obstacle, Plane | Sphere | SignedDistance | None):
             raise ValueError("The obstacle must be a Plane, a Sphere or a SignedDistance.")
 
-    def _half_spaces(self, surface: Surface, part: int, coordinates: NDArray) -> HalfSpaces:
+    def _half_spaces(
+        self, surface: Surface, part: int, coordinates: NDArray, weight: Value = None
+    ) -> HalfSpaces:
         """Return the condition at each owned node with a finite gap. Collective.
 
-        The surface keeps the weight and the gaps, for the results.
+        The surface keeps the gaps and the weight, by default `weight`, for the results.
         """
         self._check()
-        surface.weigh(part, self.weight)
+        surface.weigh(part, weight if self.weight is None else self.weight)
         held, dim = surface.holds(part), surface.mesh.geometry.dim
         nodes = surface.nodes[held]
         x = coordinates[nodes]

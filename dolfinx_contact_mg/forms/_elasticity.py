@@ -48,10 +48,27 @@ def strain(u: Expr) -> Expr:
     return ufl.sym(ufl.grad(u))
 
 
-def displacement_forms(u: Expr, v: Expr, material: Lame, loads: Loads) -> tuple[ufl.Form, ufl.Form]:
-    """Return the stiffness, and the work of the `loads`, each a force density with its measure."""
-    stiffness = ufl.inner(material.stress(u), strain(v)) * ufl.dx
-    return stiffness, work(v, loads)
+def ring_gradient(u: Expr) -> Expr:
+    """Return an axisymmetric displacement's gradient along the radius, the axis and the hoop."""
+    mesh, slope = ufl.domain.extract_unique_domain(u), ufl.grad(u)
+    radius, cell = ufl.SpatialCoordinate(mesh)[0], ufl.Jacobian(mesh)[0, :]
+    hoop = u[0] / radius
+    if not isinstance(u, ufl.Argument):  # A result is also read on the axis, where this is 0 / 0.
+        hoop = ufl.conditional(ufl.lt(radius**2, 1e-14 * ufl.dot(cell, cell)), slope[0, 0], hoop)
+    return ufl.as_matrix([[*slope[0, :], 0], [*slope[1, :], 0], [0, 0, hoop]])
+
+
+def displacement_forms(
+    u: Expr, v: Expr, material: Lame, loads: Loads, ring: Expr | None = None
+) -> tuple[ufl.Form, ufl.Form]:
+    """Return the stiffness, and the work of the `loads`, each a force density with its measure.
+
+    An axisymmetric body has the length of its circles as `ring`.
+    """
+    if ring is None:
+        return ufl.inner(material.stress(u), strain(v)) * ufl.dx, work(v, loads)
+    density = ufl.inner(material.of_gradient(ring_gradient(u)), ring_gradient(v))
+    return density * ring * ufl.dx, work(ring * v, loads)
 
 
 def work(v: Expr, loads: Loads) -> ufl.Form:

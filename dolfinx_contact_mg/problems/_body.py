@@ -3,16 +3,21 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
+from ..algebra._parallel import lasting, refuse, total
 from ..constraints._contact import Contact
 from ..constraints._surface import BoundaryFacets
+from ..forms._elasticity import Expr
 from ..hierarchy._hierarchy import MeshHierarchy
-from ..spaces._entities import entity_mask, matching_nodes
+from ..hierarchy._where import Where, facets_of
+from ..spaces._entities import entity_mask, matching_nodes, node_coordinates
 from ..spaces._values import Value
 from ._fields import Fields
 from ._material import Material, MaterialOnMesh
@@ -23,7 +28,8 @@ class ElasticBody:
     """The physics of a contact problem, for any of the formulations.
 
     A vector is a sequence of components, a function of x with shape (3, n), a Constant, a Function
-    or a UFL expression. Constants, Functions and functions of x are read again at each solve.
+    or a UFL expression. Constants, Functions and functions of x are read again at each solve. Facets
+    are given by indices, or as for `MeshHierarchy.facets`: by a name or a function of x.
 
     Args:
         hierarchy: The meshes, or one mesh. Facets belong to the finest.
@@ -31,8 +37,11 @@ class ElasticBody:
         displacements: Pairs of facets and a vector. A component that is None is free. Where two
             pairs prescribe the same component, the later one holds.
         tractions: Pairs of facets and a force per area. Overlapping ones add up.
+        pressures: Pairs of facets and a pressure, positive in compression.
         body_force: A force per volume.
         contacts: Any number of `Contact`.
+        axisymmetric: Whether the 2D mesh is the section of a body of revolution, with x the radius
+            and y the axis. Forces and areas are then those of the full ring.
     """
 
     def __init__(
@@ -40,10 +49,12 @@ class ElasticBody:
         hierarchy: MeshHierarchy | Mesh,
         material: Material,
         *,
-        displacements: Sequence[tuple[ArrayLike, Value]] = (),
-        tractions: Sequence[tuple[ArrayLike, Value]] = (),
+        displacements: Sequence[tuple[Where, Value]] = (),
+        tractions: Sequence[tuple[Where, Value]] = (),
+        pressures: Sequence[tuple[Where, Value]] = (),
         body_force: Value = None,
         contacts: Sequence[Contact] = (),
+        axisymmetric: bool = False,
     ) -> None:
         if not isinstance(material, Material):
             raise ValueError("material must be a Material.")
@@ -53,6 +64,7 @@ class ElasticBody:
         self.material, self.body_force = material, body_force
         self.displacements = _pairs(displacements, "displacements")
         self.tractions = _pairs(tractions, "tractions")
+        self.pressures, self.axisymmetric = _pairs(pressures, "pressures"), bool(axisymmetric)
         self.contacts = [contacts] if isinstance(contacts, Contact) else list(contacts or ())
         if not all(isinstance(contact, Contact) for contact in self.contacts):
             raise ValueError("contacts must be a list of Contact.")
@@ -69,7 +81,10 @@ class Support(NamedTuple):
 
 
 class BodyOnMesh:
-    """A body's data as coefficients, with functions of x sampled in `degree`. Collective."""
+    """A body's data as coefficients, with functions of x sampled in `degree`. Collective.
+
+    `ring` is the length 2 pi r of an axisymmetric body's circles, or else None.
+    """
 
     def __init__(self, body: ElasticBody, degree: int) -> None:
         if not isinstance(body, ElasticBody):
@@ -82,13 +97,14 @@ class BodyOnMesh:
         self.supports = [self._support(*pair) for pair in body.displacements]
         force = 0 if body.body_force is None else body.body_force
         self.body_force = fields.coefficient(force, "body force", degree)
-        self.tractions: list[tuple[ufl.core.expr.Expr, ufl.Measure]] = []
-        for facets, value in body.tractions:
-            loaded = BoundaryFacets(mesh, [facets], "traction facets")
-            if isinstance(value, list | tuple):
-                value = [0.0 if part is None else part for part in value]
-            traction = fields.coefficient(value, "traction", degree, loaded.facets.astype(np.int32))
-            self.tractions.append((traction, on_facets(mesh, loaded.cells, loaded.sides)))
+        self.tractions = [self._load(*pair, "traction", degree) for pair in body.tractions]
+        for where, value in body.pressures:
+            pressure, measure = self._load(where, value, "pressure", degree, shape=())
+            self.tractions.append((-pressure * ufl.FacetNormal(mesh), measure))
+        self.ring: Expr | None = None
+        if body.axisymmetric:
+            self._check_section(body.material)
+            self.ring = 2 * np.pi * ufl.SpatialCoordinate(mesh)[0]
 
     def dirichlet_conditions(self, space: fem.FunctionSpace) -> list[fem.DirichletBC]:
         """Return the supports as conditions on a space with the element of `self.space`."""
@@ -99,12 +115,49 @@ class BodyOnMesh:
                 (k[:, None] * n + components).astype(np.int32).ravel() for k in (nodes, same[nodes])
             ]
             result.append(fem.dirichletbc(value, dofs, space))
+        if self.ring is not None:  # A point on the axis stays on it.
+            axis = np.flatnonzero(node_coordinates(space)[:, 0] <= self._axis_width())
+            result.insert(0, fem.dirichletbc(0.0, (n * axis).astype(np.int32), space.sub(0)))
         return result
 
-    def _support(self, where: ArrayLike, value: Value) -> Support:
+    def _load(
+        self,
+        where: Where,
+        value: Value,
+        name: str,
+        degree: int,
+        shape: tuple[int, ...] | None = None,
+    ) -> tuple[Expr, ufl.Measure]:
+        loaded = BoundaryFacets(self.mesh, [facets_of(self.hierarchy, where)], f"{name} facets")
+        if isinstance(value, list | tuple):
+            value = [0.0 if part is None else part for part in value]
+        load = self.fields.coefficient(value, name, degree, loaded.facets.astype(np.int32), shape)
+        return load, on_facets(self.mesh, loaded.cells, loaded.sides)
+
+    def _axis_width(self) -> float:
+        radii = self.mesh.geometry.x[:, 0]
+        return 1e-10 * float(total(lasting(self.mesh.comm), radii.max(initial=0), MPI.MAX))
+
+    def _check_section(self, material: Material) -> None:
+        if self.mesh.geometry.dim != 2 or material.plane_stress:
+            raise ValueError("An axisymmetric body needs a 2D mesh, and no plane_stress.")
+        refuse(
+            lasting(self.mesh.comm),
+            (self.mesh.geometry.x[:, 0] < -self._axis_width()).any(),
+            "In an axisymmetric body x is the radius, but the mesh has points with x < 0. Mesh only "
+            "the half with x >= 0.",
+        )
+
+    def _support(self, where: Where, value: Value) -> Support:
         dim = self.mesh.topology.dim
         facets = np.flatnonzero(
-            entity_mask(self.mesh, dim - 1, where, "displacement facets", required=True)
+            entity_mask(
+                self.mesh,
+                dim - 1,
+                facets_of(self.hierarchy, where),
+                "displacement facets",
+                required=True,
+            )
         )
         facets, components = facets.astype(np.int32), list(range(dim))
         self.mesh.topology.create_connectivity(dim - 1, dim)
@@ -116,7 +169,7 @@ class BodyOnMesh:
         )
 
 
-def _pairs(items: Sequence[tuple[ArrayLike, Value]], name: str) -> list[tuple[ArrayLike, Value]]:
+def _pairs(items: Sequence[tuple[Where, Value]], name: str) -> list[tuple[Where, Value]]:
     result = list(items or ())
     if not all(isinstance(item, list | tuple) and len(item) == 2 for item in result):
         raise ValueError(f"{name} must be a list of pairs (facets, value).")

@@ -18,6 +18,7 @@ from ..constraints._rigid import RigidMotions, support
 from ..constraints._surface import BoundaryFacets, Surface
 from ..constraints._tractions import FacetBasis, FacetGaps, Tractions
 from ..forms._elasticity import work
+from ..hierarchy._where import facets_of
 from ..multigrid.levels._aggregation import orthonormal
 from ..spaces._bodies import label_bodies
 from ..spaces._entities import node_coordinates
@@ -44,7 +45,10 @@ class Boundary:
         self._body, self._contacts, mesh = body, contacts, body.mesh
         self._comm = lasting(mesh.comm)
         mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
-        parts = [*(contact._where for contact in contacts), exterior_facet_indices(mesh.topology)]
+        parts = [
+            *(facets_of(body.hierarchy, contact._where) for contact in contacts),
+            exterior_facet_indices(mesh.topology),
+        ]
         self.surface = Surface(body.space, parts)
         self.basis = FacetBasis(mesh.topology.dim, body.space.ufl_element().degree)
         self._supported = [

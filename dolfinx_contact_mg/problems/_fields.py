@@ -9,6 +9,7 @@ from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
 
 from ..algebra._parallel import lasting, refuse
+from ..hierarchy._hierarchy import MeshHierarchy
 from ..hierarchy._tags import tag_values
 from ..spaces._entities import marked, spread
 from ..spaces._values import Value, as_symbolic, at_nodes, check_symbolic, real_array
@@ -26,10 +27,16 @@ class Fields:
             update()
 
     def coefficient(
-        self, value: Value, name: str, degree: int | None = None, facets: NDArray | None = None
+        self,
+        value: Value,
+        name: str,
+        degree: int | None = None,
+        facets: NDArray | None = None,
+        shape: tuple[int, ...] | None = None,
     ) -> ufl.core.expr.Expr:
-        """Return a scalar or, if it has a `degree` to be sampled with, a vector."""
-        shape = () if degree is None else (self._mesh.geometry.dim,)
+        """Return a scalar or, by default if it has a `degree` to be sampled with, a vector."""
+        if shape is None:
+            shape = () if degree is None else (self._mesh.geometry.dim,)
         symbolic = value if isinstance(value, fem.Constant) else as_symbolic(value)
         if symbolic is None and is_sampled(value):
             element = ("DG", 0) if degree is None else ("Lagrange", degree, shape)
@@ -62,6 +69,34 @@ class Fields:
             function.x.scatter_forward()
 
         self._updates.append(update)
+        return function
+
+    def by_name(
+        self, values: Mapping[str | int, float], hierarchy: MeshHierarchy, name: str
+    ) -> fem.Function:
+        """Return a function that is constant on each group of cells. The groups may overlap."""
+        function, comm = (
+            fem.Function(fem.functionspace(self._mesh, ("DG", 0))),
+            lasting(self._mesh.comm),
+        )
+        index_map = self._mesh.topology.index_map(self._mesh.topology.dim)
+        table = real_array(list(values.values()), name)
+        places = np.full(len(function.x.array), -1)
+        for place, key in enumerate(values):
+            cells = marked(self._mesh, index_map, hierarchy._cells(key))
+            refuse(
+                comm,
+                (cells & (places >= 0) & (table[places] != table[place])).any(),
+                f"The {name} has two values for some cells of {key!r}. Name groups that do not overlap.",
+            )
+            places[cells] = place
+        refuse(
+            comm,
+            (places < 0).any(),
+            f"The {name} has values for {list(values)}, but some cells are in none of these groups. "
+            f"There are {hierarchy._cell_names}.",
+        )
+        function.x.array[function.function_space.dofmap.list[:, 0]] = table[places]
         return function
 
     def by_tag(self, values: Mapping[int, float], tags: MeshTags | None, name: str) -> fem.Function:

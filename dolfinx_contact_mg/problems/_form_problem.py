@@ -69,7 +69,9 @@ class FormProblem(Problem):
         for space in spaces:
             lagrange_degree(space)
         self._rows = CoupledConstraints(constraints, spaces, **compiler)
-        super().__init__(spaces.hierarchy._lagrange(1) if spaces.hierarchy else spaces[0], fitted)
+        super().__init__(
+            spaces.hierarchy._lagrange(1) if spaces.hierarchy else spaces[0], fitted, hierarchy
+        )
         self._hierarchy = hierarchy or spaces.hierarchy
         self._prolongations = spaces.prolongations(self._hierarchy)
         given = [u] if isinstance(u, fem.Function) else u

@@ -33,9 +33,9 @@ class _FromYoung(NamedTuple):
 class Material:
     """An isotropic linear elastic material.
 
-    A value is a number, a dict of numbers by cell tag, a function of x with shape (3, n) that is
-    sampled at the cells' midpoints, a Constant, a Function or a UFL expression. Constants,
-    Functions and functions of x are read again at each solve.
+    A value is a number, a dict of numbers by cell name or tag, a function of x with shape (3, n)
+    that is sampled at the cells' midpoints, a Constant, a Function or a UFL expression.
+    Constants, Functions and functions of x are read again at each solve.
 
     Args:
         mu: The shear modulus.
@@ -85,6 +85,8 @@ class MaterialOnMesh:
         def bind(value: Value, name: str) -> ufl.core.expr.Expr:
             if isinstance(value, _FromYoung):
                 return value.formula(bind(value.young, "E"), bind(value.poisson, "nu"))
+            if isinstance(value, Mapping) and any(isinstance(key, str) for key in value):
+                return fields.by_name(value, hierarchy, f"material's {name}")
             if isinstance(value, Mapping):
                 return fields.by_tag(value, hierarchy.cell_tags, f"material's {name}")
             return fields.coefficient(value, f"material's {name}")

@@ -7,7 +7,7 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
-from ..forms._elasticity import displacement_forms
+from ..forms._elasticity import displacement_forms, ring_gradient
 from ._body import BodyOnMesh, ElasticBody
 from ._contact_problem import ContactProblem
 from ._stresses import Stresses, WithStresses
@@ -55,7 +55,9 @@ class PrimalProblem(WithStresses, ContactProblem):
             **keywords,
         )
         simplices, lame = data.mesh.ufl_cell().is_simplex, data.material.lame
-        self._stresses = Stresses(data.mesh, lame.stress(self.u), lame, degree - int(simplices))
+        self._ring = data.ring
+        slope = ufl.grad(self.u) if data.ring is None else ring_gradient(self.u)
+        self._stresses = Stresses(data.mesh, lame.of_gradient(slope), lame, degree - int(simplices))
 
     def forms(self) -> tuple[ufl.Form, ufl.Form]:
         """Return the bilinear and the linear form. A subclass may add terms to them.
@@ -65,7 +67,7 @@ class PrimalProblem(WithStresses, ContactProblem):
         data = self._body
         u, v = ufl.TrialFunction(self._space), ufl.TestFunction(self._space)
         loads = [(data.body_force, ufl.dx), *data.tractions]
-        return displacement_forms(u, v, data.material.lame, loads)
+        return displacement_forms(u, v, data.material.lame, loads, data.ring)
 
     def solve(self) -> fem.Function:
         """Solve as `ContactProblem.solve` does, and compute the stresses."""

@@ -16,6 +16,7 @@ from ..constraints._contact import Contact, HalfSpaces
 from ..constraints._polygons import harmful_sag
 from ..constraints._surface import Surface
 from ..hierarchy._hierarchy import MeshHierarchy
+from ..hierarchy._where import facets_of
 from ..multigrid._report import ConvergenceError, Report
 from ..multigrid._solver import Solver
 from ..spaces._entities import lagrange_degree
@@ -28,10 +29,14 @@ class Problem:
 
     _u: Any
     _solver: Solver
+    _ring: Any = None
 
-    def __init__(self, space: fem.FunctionSpace, contacts: Sequence[Contact]) -> None:
+    def __init__(
+        self, space: fem.FunctionSpace, contacts: Sequence[Contact], hierarchy: MeshHierarchy | None
+    ) -> None:
         degree, mesh = lagrange_degree(space), space.mesh
         self._comm, self._contacts = lasting(mesh.comm), list(contacts)
+        self._named = hierarchy if hierarchy and hierarchy.mesh is mesh else mesh
         PETSc.garbage_cleanup(self._comm)
         if contacts:
             if space.value_shape != (mesh.geometry.dim,) or mesh.topology.dim < 2:
@@ -39,7 +44,9 @@ class Problem:
                     "Contact needs a displacement, with one component per coordinate, in 2D or 3D. "
                     "Use Bounds for other unknowns."
                 )
-            self._surface = Surface(space, [contact._where for contact in contacts])
+            self._surface = Surface(
+                space, [facets_of(self._named, contact._where) for contact in contacts]
+            )
         scalars = fem.functionspace(mesh, ("Lagrange", degree)) if space.value_shape else space
         self._pressure = fem.Function(scalars, name="pressure")
         self._forces: NDArray | None = None
@@ -80,7 +87,7 @@ class Problem:
         if self._contacts:
             self._surface.measure()
         return [
-            contact._half_spaces(self._surface, part, coordinates)
+            contact._half_spaces(self._surface, part, coordinates, self._ring)
             for part, contact in enumerate(self._contacts)
         ]
 

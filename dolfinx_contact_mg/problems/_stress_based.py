@@ -50,12 +50,14 @@ class StressProblem(WithStresses, Problem):
         jit_options: dict[str, Any] | None = None,
     ) -> None:
         self._body = data = BodyOnMesh(body, self._degree)
+        if body.axisymmetric:
+            raise ValueError(f"{type(self).__name__} cannot be axisymmetric. Use PrimalProblem.")
         spaces = stress_spaces(body.hierarchy, self._degree)
         mesh, saddle = data.mesh, self._degree > 1
         self._top, self._dim = spaces[-1], mesh.topology.dim
         self._read_body()
         linear = fem.functionspace(mesh, ("Lagrange", 1, (self._dim,))) if saddle else data.space
-        super().__init__(linear, body.contacts)
+        super().__init__(linear, body.contacts, body.hierarchy)
         output = fem.functionspace(mesh, ("DG", 1, (self._dim,))) if saddle else linear
         self._u = fem.Function(output, name="u") if u is None else u
         if self._u.function_space.mesh is not mesh or self._u.ufl_element() != output.ufl_element():

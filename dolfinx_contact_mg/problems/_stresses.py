@@ -36,7 +36,7 @@ class WithStresses:
 
     @property
     def stress(self) -> fem.Function:
-        """The stress tensor, as a discontinuous Function."""
+        """The stress tensor, as a discontinuous Function. If axisymmetric, it has a hoop stress."""
         return self._stresses.tensor
 
     @property
