@@ -97,6 +97,19 @@ class NodalConstraints:
             :-1
         ]
 
+    def placements(self) -> tuple[NDArray, NDArray, NDArray]:
+        """Return each contact condition's dof (or -1), its sign there, and its share of the force."""
+        count, dim = sum(len(part.nodes) for part in self._contacts), self._fixed.shape[1]
+        slots, signs, shares = np.full(self._count, -1), np.ones(self._count), np.zeros(self._count)
+        slots[self._origins], signs[self._origins] = self._slots, self._signs
+        where = self._nodes[self._places], self._slots
+        bounds = np.where(self._signs > 0, self.upper[where], -self.lower[where])
+        rows = np.flatnonzero((self._slots >= 0) & (self._gaps <= bounds + self._rounding))
+        keys = ((where[0] * dim + where[1]) * 2 + (self._signs > 0))[rows]
+        _, group, copies = np.unique(keys, return_inverse=True, return_counts=True)
+        shares[self._origins[rows]] = 1 / (copies[group] * self._lengths[rows])
+        return slots[:count], signs[:count], shares[:count]
+
     def approach(self, motions: NDArray) -> tuple[NDArray, NDArray]:
         """Return how fast each motion, given in the frames, closes each gap, and the gaps."""
         blocks = motions.reshape(len(motions), *self._fixed.shape)

@@ -35,14 +35,17 @@ class FreeMotions:
         sizes, mixtures = np.linalg.eigh(total(self._comm, moved @ moved.T))
         self._loose = mixtures[:, sizes <= max(1e-24 * self._size**2, 1e-14 * sizes.max())].T
 
-    def settle(self, x: NDArray, box: "Box", bounded: NDArray) -> None:
+    def settle(
+        self, x: NDArray, box: "Box", bounded: NDArray, gripped: NDArray | None = None
+    ) -> None:
         """Let the load move `x` until bounds stop it. Where it is neutral, move towards zero.
 
-        The `bounded` values, which may be `x` itself, move along.
+        The `bounded` values, which may be `x` itself, move along. The `gripped` ones stay.
         """
         at_bounded = self._rates[:, box.dofs]
         for _ in range(len(self._modes) + 1):
-            self.hold(box.active(bounded))
+            active = box.active(bounded)
+            self.hold(active if gripped is None else np.union1d(active, gripped))
             direction, limit = self._force @ self._loose.T @ self._loose, np.inf
             if np.linalg.norm(direction) <= self._tolerance:
                 direction, limit = -self._coefficients(x), 1.0
@@ -62,6 +65,11 @@ class FreeMotions:
             bounded[box.dofs] = np.where((reach <= below) & (rates < 0), box.lower, values)
             if length == limit:
                 return
+
+    def remove_drift(self, residual: NDArray) -> None:
+        """Take out a residual's rounding errors along the loose motions, unless a load acts there."""
+        if np.linalg.norm(self._loose @ self._force) <= self._tolerance:
+            self.remove_loose(residual)
 
     def remove_loose(self, vector: NDArray) -> None:
         """Take out the motions that no bound held at the last `settle`."""

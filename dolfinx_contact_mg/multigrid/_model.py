@@ -37,6 +37,7 @@ class Model:
         self.matrix, self.comm = matrix or level.matrix, level.matrix.comm
         self.isolated = level.void if isolated is None else isolated
         self.residual = self.residual_at(x, np.empty_like(x)) if residual is None else residual
+        term.bind(level)
         self.width = level.matrix.block_size
         self.point = self.x, self.residual
         self.motions: FreeMotions | None = None

@@ -7,6 +7,7 @@ level. All methods are collective, unless they say that they return this rank's 
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Protocol
 
 from petsc4py import PETSc
@@ -59,6 +60,9 @@ class Term(Protocol):
     def stiffened(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """Return the matrix that the levels are built from."""
 
+    def bind(self, level: "Level") -> None:
+        """Read what the term needs of the level that it will work on."""
+
     def coarsen(self, model: "Model") -> Coarser | None:
         """Return a coarser problem for the nested start, if there is one."""
 
@@ -77,6 +81,9 @@ class Term(Protocol):
     def truncate(self, level: "Level", x: NDArray) -> bool:
         """Fit the levels to the directions in which the term is smooth. Tell if they changed."""
 
+    def linearised(self, model: "Model") -> AbstractContextManager[NDArray]:
+        """Give the residual less the term's slope, while the levels hold its curvature."""
+
     def free_forces(self, forces: NDArray) -> None:
         """Take out of a residual what the term carries, as of the last `truncate`."""
 
@@ -93,11 +100,14 @@ class Term(Protocol):
         c . residual, c . `product` (which is A step) and c . A c / 2.
         """
 
+    def line_minimum(self, model: "Model", step: NDArray, slope: float, curvature: float) -> float:
+        """Return the best length of a feasible step, given the quadratic energy along it."""
+
     def longest_step(self, x: NDArray, step: NDArray) -> float:
         """Return how far this rank's share of `x` can follow a step, which is given at `dofs`."""
 
-    def along(self, x: NDArray, steps: NDArray) -> tuple[NDArray, NDArray]:
-        """For steps at `dofs`, return this rank's share of the slopes, and if they cross a kink."""
+    def along(self, x: NDArray, steps: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        """For steps at `dofs`, return this rank's slopes and curvatures, and if they cross a kink."""
 
     def reactions(self, x: NDArray, residual: NDArray) -> NDArray:
         """Return the forces that the term carries at `dofs`, as of the last measured residual."""

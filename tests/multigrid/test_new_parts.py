@@ -62,7 +62,8 @@ class Balls(Box):
         return (roots[a > 0] / a[a > 0]).min(initial=np.inf)
 
     def along(self, x, steps):
-        return np.zeros(len(steps)), (steps[:, np.repeat(self.touching(x), 2)] != 0).any(axis=1)
+        kinks = (steps[:, np.repeat(self.touching(x), 2)] != 0).any(axis=1)
+        return *super().along(x, steps)[:2], kinks
 
     def squared_residual(self, x, residual):
         free, normals = residual.copy(), x[self.pairs] / RADIUS

@@ -96,6 +96,9 @@ class Level:
         """Return a context that undoes all `add` at its end, and gives a function that does so."""
         raise NotImplementedError
 
+    def straighten(self) -> None:
+        """Take out of the coarser levels the curvature that a term has left there."""
+
     def strengthen(self) -> bool:
         """Give this level and the coarser ones `strong` smoothers. Tell whether any got one."""
         return False

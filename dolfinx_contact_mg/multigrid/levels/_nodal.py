@@ -45,6 +45,7 @@ class NodalLevel(Level):
     operator: Operator
     points: NDArray | None = None
     degree = 1
+    _curvature: tuple[NDArray, NDArray] | None = None
 
     def __init__(self, matrix: SymmetricMatrix, magnitudes: NDArray) -> None:
         super().__init__(matrix.dofs)
@@ -112,6 +113,47 @@ class NodalLevel(Level):
                 yield restore
             finally:
                 restore()
+
+    @contextmanager
+    def curved(self, nodes: NDArray, blocks: NDArray) -> Iterator[None]:
+        """Add `blocks` to the diagonal at some sorted nodes, for the linear corrections.
+
+        The coarser levels keep them until the next call. This one needs them only to solve or to
+        smooth on, and gets back its exact values.
+        """
+        n, rows = self.matrix.block_size, self.matrix.rows
+        free = (~self.mask[: self.matrix.dofs] & (self.magnitudes > 0)).reshape(-1, n)[nodes]
+        blocks = blocks * (free[:, :, None] & free[:, None, :])
+        nodes, blocks = nodes[used := blocks.any(axis=(1, 2))], blocks[used]
+        self._replace_curvature(nodes, blocks)
+        if not ((self.accelerated or self.is_direct) and self._curvature):
+            yield
+            return
+        diagonal = rows.starts[nodes + 1] - 1
+        values = rows.values[diagonal]
+        try:
+            rows.values[diagonal] += blocks
+            self._refresh(nodes.astype(np.uint32))
+            yield
+        finally:
+            rows.values[diagonal] = values
+            self._refresh(nodes.astype(np.uint32))
+
+    def straighten(self) -> None:
+        if self._curvature:
+            self._replace_curvature(*(part[:0] for part in self._curvature))
+
+    def _replace_curvature(self, nodes: NDArray, blocks: NDArray) -> None:
+        old = self._curvature
+        self._curvature = (nodes, blocks) if anywhere(self.matrix.comm, len(nodes)) else None
+        if self.below and (old or self._curvature):
+            old_nodes, old_blocks = old or (nodes[:0], blocks[:0])
+            both = np.union1d(nodes, old_nodes).astype(np.uint32)
+            change = np.zeros((len(both), *blocks.shape[1:]))
+            change[np.searchsorted(both, nodes)] = blocks
+            change[np.searchsorted(both, old_nodes)] -= old_blocks
+            starts = _galerkin.row_starts(both, self.matrix.halo.size)
+            self._pass_down(self.matrix.rows._replace(starts=starts, columns=both, values=change))
 
     def strengthen(self) -> bool:
         level, points, found = self, self.points, False

@@ -20,14 +20,16 @@ def search_line(model: Model, correction: NDArray) -> None:
     term, x = model.term, model.x
     wanted = correction[term.dofs]
     slope, curvature, clipped = _measure(model, correction, term.clip(x, correction))
-    if clipped and slope < _SPOILED * curvature:
+    length = term.line_minimum(model, correction, slope, curvature)
+    if clipped and length < _SPOILED:
         correction[term.dofs] = wanted
         correction *= _best_scale(model, correction)
         term.clip(x, correction)
-        slope, curvature, _ = _measure(model, correction, True)
-    if slope > 0:
+        length = term.line_minimum(model, correction, *_measure(model, correction, True)[:2])
+    if length > 1:
         longest = float(total(model.comm, term.longest_step(x, correction[term.dofs]), MPI.MIN))
-        length = min(slope / curvature if curvature > 0 else 1.0, max(longest, 1.0))
+        length = min(length, max(longest, 1.0))
+    if length > 0:
         _vectors.advance(length, correction, model.level.work, model.point)
         term.project(x)
 
@@ -51,6 +53,8 @@ def _best_scale(model: Model, correction: NDArray) -> float:
     not. A floating body needs this, as its correction is a huge rigid motion.
     """
     slope, curvature, _ = _measure(model, correction, False)
+    own = correction[model.term.dofs]
+    slope -= float(total(model.comm, model.term.along(model.x, own[None])[0][0]))
     hits = model.term.collisions(model, correction, model.level.work)
     reach, force, push, spring = hits[:, np.argsort(hits[0])]
     # A constraint that is reached at length s takes away (t - s) times its share of the step at
@@ -78,18 +82,19 @@ class PlaneSearch:
         model, start, previous = self._model, self._start, self._previous
         term, x, dofs = model.term, model.x, model.term.dofs
         steps = np.array([x[dofs] - start[0][dofs], previous[0][dofs]])
-        slopes, kinks = term.along(x, steps)
+        slopes, curvatures, kinks = term.along(x, steps)
         products = _vectors.plane_products(model.point, start, previous)
-        sums = total(model.comm, [*products, *slopes, *kinks])
-        (sr, pr, sas, sap, pap), slopes, kinks = sums[:5], sums[5:7], sums[7:]
+        sums = total(model.comm, [*products, *slopes, *kinks, *curvatures.flat])
+        (sr, pr, sas, sap, pap), slopes, kinks = sums[:5], sums[5:7], sums[7:9]
         if sas < 0:
             _measure(model, x - start[0], False)  # It raises if the matrix is indefinite.
         a = b = 0.0
         if search and not kinks[0] and sas > 0:
             sf, pf = sr - slopes[0], pr - slopes[1]
-            a, determinant = sf / sas, sas * pap - sap**2
-            if not kinks[1] and pap > 0 and determinant > 1e-6 * sas * pap:
-                a, b = (sf * pap - pf * sap) / determinant, (pf * sas - sf * sap) / determinant
+            ss, sp, _, pp = sums[9:] + np.array([sas, sap, sap, pap])
+            a, determinant = sf / ss, ss * pp - sp**2
+            if not kinks[1] and pp > 0 and determinant > 1e-6 * ss * pp:
+                a, b = (sf * pp - pf * sp) / determinant, (pf * ss - sf * sp) / determinant
             longest = total(model.comm, term.longest_step(x, a * steps[0] + b * steps[1]), MPI.MIN)
             a, b = (float(factor * np.minimum(longest, 1.0)) for factor in (a, b))
         _vectors.advance_in_plane(a, b, model.point, start, previous)

@@ -50,21 +50,23 @@ class MonotoneCycle:
         if model.motions:
             term.settle(model.x, model.motions)
             # No step can lower the rounding error along a loose motion, and some would chase it.
-            model.motions.remove_loose(model.residual)
+            model.motions.remove_drift(model.residual)
         if method != "gs":
             moved = method != "standard" and term.truncate(level, model.x)
-            search_line(model, self._correct(moved))
+            with term.linearised(model) as forces:
+                correction = self._correct(forces, moved)
+            search_line(model, correction)
             term.relax(level, model.point, sweeps, reverse=self._steps > self._one_way_steps)
         return self._plane.finish_step(search=method == "tnnmg")
 
-    def _correct(self, moved: bool) -> NDArray:
+    def _correct(self, forces: NDArray, moved: bool) -> NDArray:
         """While the active set has `moved`, a rough correction tells as much as a good one."""
         model, correction, level = self._model, self._correction, self._model.level
         if not (level.convex and level.accelerated):
-            return correction.by_cycle(model.residual, smoothed=model.term.smooths)
+            return correction.by_cycle(forces, smoothed=model.term.smooths)
         reduction, most_steps = _ROUGH if moved and not level.exact else _FINE
         # A slow rate may stem from the cycle as it was before a remedy.
         correction.rate = None if (correction.rate or 0) > _ROUGH[0] * 2 else correction.rate
-        result = correction.by_cg(model.residual, model.matrix.multiply, reduction, most_steps)
+        result = correction.by_cg(forces, model.matrix.multiply, reduction, most_steps)
         self.rate = correction.rate or 0.0
         return result

@@ -1,5 +1,6 @@
 """Lower and upper bounds on single dofs, as a term."""
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING
 
 from mpi4py import MPI
@@ -25,8 +26,13 @@ class Box:
 
     smooths = True
 
-    def __init__(self, lower: NDArray, upper: NDArray, block_size: int) -> None:
+    def __init__(
+        self, lower: NDArray, upper: NDArray, block_size: int, more: NDArray | None = None
+    ) -> None:
+        """`more` dofs may join the list, though they have no bounds."""
         self.dofs = np.flatnonzero((lower > -np.inf) | (upper < np.inf))
+        if more is not None:
+            self.dofs = np.union1d(self.dofs, more)
         self.lower, self.upper = lower[self.dofs], upper[self.dofs]
         bounded = np.zeros(len(lower) // block_size, bool)
         bounded[self.dofs // block_size] = True
@@ -55,20 +61,34 @@ class Box:
     def stiffened(self, matrix: PETSc.Mat) -> PETSc.Mat:
         return matrix
 
+    def bind(self, level: "Level") -> None:
+        pass
+
+    def linearised(self, model: Model) -> AbstractContextManager[NDArray]:
+        return nullcontext(model.residual)
+
+    def line_minimum(self, model: Model, step: NDArray, slope: float, curvature: float) -> float:
+        return max(slope / curvature if curvature > 0 else float(slope > 0), 0.0)
+
+    def _on_level_below(self, level: "Level") -> "Box":
+        return level.coarse_box(self)
+
     def coarsen(self, model: Model) -> Coarser | None:
         """Restrict the problem to the level below, if bounds mean something there."""
         level, below = model.level, model.level.below
         if below is None or level.aggregated or not level.transfer.interpolates:
             return None
+        level.straighten()
         level.truncate(self.pinned)
         fixed, x = np.concatenate([self.pinned, level.void]), np.zeros_like(model.x)
         x[fixed] = model.x[fixed]
         level.restrict(model.residual_at(x, level.work), load := np.empty_like(below.x))
-        box = level.coarse_box(self)
+        box = self._on_level_below(level)
         box.project(guess := np.zeros_like(load))
 
         def prolong() -> NDArray:
             below.truncate(np.empty(0, np.int64))
+            below.straighten()
             level.transfer.prolong(guess, x)
             x[fixed] = model.x[fixed]
             self.project(x)
@@ -108,7 +128,11 @@ class Box:
         return self.dofs[places], 1.0 - 2 * sides, limits[sides, places]
 
     def reactions(self, x: NDArray, residual: NDArray) -> NDArray:
-        values, force = x[self.dofs], residual[self.dofs]
+        return self.pressing(x, residual[self.dofs])
+
+    def pressing(self, x: NDArray, force: NDArray) -> NDArray:
+        """Return the part of a force at `dofs` that the bounds take up."""
+        values = x[self.dofs]
         held = ((values >= self.upper) & (force > 0)) | ((values <= self.lower) & (force < 0))
         return force * held
 
@@ -130,9 +154,10 @@ class Box:
         forces = model.residual[dofs], product[dofs], model.level.magnitudes[dofs] * c / 2
         return np.array([allowed[blocked] / c, *(c * part for part in forces)])
 
-    def along(self, x: NDArray, steps: NDArray) -> tuple[NDArray, NDArray]:
+    def along(self, x: NDArray, steps: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         below, above = self.room(x)
-        return np.zeros(len(steps)), (steps[:, (below >= 0) | (above <= 0)] != 0).any(axis=1)
+        kinks = (steps[:, (below >= 0) | (above <= 0)] != 0).any(axis=1)
+        return np.zeros(len(steps)), np.zeros((len(steps),) * 2), kinks
 
     def snap(self, x: NDArray, comm: MPI.Intracomm) -> None:
         """Put `x` on the bounds that it crosses or all but meets, as after a change of basis."""

@@ -1,6 +1,6 @@
 """Linear constraints B x <= g, as a term."""
 
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 
 from petsc4py import PETSc
 
@@ -69,6 +69,15 @@ class LinearRows:
 
     def stiffened(self, matrix: PETSc.Mat) -> PETSc.Mat:
         return self.augmented
+
+    def bind(self, level: Level) -> None:
+        pass
+
+    def linearised(self, model: Model) -> AbstractContextManager[NDArray]:
+        return self.box.linearised(model)
+
+    def line_minimum(self, model: Model, step: NDArray, slope: float, curvature: float) -> float:
+        return self.box.line_minimum(model, step, slope, curvature)
 
     def project(self, x: NDArray, held: NDArray | None = None) -> None:
         """The `held` rows become equalities, and are taken for active in the next step."""
@@ -151,11 +160,11 @@ class LinearRows:
         closing = (rates > 0) & ~self._active
         return float((slack[closing] / rates[closing]).min(initial=np.inf))
 
-    def along(self, x: NDArray, steps: NDArray) -> tuple[NDArray, NDArray]:
+    def along(self, x: NDArray, steps: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         rates = np.array([self.projection.B.times(step) for step in steps])
         noise = 1e3 * self.projection.noise(np.abs(x[self.dofs]) + np.abs(steps).sum(axis=0))
         moved = (np.abs(rates) > noise) & self._active & ~self.projection.equal
-        return rates @ self._multipliers, moved.any(axis=1)
+        return rates @ self._multipliers, np.zeros((len(steps),) * 2), moved.any(axis=1)
 
     def squared_residual(self, x: NDArray, residual: NDArray) -> float:
         free = residual.copy()

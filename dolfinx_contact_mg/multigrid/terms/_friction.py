@@ -1,0 +1,213 @@
+"""Coulomb's and Tresca's friction beside bounds, as a term."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...algebra._parallel import Layout, anywhere, total
+from ...algebra._sparse import CompactMatrix
+from ...kernels._convert import RawCsr
+from ...kernels._friction import Laws, sweep
+from ...kernels._vectors import Pair, squared_norm
+from .._floating import FreeMotions
+from .._model import Model
+from ..levels._level import Level
+from ..levels._nodal import NodalLevel
+from ._box import Box
+
+SLIDES = (
+    "Friction cannot hold the body: the load exceeds what the friction coefficient or the shear "
+    "limit allows, so it slides away and there is no equilibrium. Raise them, lower the sideways "
+    "load, or add a Dirichlet condition."
+)
+_SURFACE_SWEEPS = 2
+# A slip resists turning by its shear over its length. Beyond this many times the node's own
+# stiffness that changes nothing, and costs digits.
+_STIFFEST = 1e3
+# A floating body that slips everywhere has no stiffness along its slip. It gets this share of it.
+_DRAG = 1e-2
+
+
+class Friction(Box):
+    """Adds the shear's bound times the length of the slip at some sorted `nodes`. Collective.
+
+    Each relaxation renews the bounds from the normal forces, so Coulomb's law holds at the end. A
+    floating body that slips farther than `runaway` has no equilibrium.
+    """
+
+    def __init__(self, box: Box, nodes: NDArray, laws: Laws, runaway: float = np.inf) -> None:
+        n, (_, lower, upper) = laws.weights.shape[2], box.limits
+        self.nodes, self.laws, self._runaway = nodes, laws, runaway
+        self._own = own = nodes[:, None] * n + np.arange(n)
+        super().__init__(lower, upper, n, own.ravel())
+        self._places, self._bounds = np.searchsorted(self.dofs, own), (lower[own], upper[own])
+        self._frozen = Box(lower.copy(), upper.copy(), n, own.ravel())
+        self.shear, self._most = np.zeros(laws.weights.shape), np.zeros(laws.signs.shape)
+        self._floats = runaway < np.inf
+
+    def inputs(self) -> list[NDArray]:
+        return [*super().inputs(), *self.laws]
+
+    def bind(self, level: Level) -> None:
+        assert isinstance(level, NodalLevel)
+        matrix, own, (count, n) = level.matrix, self._own.ravel(), self._own.shape
+        marked, layout = np.zeros(matrix.nodes, bool), Layout(matrix.comm, matrix.dofs)
+        marked[self.nodes] = True
+        rows = matrix.select(marked)[own]
+        self._rows = CompactMatrix(rows, layout)
+        near = rows[:, own + layout.first]
+        self._near = RawCsr(
+            near.indptr.astype(np.uint32), near.indices.astype(np.uint32), near.data
+        )
+        self._blocks = matrix.rows.values[matrix.rows.starts[self.nodes + 1] - 1]
+        # Ranks sweep at the same time, which is safe if the diagonal covers their coupling.
+        rough = layout.fetch(np.repeat(marked, n), rows.indices) & layout.is_foreign(rows.indices)
+        scale = np.sqrt(layout.fetch(level.magnitudes, rows.indices) + 1e-300)
+        rows.data = np.abs(rows.data) * rough / scale
+        coupling = rows.sum(axis=1) * np.sqrt(level.magnitudes[own]) / 2
+        self._blocks += coupling.reshape(count, n, 1) * np.eye(n)
+
+    def relax(self, level: Level, point: Pair, sweeps: int, *, reverse: bool = False) -> None:
+        (x, residual), own, limits = point, self._own, self._frozen.limits
+        for count in range(sweeps + 1):
+            if count:
+                limits.lower[own] = limits.upper[own] = x[own]
+                level.smoother.forward(x, residual, self._frozen, 1)
+            values, forces = x[own], residual[own]
+            for _ in range(_SURFACE_SWEEPS):
+                self._sweep(values, forces, moving=True)
+            residual[self._rows.dofs] -= self._rows.transposed((values - x[own]).ravel())
+            x[own] = values
+        self._sweep(x[own], residual[own], moving=False)
+
+    def settle(self, x: NDArray, motions: FreeMotions) -> None:
+        comm = self._rows.layout.comm
+        if anywhere(comm, (self._slips(x[self._own])[1] * (self._most > 0) > self._runaway).any()):
+            raise ValueError(SLIDES)
+        gripping = ((self._most > 0)[..., None] & (self.laws.weights > 0)).any(axis=1)
+        motions.settle(x, self, x, self._own[gripping])
+
+    def active(self, x: NDArray) -> NDArray:
+        return np.union1d(super().active(x), self._own[self._stuck_dofs(x)])
+
+    @contextmanager
+    def linearised(self, model: Model) -> Iterator[NDArray]:
+        forces, level = model.residual.copy(), model.level
+        forces[self._own] -= self.shear.sum(axis=1)
+        assert isinstance(level, NodalLevel)
+        with level.curved(self.nodes, self._curvature(model.x, _DRAG * self._floats)):
+            yield forces
+
+    def clip(self, x: NDArray, step: NDArray) -> bool:
+        """A slip that would turn back stops at zero."""
+        laws, (slips, lengths) = self.laws, self._slips(x[self._own])
+        change = (slips * laws.weights * step[self._own][:, None]).sum(axis=2)
+        for j, turns in enumerate(((lengths**2 + change < 0) & (self._most > 0)).T):
+            chosen = turns[:, None] & (laws.weights[:, j] > 0) & (step[self._own] != 0)
+            step[self._own[chosen]] = (laws.origins[:, j] - x[self._own])[chosen]
+        return super().clip(x, step) or bool((lengths**2 + change < 0)[self._most > 0].any())
+
+    def collisions(self, model: Model, step: NDArray, product: NDArray) -> NDArray:
+        """A slip that reaches zero is a collision, too."""
+        own, (slips, lengths) = self._own, self._slips(model.x[self._own])
+        change = (slips * self.laws.weights * step[own][:, None]).sum(axis=2)
+        nodes, j = np.nonzero((lengths**2 + change < 0) & (self._most > 0))
+        dofs, c = own[nodes], step[own[nodes]] * (self.laws.weights[nodes, j] > 0)
+        net = model.residual[dofs] - self.shear[nodes].sum(axis=1)
+        forces = net, product[dofs], model.level.magnitudes[dofs] * c / 2
+        hits = [-(lengths**2)[nodes, j] / change[nodes, j], *((c * f).sum(axis=1) for f in forces)]
+        return np.hstack([super().collisions(model, step, product), hits])
+
+    def line_minimum(self, model: Model, step: NDArray, slope: float, curvature: float) -> float:
+        """Narrow down where the slope changes its sign, with the shears' bounds held."""
+        slips = self._slips(model.x[self._own])[0][self._most > 0]
+        change = (self.laws.weights * step[self._own][:, None])[self._most > 0]
+        low, high, most = 0.0, 4.0, self._most[self._most > 0]
+        for _ in range(3):
+            t = np.linspace(low, high, 17)
+            moved = slips + np.maximum(t, 1e-9)[:, None, None] * change
+            lengths = np.maximum(np.linalg.norm(moved, axis=2), 1e-300)
+            resistance = total(model.comm, (moved * change).sum(axis=2) / lengths @ most)
+            rising = np.append(t * curvature + resistance >= slope, True).argmax()
+            low, high = t[max(rising - 1, 0)], t[min(rising, 16)]
+        # A clipped step ends in kinks, which it must meet exactly.
+        return 1.0 if low <= 1 <= high else float(low)
+
+    def longest_step(self, x: NDArray, step: NDArray) -> float:
+        slips, lengths = self._slips(x[self._own])
+        change = (slips * self.laws.weights * step[self._places][:, None]).sum(axis=2)
+        closing = (change < 0) & (self._most > 0)
+        reach = (-(lengths**2)[closing] / change[closing]).min(initial=np.inf)
+        return min(super().longest_step(x, step), float(reach))
+
+    def along(self, x: NDArray, steps: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        own, kinks = steps[:, self._places], super().along(x, steps)[2]
+        slopes = np.einsum("kna,na->k", own, self.shear.sum(axis=1))
+        curvatures = np.einsum("kna,nab,lnb->kl", own, self._curvature(x, 0.0), own, optimize=True)
+        return slopes, curvatures, kinks | (own[:, self._stuck_dofs(x)] != 0).any(axis=1)
+
+    def reactions(self, x: NDArray, residual: NDArray) -> NDArray:
+        net, shear = residual[self.dofs], np.zeros(len(self.dofs))
+        shear[self._places] = self.shear.sum(axis=1)
+        return self.pressing(x, net - shear) + shear
+
+    def squared_residual(self, x: NDArray, residual: NDArray) -> float:
+        self._sweep(x[self._own], residual[self._own], moving=False)
+        left = residual[self.dofs] - self.reactions(x, residual)
+        left[self._places[self._blocks.diagonal(axis1=1, axis2=2) <= 0]] = 0.0
+        return squared_norm(residual, self.dofs) + float(left @ left)
+
+    def snap(self, x: NDArray, comm: MPI.Intracomm) -> None:
+        """Also put a slip of the size of rounding to zero."""
+        super().snap(x, comm)
+        size = total(comm, np.abs(x[self._own]).max(initial=0), MPI.MAX)
+        for j in range(self.shear.shape[1]):
+            origins, weights = self.laws.origins[:, j], self.laws.weights[:, j]
+            near = (np.abs(x[self._own] - origins) < 1e-13 * size) & (weights > 0)
+            x[self._own[near]] = origins[near]
+        self.project(x)
+
+    def stuck(self, x: NDArray) -> NDArray:
+        """Mark the conditions that grip and do not slip."""
+        return (self._slips(x[self._own])[1] == 0) & (self._most > 0)
+
+    def _on_level_below(self, level: Level) -> "Friction":
+        """Give each coarse node the laws of its twin."""
+        assert isinstance(level, NodalLevel) and level.below
+        twins = level.transfer.twins(self.nodes)
+        places, mobile = np.searchsorted(self.nodes, twins.rows), level.magnitudes[self._own] > 0
+        laws = self.laws._replace(weights=self.laws.weights * mobile[:, None])
+        nodes, parts = zip(
+            *(level.transfer.inject(twins, part[places]) for part in laws), strict=True
+        )
+        fine, coarse = total(level.matrix.comm, [len(self.nodes), len(nodes[0])])
+        laws = Laws(*parts)._replace(limits=parts[3] * fine / max(coarse, 1))
+        result = Friction(level.coarse_box(self), nodes[0], laws)
+        result._floats = self._floats
+        return result
+
+    def _sweep(self, values: NDArray, forces: NDArray, *, moving: bool) -> None:
+        state = self.shear, self._most
+        sweep(self._near, self._blocks, self.laws, self._bounds, (values, forces), state, moving)
+
+    def _slips(self, values: NDArray) -> tuple[NDArray, NDArray]:
+        slips = self.laws.weights * (values[:, None] - self.laws.origins)
+        return slips, np.linalg.norm(slips, axis=2)
+
+    def _stuck_dofs(self, x: NDArray) -> NDArray:
+        return (self.stuck(x)[..., None] & (self.laws.weights > 0)).any(axis=1)
+
+    def _curvature(self, x: NDArray, drag: float) -> NDArray:
+        """Return the second derivative at each node, with the share `drag` along the slip."""
+        (slips, lengths), weights = self._slips(x[self._own]), self.laws.weights
+        lengths = np.where(lengths > 0, lengths, np.inf)
+        stiffest = _STIFFEST * self._blocks.diagonal(axis1=1, axis2=2).max(axis=1, initial=0)
+        sizes = np.minimum(self._most / lengths, stiffest[:, None])
+        along = weights * slips / lengths[..., None]
+        across = np.einsum("nj,nja->na", sizes, weights**2)[..., None] * np.eye(weights.shape[2])
+        result = across - (1 - drag) * np.einsum("nj,nja,njb->nab", sizes, along, along)
+        return np.where(np.abs(result) > 1e-12 * across.max(axis=(1, 2), keepdims=True), result, 0)
