@@ -11,8 +11,9 @@ import numpy as np
 import scipy.sparse
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
+from ..algebra._memory import memory_per_rank
 from ..algebra._parallel import anywhere, lasting
 from ..algebra._petsc import from_nodal
 from ..algebra._sparse import select_rows
@@ -23,6 +24,7 @@ from ..spaces._entities import (
     layout_of,
     matching_nodes,
 )
+from ._groups import Groups, Where, select
 from ._overlap import Overlap
 from ._refinement import Refinement, refine
 from ._snap import Snap, snap_boundary
@@ -35,6 +37,8 @@ _SHAPES = {
     "tetrahedron": (6, 15),
     "hexahedron": (1, 27),
 }
+# The least memory that refining takes for each new cell. Solving takes several times as much.
+_BYTES = {"triangle": 200, "quadrilateral": 300, "tetrahedron": 250, "hexahedron": 500}
 
 
 class MeshHierarchy:
@@ -71,6 +75,8 @@ class MeshHierarchy:
         check_tags(self.mesh, facet_tags, 1, "facet_tags")
         check_tags(self.mesh, cell_tags, 0, "cell_tags")
         self._facet_tags, self._cell_tags = facet_tags, cell_tags
+        self._facet_groups: Groups | None = None
+        self._cell_groups: Groups | None = None
         self._links: tuple[Refinement | Overlap, ...]
         self._links = tuple(Overlap(transfer) for _ in self._meshes[1:])
         self._snap: Snap = {}
@@ -96,15 +102,18 @@ class MeshHierarchy:
             snap: For a facet tag, a function that moves new points on those facets to the true
                 boundary. It takes and returns an array of shape (3, n). `refine` uses it too.
         """
-        if not isinstance(refinements, int | np.integer) or refinements < 0:
-            raise ValueError(f"refinements must be an integer of 0 or more, not {refinements!r}.")
+        check_refinements(refinements)
         result = cls([coarse], facet_tags=facet_tags, cell_tags=cell_tags)
         if snap:
             present = tag_values(coarse, facet_tags)
             if missing := [tag for tag in snap if tag not in present]:
                 raise ValueError(f"snap names the tags {missing}, but facet_tags has {present}.")
             result._snap = dict(snap)
-        _check_size(coarse, int(refinements))
+        return result._refined(refinements)
+
+    def _refined(self, refinements: int) -> Self:
+        _check_size(self.mesh, int(refinements))
+        result = self
         for _ in range(refinements):
             result = result.refine()
         return result
@@ -129,6 +138,26 @@ class MeshHierarchy:
         """The cell tags of the finest mesh."""
         return self._cell_tags
 
+    def facets(self, *where: Where) -> NDArray[np.int32]:
+        """Return this rank's facets of the finest mesh that any item selects, sorted, with ghosts.
+
+        Args:
+            where: Each is a name from the mesh file; a tag number; a plane side, ``"xmin"`` to
+                ``"zmax"``; an array of this rank's facets; or a function that takes points of
+                shape (3, n), and is true at all vertices of the boundary facets that it selects.
+        """
+        dim = self.mesh.topology.dim - 1
+        return select(self.mesh, dim, self._facet_tags, self._facet_groups, where)
+
+    def _cells(self, name_or_tag: str | int) -> NDArray[np.int32]:
+        """Return this rank's cells of a group, sorted, with ghosts."""
+        dim = self.mesh.topology.dim
+        return select(self.mesh, dim, self._cell_tags, self._cell_groups, [name_or_tag])
+
+    @property
+    def _cell_names(self) -> list[str]:
+        return self._cell_groups.names if self._cell_groups else []
+
     def refine(self, cells: ArrayLike | None = None) -> Self:
         """Return a new hierarchy with one more level.
 
@@ -147,6 +176,8 @@ class MeshHierarchy:
         result._meshes, result._links = (*self._meshes, refinement.fine), (*self._links, refinement)
         result._facet_tags = refined_tags(refinement, self._facet_tags)
         result._cell_tags = refined_tags(refinement, self._cell_tags)
+        result._facet_groups = self._facet_groups and self._facet_groups.refined(refinement)
+        result._cell_groups = self._cell_groups and self._cell_groups.refined(refinement)
         if self._snap and result._facet_tags is not None:
             snap_boundary(refinement, result._facet_tags, self._snap)
         return result
@@ -197,6 +228,11 @@ class MeshHierarchy:
         return result
 
 
+def check_refinements(refinements: int) -> None:
+    if not isinstance(refinements, int | np.integer) or refinements < 0:
+        raise ValueError(f"refinements must be an integer of 0 or more, not {refinements!r}.")
+
+
 def _check_mesh(mesh: Mesh) -> None:
     if not isinstance(mesh, Mesh):
         raise ValueError(f"A hierarchy is made of DOLFINx meshes, not of {type(mesh).__name__}.")
@@ -237,4 +273,13 @@ def _check_size(mesh: Mesh, refinements: int) -> None:
             f"Refining {refinements} times gives about {dofs:.1e} dofs, with "
             f"{nonzeros_per_rank:.1e} nonzeros per rank, which would overflow PETSc's indices. "
             "Refine less, use more ranks, or use a PETSc with 64-bit indices."
+        )
+    if not refinements:
+        return
+    needed = cells / mesh.comm.size * _BYTES[mesh.topology.cell_name()]
+    if needed > (free := memory_per_rank(lasting(mesh.comm))):
+        raise ValueError(
+            f"Refining {refinements} times gives {cells:.1e} cells, which need at least "
+            f"{needed / 1e9:.2g} GB of memory per rank, but {free / 1e9:.2g} GB are free. "
+            "Refine less, or use more machines."
         )
