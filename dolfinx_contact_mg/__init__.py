@@ -7,6 +7,7 @@ from .constraints._contact import Contact
 from .constraints._linear import Equality, LinearConstraint
 from .constraints._obstacles import Plane, SignedDistance, Sphere
 from .cut._domain import CutDomain
+from .files._reading import read_mesh
 from .hierarchy._hierarchy import MeshHierarchy
 from .hierarchy._indicators import mark_doerfler, zienkiewicz_zhu
 from .multigrid._pc import TruncatedMultigridPC
@@ -44,5 +45,6 @@ __all__ = [
     "ghost_penalty",
     "mark_doerfler",
     "nitsche",
+    "read_mesh",
     "zienkiewicz_zhu",
 ]

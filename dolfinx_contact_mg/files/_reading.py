@@ -1,0 +1,169 @@
+"""Reading one mesh file, or several as one mesh."""
+
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from scipy.spatial import cKDTree
+
+from ..algebra._parallel import lasting, shared_errors
+from ..hierarchy._hierarchy import MeshHierarchy, check_refinements
+from ._abaqus import read_abaqus
+from ._cells import Part, part_of
+from ._distribution import distribute
+from ._gmsh import read_gmsh
+from ._listing import BadFile, Block, Group, Listing, damaged
+from ._xdmf import read_xdmf
+
+_READERS = {".msh": read_gmsh, ".xdmf": read_xdmf, ".xmf": read_xdmf, ".inp": read_abaqus}
+# Points of two files are the same if they are nearer than this share of the mesh's width.
+_SAME = 1e-7
+
+
+def read_mesh(
+    path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
+    *,
+    refinements: int = 0,
+    comm: MPI.Intracomm = MPI.COMM_WORLD,
+) -> MeshHierarchy:
+    """Read a mesh with its tags and their names, and refine it. Collective.
+
+    Args:
+        path: A gmsh ``.msh``, an ``.xdmf``, or an Abaqus or CalculiX ``.inp`` file. A list gives
+            one mesh of unconnected parts, whose cells also carry each file's stem as a name. A
+            file in the list that holds only facets tags those of the mesh before it.
+        refinements: How often to halve the cells. Cells of second order keep their curved shape.
+        comm: The ranks that share the mesh. Only the first opens the files.
+    """
+    part, shared = None, lasting(comm)
+    with shared_errors(shared):
+        check_refinements(refinements)
+        several = not isinstance(path, str | os.PathLike)
+        paths = list(path) if isinstance(path, list | tuple) else [path]
+        if not paths or not all(isinstance(item, str | os.PathLike) for item in paths):
+            raise ValueError(f"path must be a file's path or a list of paths, not {path!r}.")
+        if comm.rank == 0:
+            part = _read([Path(item) for item in paths], several)
+    for message in shared.bcast(part.warnings if part else None):
+        warnings.warn(message, stacklevel=2)
+    hierarchy = distribute(comm, part)
+    del part
+    try:
+        return hierarchy._refined(refinements)
+    except ValueError as error:
+        raise ValueError(f"Cannot refine {', '.join(map(str, paths))}: {error}") from None
+
+
+@contextmanager
+def _blaming(path: Path) -> Iterator[None]:
+    """Turn whatever a bad file causes into a ValueError that names it."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except BadFile as error:
+        raise ValueError(f"Cannot read {path}: {error}") from None
+    except OSError as error:
+        raise ValueError(f"Cannot read {path}: {error}. Check its path and permissions.") from None
+    except MemoryError:
+        raise ValueError(
+            f"Cannot read {path}: It overfills the memory. Use a coarser mesh."
+        ) from None
+    except (ValueError, LookupError, OverflowError) as error:
+        cause = damaged(f"Its contents do not fit together ({error})")
+        raise ValueError(f"Cannot read {path}: {cause}") from error
+
+
+def _read(paths: list[Path], several: bool) -> Part:
+    listings: list[tuple[Path, Listing]] = []
+    for path in paths:
+        with _blaming(path):
+            listing = _listing(path)
+            if listings and listing.dim == listings[-1][1].dim - 1:
+                _add_facets(listings[-1][1], listing)
+            else:
+                listings.append((path, listing))
+    parts = []
+    for path, listing in listings:
+        with _blaming(path):
+            part = part_of(listing)
+            part.warnings = [f"{path}: {message}" for message in part.warnings]
+            if any(abs(g.number or 0) >= 2**31 for g in part.cell_groups + part.facet_groups):
+                raise BadFile("A tag number does not fit in 32 bits. Number the groups from 1.")
+            parts.append((path, part))
+    return _joined(parts) if several else parts[0][1]
+
+
+def _listing(path: Path) -> Listing:
+    if not path.is_file():
+        raise BadFile(f"There is no such file. Check the path; the working folder is {Path.cwd()}.")
+    if path.suffix.lower() not in _READERS:
+        raise BadFile(
+            f"The suffix {path.suffix!r} is not that of a known format. Convert the mesh to .msh, "
+            ".xdmf or .inp, with gmsh or meshio."
+        )
+    if not path.stat().st_size:
+        raise damaged("It is empty")
+    return _READERS[path.suffix.lower()](path)
+
+
+def _add_facets(mesh: Listing, facets: Listing) -> None:
+    """Add the groups of a file of facets, whose points may be numbered in another way."""
+    if any(block.nodes.min(initial=0) < 0 for block in facets.blocks):
+        raise damaged("An element refers to a node that the file does not define")
+    first, blocks = mesh.size, facets.blocks
+    if not np.array_equal(mesh.points, facets.points):
+        # A flat mesh is often saved without the third coordinate that its facets keep.
+        axes = np.ptp(mesh.points, axis=0) > 0
+        reach = _SAME * np.ptp(mesh.points, axis=0).max()
+        _, places = cKDTree(mesh.points[:, axes]).query(facets.points[:, axes], 1, 0, 2, reach)
+        blocks = [Block(block.shape, places[block.nodes]) for block in blocks]
+        if any((block.nodes == len(mesh.points)).any() for block in blocks):
+            raise BadFile(
+                "Its elements have one dimension less than the cells of the file before it, but "
+                "are not their facets. List parts of one dimension, each before its facets."
+            )
+    mesh.blocks += blocks
+    mesh.groups += [Group(g.name, g.number, first + g.members) for g in facets.groups]
+
+
+def _joined(parts: list[tuple[Path, Part]]) -> Part:
+    """Put parts side by side. A name or number that several use stands for the union."""
+    (first_path, first), cells, points = parts[0], [], []
+    facets = len(basix.topology(basix.CellType[first.shape])[-2])
+    result = Part(first.shape, first.degree, first.points, first.cells, [], [], [])
+    for path, part in parts:
+        with _blaming(path):
+            if (part.shape, part.degree) != (first.shape, first.degree):
+                raise BadFile(
+                    f"Its cells ({part.shape}, order {part.degree}) differ from those of "
+                    f"{first_path} ({first.shape}, order {first.degree}). Mesh all parts alike."
+                )
+            for other_path, other in parts:
+                names = [other_path.stem, *(group.name for group in other.cell_groups)]
+                if other is not part and path.stem in names:
+                    raise BadFile(
+                        f"Its stem names its cells, but {other_path} uses the name {path.stem!r} "
+                        "too. Rename the file."
+                    )
+        offset = sum(map(len, cells))
+        result.cell_groups.append(Group(path.stem, None, offset + np.arange(len(part.cells))))
+        for groups, own, start in (
+            (result.cell_groups, part.cell_groups, offset),
+            (result.facet_groups, part.facet_groups, offset * facets),
+        ):
+            for group in own:
+                groups.append(Group(group.name, group.number, start + group.members))
+                if len(parts) > 1:
+                    name = f"{path.stem}.{group.name or group.number}"
+                    groups.append(Group(name, None, start + group.members))
+        cells.append(part.cells + sum(map(len, points)))
+        points.append(part.points)
+        result.warnings += part.warnings
+    result.cells, result.points = np.concatenate(cells), np.concatenate(points)
+    return result
