@@ -6,6 +6,7 @@ from pathlib import Path
 import displacement
 import hard
 import mixed
+import reading
 import unfitted
 import unstructured
 
@@ -16,6 +17,7 @@ SECTIONS = {
     "start_up": displacement.start_up,
     "single_mesh": unstructured.single_mesh,
     "hard": hard.hard,
+    "reading": reading.reading,
     "least_squares": mixed.least_squares,
     "dual": mixed.dual,
     "cutting": unfitted.cutting,

@@ -144,9 +144,8 @@ class _Deck:
         if not _IGNORED.match(kind):
             shape, nodes = _element_type(kind)
             values, starts, _ = lines(_spaced(keyword.data), np.int64, "*ELEMENT")
-            if len(values) % (1 + nodes) or (starts % (1 + nodes) == 0).sum() * (1 + nodes) != len(
-                values
-            ):
+            # An element may take several lines, but each begins a line.
+            if np.count_nonzero(starts % (1 + nodes) == 0) != len(values) / (1 + nodes):
                 raise damaged(f"An element of type {kind} does not have {nodes} nodes")
             rows = self._scoped(values, scope).reshape(-1, 1 + nodes)
             labels = rows[:, 0]
@@ -246,7 +245,7 @@ class _Deck:
 
     def listing(self) -> Listing:
         nodes = Labels(np.concatenate(self._labels), "node")
-        elements = Labels(np.concatenate([_NONE, *(l for l, _ in self._blocks)]), "element")
+        elements = Labels(np.concatenate([_NONE, *(own for own, _ in self._blocks)]), "element")
         blocks = [Block(block.shape, nodes[block.nodes]) for _, block in self._blocks]
         result = Listing(np.concatenate(self._points), cell_perm_vtk, list(blocks))
         starts = np.cumsum([0, *(len(block.nodes) for block in blocks)])
