@@ -17,7 +17,7 @@ from ._listing import BadFile, Block, Group, Labels, Listing, by_value, damaged
 from ._text import decoded, lines, numbers, whole
 
 _SOLIDS = {4: "tetrahedron", 10: "tetrahedron", 8: "hexahedron", 20: "hexahedron"}
-_SOLIDS |= {5: "pyramid", 6: "prism", 15: "prism"}
+_SOLIDS |= {5: "pyramid", 6: "prism", 15: "prism", 27: "hexahedron"}
 _FLAT = {3: "triangle", 6: "triangle", 4: "quadrilateral", 8: "quadrilateral", 9: "quadrilateral"}
 _FAMILIES = {
     r"D?C3D(\d+)": _SOLIDS,
@@ -25,6 +25,8 @@ _FAMILIES = {
     r"STRI(\d)": _FLAT,
     r"(?:T[23]D|R2D|RAX)(\d)": {2: "interval", 3: "interval"},
 }
+# Where Abaqus orders nodes in another way than VTK.
+_TO_VTK = {("interval", 3): [0, 2, 1], ("hexahedron", 27): [*range(20), 26, 24, 23, 25, 21, 22, 20]}
 # These join or weigh nodes, and are no part of the body.
 _IGNORED = re.compile(r"B[23]\d|SPRING|DASHPOT|MASS|ROTARYI|CONN|DCOUP|GAP")
 _GENERATORS = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM"}
@@ -149,7 +151,8 @@ class _Deck:
                 raise damaged(f"An element of type {kind} does not have {nodes} nodes")
             rows = self._scoped(values, scope).reshape(-1, 1 + nodes)
             labels = rows[:, 0]
-            self._blocks.append((labels, Block(shape, rows[:, 1:])))
+            block = Block(shape, rows[:, 1:][:, _TO_VTK.get((shape, nodes), range(nodes))])
+            self._blocks.append((labels, block))
             self._size += len(rows)
         self._extend("ELSET", keyword.options.get("ELSET"), scope, [labels])
 

@@ -3,9 +3,12 @@
 No reference is followed out of the file, except to HDF5 files in its folder.
 """
 
+import os
 import re
+import sys
 from math import prod
 from pathlib import Path
+from types import ModuleType
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
@@ -194,9 +197,23 @@ class _Document:
         return values.reshape(shape) if shape else values
 
 
-def _from_hdf5(path: Path, name: str) -> NDArray:
-    import h5py  # It brings a second HDF5 library, which other files do not need.
+def import_h5py() -> ModuleType:
+    """Import h5py, even after gmsh's wheel has made the symbols of its own HDF5 global.
 
+    h5py would call those in place of its own library's, and fail.
+    """
+    flags = sys.getdlopenflags()
+    if "gmsh" in sys.modules:
+        sys.setdlopenflags(flags | getattr(os, "RTLD_DEEPBIND", 0))
+    try:
+        import h5py
+    finally:
+        sys.setdlopenflags(flags)
+    return h5py
+
+
+def _from_hdf5(path: Path, name: str) -> NDArray:
+    h5py = import_h5py()
     try:
         with h5py.File(path, "r", locking=False) as file:
             item, elsewhere = file, False

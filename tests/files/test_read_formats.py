@@ -200,3 +200,12 @@ def test_refining_follows_curved_cells(cell, suffix, folder):
     assert volume == pytest.approx({"triangle6": 1 / 2, "tetra10": 1 / 6}.get(cell, 1), rel=1e-10)
     if suffix == ".inp":
         assert np.array_equal(model.facets("a"), model.facets("b"))
+
+
+def test_the_middle_node_of_a_line_comes_second_in_a_deck(folder):
+    x = np.array([(0, 0), (2, 0), (0, 2), (1, 0), (1, 1), (0, 1)])
+    text = f"*NODE\n{rows(x)}*ELEMENT, TYPE=CPS6\n1, 1, 2, 3, 4, 5, 6\n"
+    text += "*ELEMENT, TYPE=T3D3, ELSET=base\n2, 1, 4, 2\n"
+    on_first((folder / "a.inp").write_text, text)
+    model = cmg.read_mesh(folder / "a.inp")
+    assert np.array_equal(model.facets("base"), model.facets("ymin"))
