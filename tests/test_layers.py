@@ -6,7 +6,7 @@ from importlib.util import resolve_name
 from launch import ROOT
 
 PACKAGE = "dolfinx_contact_mg"
-LAYERS = ["problems", "forms", "constraints", "cut", "hierarchy", "spaces"]
+LAYERS = ["problems", "files", "forms", "constraints", "cut", "hierarchy", "spaces"]
 LAYERS += ["multigrid", "algebra", "kernels"]
 HOSTS = {"dolfinx", "ufl", "basix"}
 FORBIDDEN = {

@@ -4,6 +4,7 @@ FFCx has no quadrature that varies by cell. So each cut cell stores the polynomi
 against any other, up to its degree, is that one's integral over the cut part.
 """
 
+import weakref
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -60,6 +61,7 @@ class Cut:
         """Return the cells that reach into one side."""
         if sign not in self.parts:
             self.parts[sign] = Submesh(self.hierarchy, ~self.whole[-sign], self.mask)
+            self.parts[sign].source = weakref.ref(self)
             self.entity_maps.append(self.parts[sign].entity_map)
         return self.parts[sign]
 

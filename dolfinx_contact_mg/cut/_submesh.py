@@ -1,6 +1,6 @@
 """A submesh that knows where it came from."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -18,8 +18,11 @@ class Submesh(Mesh):
     """The cells of a hierarchy's finest mesh that `mask` marks. Its use is collective.
 
     `parents` has the background cell of each local cell, and the first `owned` are this rank's.
-    `cut` marks the background's cut cells, and `is_cut` these ones.
+    `cut` marks the background's cut cells, and `is_cut` these ones. `source` refers weakly to the
+    `Cut` whose side this is, since that holds the submesh.
     """
+
+    source: Callable[[], Any]
 
     def __init__(self, hierarchy: MeshHierarchy, mask: NDArray, cut: NDArray) -> None:
         dim, cells = hierarchy.mesh.topology.dim, np.flatnonzero(mask).astype(np.int32)

@@ -19,6 +19,8 @@ class Report:
         factorisations: How often the finest level was factored.
         remedies: What the solver has turned to, in this solve or an earlier one, because its rate
             was poor.
+        summary: The lines that end the table: the forces on the body and their sum, the peak
+            pressure and the contact area.
     """
 
     converged: bool = False
@@ -28,6 +30,7 @@ class Report:
     error: float = nan
     factorisations: int = 0
     remedies: list[str] = field(default_factory=list)
+    summary: str = ""
 
     @classmethod
     def _of(
@@ -61,7 +64,7 @@ class Report:
             lines.append(f"Factorisations of the finest level: {self.factorisations}.")
         error = "" if isnan(self.error) else f" Estimated error: {self.error:.1e}."
         lines.append(f"{outcome} {self.cycles} cycle{'s' * (self.cycles != 1)}.{error}")
-        return "\n".join([heading, *lines])
+        return "\n".join([heading, *lines, *self.summary.splitlines()])
 
 
 class ConvergenceError(RuntimeError):

@@ -26,7 +26,8 @@ from ._subdomains import with_merged_subdomains
 class Assembler:
     """Assembles `a` and `L` under Dirichlet conditions, block by block. Its use is collective.
 
-    `coupled` marks the blocks that `a` has.
+    `coupled` marks the blocks that `a` has. `applied` has this rank's share of the last load's
+    resultant, and that load at the Dirichlet dofs.
     """
 
     def __init__(self, a: ufl.Form, L: ufl.Form | None, **compiler_options: Any) -> None:
@@ -47,6 +48,7 @@ class Assembler:
         self._form = self._a if count > 1 else self._a[0][0]
         self.matrix = _empty_matrix(self._form, self.spaces)
         self._kept, self.version = Kept[PETSc.Mat](), 0
+        self._held_rows: PETSc.Mat | None = None
 
     def by_space(self, bcs: Sequence[fem.DirichletBC]) -> list[list[fem.DirichletBC]]:
         result = [
@@ -72,6 +74,7 @@ class Assembler:
                 "The load contains NaN or infinite values. Check the coefficients of the linear "
                 "form.",
             )
+            self.applied = owned.reshape(-1, self.spaces.width).sum(axis=0), owned[dofs]
             prescribed, applied = values.ravel()[dofs], owned[dofs]
             if anywhere(self.comm, prescribed.any()):
                 owned += np.concatenate([self._lifting(i, bcs) for i in rows])
@@ -101,25 +104,50 @@ class Assembler:
         if not self._one_mesh:  # The other meshes may have moved.
             self._kept.clear()
         inputs += map(fem.pack_constants, forms)
-        return self._kept.get(self.comm, inputs, lambda: self._assemble(basis, bcs))
+        return self._kept.get(self.comm, inputs, lambda: self._assemble(basis, bcs, fixed))
+
+    def held_forces(self, solution: NDArray) -> NDArray:
+        """Return ``A u - L`` at the owned Dirichlet dofs, for the last matrix and load."""
+        if self._held_rows is None:
+            return np.empty(0)
+        u, forces = self._held_rows.createVecs()
+        u.array[:] = solution
+        self._held_rows.mult(u, forces)
+        result = forces.array_r - self.applied[1]
+        u.destroy()
+        forces.destroy()
+        return result
 
     @logged("MMGAssemble")
-    def _assemble(self, basis: Basis, bcs: Sequence[fem.DirichletBC]) -> PETSc.Mat:
+    def _assemble(self, basis: Basis, bcs: Sequence[fem.DirichletBC], fixed: NDArray) -> PETSc.Mat:
         self.version += 1
         if len(self.spaces) == 1:
             self.matrix.zeroEntries()
-            petsc.assemble_matrix(self.matrix, self._form, bcs=list(bcs))
+            petsc.assemble_matrix(self.matrix, self._form)
         else:
             with plain_storage():
-                blocks = petsc.assemble_matrix(self._form, bcs=list(bcs), kind="mpi")
+                blocks = petsc.assemble_matrix(self._form, kind="mpi")
             blocks.assemble()
             self.matrix.setPreallocationCSR(blocks.getValuesCSR())
             blocks.destroy()
         self.matrix.assemble()
+        self._hold(np.flatnonzero(fixed) if bcs else np.empty(0, int))
         refuse(self.comm, not np.isfinite(self.matrix.norm()), NOT_FINITE)
         if anywhere(self.comm, len(basis.frames.nodes)):
             basis.transform_matrix(self.matrix)
         return self.matrix
+
+    def _hold(self, dofs: NDArray) -> None:
+        """Give the Dirichlet dofs unit rows and columns, and keep their rows for the reactions."""
+        if self._held_rows is not None:
+            self._held_rows.destroy()
+        self._held_rows = None
+        if anywhere(self.comm, len(dofs)):
+            indices = (dofs + self.spaces.layout.first).astype(PETSc.IntType)
+            rows = PETSc.IS().createGeneral(indices, comm=self.comm)
+            self._held_rows = self.matrix.createSubMatrix(rows)
+            self.matrix.zeroRowsColumns(rows)
+            rows.destroy()
 
 
 def prescribed_values(

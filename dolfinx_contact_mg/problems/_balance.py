@@ -20,7 +20,10 @@ _NOISE = 1e-5
 
 
 class Balance:
-    """Measures the forces and couples that the stress of `w` leaves unbalanced. Collective."""
+    """Measures the forces and couples that the stress of `w` leaves unbalanced. Collective.
+
+    `defects` leaves the resultant of the tractions and the body force in `lost`.
+    """
 
     def __init__(self, w: Unknowns, applied: Expr, body: BodyOnMesh, **compiler: Any) -> None:
         self._body, mu, dim = body, body.material.lame.mu, len(w.displacement)
@@ -51,6 +54,7 @@ class Balance:
         comm, size = lasting(self._body.mesh.comm), body_size(self._body.mesh)
         cells = assemble_owned(self._form, self._space).reshape(-1, self._ends[-1])
         sizes, (energy,), lost, couple, turn = np.split(total(comm, cells.sum(0)), self._ends[:-1])
+        self.lost = lost
         volume, weight, applied, tractions, squares = sizes
         forces = weight + tractions
         if not weight + applied:

@@ -146,6 +146,7 @@ class ContactProblem(FormProblem):
         self._forces = total(self._comm, np.reshape(forces, (len(forces), fixed.shape[1]))) + 0.0
         self._store_pressure(contacts, multipliers)
         self._spaces.write(solution, self._functions)
+        self._store_results(contacts, fixed, solution, list(map(_pushes, contacts, multipliers)))
 
     def _solve_in_frames(
         self,
@@ -188,6 +189,13 @@ class ContactProblem(FormProblem):
             np.maximum(lower, below, out=lower)
             np.minimum(upper, above, out=upper)
         return lower, upper
+
+
+def _pushes(contact: HalfSpaces, sizes: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the dofs of a contact, and its forces on them."""
+    dim = contact.normals.shape[1]
+    dofs = contact.nodes[:, None] * dim + np.arange(dim)
+    return dofs.ravel(), -(sizes[:, None] * contact.normals).ravel()
 
 
 def _prolong(

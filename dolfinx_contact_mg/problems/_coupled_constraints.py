@@ -17,6 +17,7 @@ from ..constraints._round_bodies import freed
 from ..constraints._stacked import StackedConditions
 from ._cut_surface import CutSurfaceCondition
 from ._spaces import Spaces
+from ._touch import Touch
 
 type Constraint = Bounds | Contact | Equality | LinearConstraint
 
@@ -94,6 +95,8 @@ class CoupledConstraints:
         """Add the cut surfaces' pressures. Return the resultant of each constraint but `Bounds`."""
         self.multipliers, spaces, forces = multipliers, self._spaces, []
         starts = np.cumsum([0, *spaces.sizes])
+        self.nodal_forces: list[tuple[NDArray, NDArray]] = []
+        self._compact: dict[int, CompactMatrix] = {}
         for index, constraint in enumerate(self._constraints):
             body = 0
             if index in self.surfaces:
@@ -103,8 +106,20 @@ class CoupledConstraints:
                 rows = CompactMatrix(self._blocks[index].rows, spaces.layout)
                 own = (starts[body] <= rows.dofs) & (rows.dofs < starts[body + 1])
                 nodal = -rows.transposed(multipliers[index])
+                self._compact[index] = rows
+                self.nodal_forces.append((rows.dofs, nodal))
                 forces.append(np.bincount(rows.dofs % spaces.width, own * nodal, spaces.width))
         return total(spaces.comm, np.reshape(forces, (len(forces), spaces.width))) + 0.0
+
+    def touches(self, solution: NDArray) -> list[Touch]:
+        """Measure the contacts on cut surfaces, after `store`."""
+        result = []
+        for index, surface in self.surfaces.items():
+            if isinstance(surface.constraint, Contact):
+                rows = self._compact[index]
+                slack = self._blocks[index].upper - rows.times(solution[rows.dofs])
+                result.append(surface.touch(slack, self.multipliers[index]))
+        return result
 
     def of_facets(self) -> list[NDArray]:
         """Return the multipliers of the contacts on facets."""

@@ -10,27 +10,29 @@ from dolfinx.fem import petsc
 from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
-from ..algebra._parallel import refuse, shared_errors
+from ..algebra._parallel import refuse, shared_errors, total
 from ..algebra._sparse import Csr, product, rows_of, times, transpose
+from ..constraints._area import closed_shares
 from ..constraints._contact import Contact, checked_half_spaces
 from ..constraints._linear import Equality, TwoSided
 from ..constraints._surface import BAD_WEIGHT
 from ..constraints._vital import multiplier_basis
 from ..cut._domain import CutDomain
 from ..cut._normal import smooth_normal
-from ..spaces._entities import layout_of, marked, node_coordinates, spread
-from ..spaces._geometry import cell_points
+from ..spaces._entities import global_indices, layout_of, marked, node_coordinates, spread
+from ..spaces._geometry import cell_points, coordinate_basis, tabulate
 from ..spaces._values import as_symbolic, at_points
 from ._assembly import assemble_owned, compiled, plain_storage
 from ._spaces import Spaces
+from ._touch import Touch
 
 
 class CutSurfaceCondition:
     """Tests the condition with each multiplier, and turns these into a pressure. Collective."""
 
     def __init__(self, constraint: Contact | Equality, spaces: Spaces, **compiler: Any) -> None:
-        self._constraint, self._spaces, self._compiler = constraint, spaces, compiler
-        self.domain = constraint._where
+        self._spaces, self._compiler = spaces, compiler
+        self.constraint, self.domain = constraint, constraint._where
         self._cut = cut = self.domain._cut
         sides = [self.domain, *filter(None, [constraint._against])]
         self._indices = [_index_of(side, spaces) for side in sides]
@@ -47,18 +49,19 @@ class CutSurfaceCondition:
         """Return the rows for the present data. `fixed` marks the problem's Dirichlet dofs."""
         self._weights, self._layout = multiplier_basis(self._cut, self._tests, self._held(fixed))
         self._summing = transpose(self._weights, self._nodes, self._layout)
-        weight = getattr(self._constraint, "weight", None)
+        weight = getattr(self.constraint, "weight", None)
         self._factor = 1 if weight is None else self._cut.sampled(weight, (), 2, "weight")
-        self.areas = self._tested(1)
+        self._nodal_areas = self._tested_at_nodes(1)
+        self.areas = self._summing_of(self._nodal_areas)
         if weight is not None:
             proper = np.isfinite(self.areas) & (self.areas > 0)
             refuse(self._nodes.comm, not proper.all(), BAD_WEIGHT)
-        if isinstance(self._constraint, Contact):
-            gap, self._normal, far = self._obstacle(self._constraint)
+        if isinstance(self.constraint, Contact):
+            gap, self._normal, far = self._obstacle(self.constraint)
             upper = np.where(self._summing_of(far) > 0, np.inf, self._tested(gap))
             rows = self._rows(lambda u: ufl.dot(u, self._normal))
             return TwoSided(rows, np.full(len(upper), -np.inf), upper, np.zeros(len(upper), int))
-        value, indices = self._constraint.value, list(np.ndindex(self._shape))
+        value, indices = self.constraint.value, list(np.ndindex(self._shape))
         if np.isscalar(value) or (isinstance(value, Expr) and not value.ufl_shape):
             value = [value] * len(indices) if self._shape else value
         degree = self._spaces[self._indices[0]].ufl_element().degree
@@ -71,7 +74,7 @@ class CutSurfaceCondition:
 
     def add_pressure(self, multipliers: NDArray, pressure: fem.Function) -> None:
         """Add the normal traction, or a scalar's outward flux, to a function of the background."""
-        if isinstance(self._constraint, Equality) and self._shape:
+        if isinstance(self.constraint, Equality) and self._shape:
             normals = np.array([self._tested(part) for part in self.domain.normal])
             normals /= np.maximum(np.linalg.norm(normals, axis=0), 1e-300)
             multipliers = (multipliers.reshape(normals.shape) * normals).sum(axis=0)
@@ -82,6 +85,30 @@ class CutSurfaceCondition:
         nodal = self._at_nodes(self._tested(raw) / self.areas)
         nodes, whole = self._cut.band.background_nodes(self._tests)
         pressure.x.array[:] += spread(whole.mesh, whole.dofmap.index_map, nodes, nodal)
+
+    def touch(self, slack: NDArray, multipliers: NDArray) -> Touch:
+        """Measure a contact, given what is left of each row's bound. Gaps are local means."""
+        band, dofmap, comm = self._cut.band, self._tests.dofmap, self._nodes.comm
+        far = slack == np.inf
+        gaps = self._at_nodes(np.where(far, 0.0, slack) / self.areas)
+        gaps[self._at_nodes(far.astype(float)) > 0] = np.inf
+        halo = self._nodes.halo_for(dofmap.index_map.ghosts)
+        places = halo.to_local(global_indices(dofmap.index_map)[dofmap.list[: band.owned]])
+        shares = closed_shares(halo, places, self._at_nodes(multipliers), "share")
+        area = float(total(comm, shares @ self._nodal_areas))
+        counts = total(comm, [[np.sum(multipliers > 0), np.sum(~far & (multipliers <= 0))]])
+        return Touch(band.background_nodes(self._tests)[0], gaps, area, counts)
+
+    def simplices(self, pressure: fem.Function) -> tuple[NDArray, NDArray]:
+        """Return this rank's pieces of the surface and their pressures, as (piece, corner, ...)."""
+        cut, pieces, space = self._cut, self._cut._surface, pressure.function_space
+        cells, dim = cut.cells[pieces.cells], cut.mesh.topology.dim
+        maps, hats = (
+            tabulate(basis, pieces.corners.reshape(-1, dim)).reshape(-1, dim, basis.dim)
+            for basis in (coordinate_basis(cut.mesh), space.element.basix_element)
+        )
+        values = np.einsum("pcn,pn->pc", hats, pressure.x.array[space.dofmap.list[cells]])
+        return maps @ cell_points(cut.mesh, cells), values
 
     def _rows(self, trace: Any) -> Csr:
         blocks = []
@@ -97,10 +124,13 @@ class CutSurfaceCondition:
         return sum(blocks[1:], blocks[0])
 
     def _tested(self, density: Any) -> NDArray:
+        return self._summing_of(self._tested_at_nodes(density))
+
+    def _tested_at_nodes(self, density: Any) -> NDArray:
         form = self._factor * density * ufl.TestFunction(self._tests) * self.domain.dgamma
         if form.empty() or not form.arguments():
-            return np.zeros(self._layout.owned)
-        return self._summing_of(assemble_owned(compiled(form, **self._compiler), self._tests))
+            return np.zeros(self._nodes.owned)
+        return assemble_owned(compiled(form, **self._compiler), self._tests)
 
     def _summing_of(self, nodal: NDArray) -> NDArray:
         return times(self._summing, nodal, self._nodes)

@@ -1,7 +1,10 @@
 """The dual mixed formulation of an `ElasticBody`."""
 
+import numpy as np
 import ufl
+from numpy.typing import NDArray
 
+from ..algebra._parallel import total
 from ..forms._stress_based import Unknowns, dual_forms
 from ..multigrid.methods._recipes import DUAL
 from ._stress_based import StressProblem
@@ -36,3 +39,9 @@ class DualProblem(StressProblem):
         w, z = (Unknowns.of(kind(self._space)) for kind in (ufl.TrialFunction, ufl.TestFunction))
         data, target = self._body, Unknowns.of(self._target).facet_values
         return dual_forms(w, z, data.material.lame, data.body_force, target)
+
+    def _body_load(self, tractions: NDArray) -> NDArray:
+        # The functions of each component of the displacement sum to one.
+        cells = self._body.mesh.topology.index_map(self._dim).size_local
+        dofs = self._space.sub(self._dim).dofmap.list[:cells].reshape(-1, self._dim)
+        return -total(self._comm, np.sum(self._load[dofs], axis=0))

@@ -17,6 +17,7 @@ from ..constraints._contact import Contact, HalfSpaces
 from ..constraints._linear import Equality, LinearConstraint
 from ..constraints._rigid import RigidMotions, support
 from ..constraints._stacked import StackedConditions
+from ..cut._submesh import Submesh
 from ..hierarchy._hierarchy import MeshHierarchy
 from ..multigrid._frames import Frames
 from ..multigrid._parts import Basis
@@ -30,6 +31,8 @@ from ..spaces._entities import lagrange_degree
 from ._assembly import Assembler, prescribed_values
 from ._coupled_constraints import Constraint, CoupledConstraints, is_unfitted
 from ._problem import Problem
+from ._reactions import NodalReactions
+from ._touch import touch_on_facets
 
 
 class FormProblem(Problem):
@@ -78,6 +81,7 @@ class FormProblem(Problem):
         self._functions = list(given or (fem.Function(space, name="u") for space in spaces))
         self._u = self._functions if self._assembler.is_mixed else self._functions[0]
         self._rigid = RigidMotions(*spaces.bodies(self._assembler.coupled), spaces.width)
+        self._cuts = {id(V.mesh): V.mesh.source() for V in spaces if isinstance(V.mesh, Submesh)}
         self._term = Kept[LinearRows]()
 
     def multipliers(self, constraint: LinearConstraint) -> NDArray:
@@ -142,6 +146,7 @@ class FormProblem(Problem):
             multipliers = stacked.shared(solution + rest, multipliers, self._rows.costs(areas))
         self._store(stacked, multipliers, contacts)
         self._spaces.write(solution + rest, self._functions)
+        self._store_results(contacts, fixed, solution + rest, self._rows.nodal_forces)
 
     def _minimise(self, x: NDArray, system: System, conditions: Conditions) -> NDArray:
         """Improve `x` in place, and return the multipliers of the `conditions`."""
@@ -168,3 +173,35 @@ class FormProblem(Problem):
             for row, part, size in zip(nodal, contacts, multipliers, strict=True):
                 row[np.searchsorted(surface.nodes, part.nodes)] = size
             surface.write(surface.pressure(nodal), self._pressure)
+            self._normal_forces = nodal
+
+    def _cut_surfaces(self) -> list[Any]:
+        surfaces = self._rows.surfaces.values()
+        return [part for part in surfaces if isinstance(part.constraint, Contact)]
+
+    def _store_results(
+        self,
+        contacts: list[HalfSpaces],
+        fixed: NDArray,
+        solution: NDArray,
+        pushes: Sequence[tuple[NDArray, NDArray]],
+    ) -> None:
+        """Measure the results, given each constraint's owned dofs and its forces on them."""
+        spaces, held, scalars = self._spaces, np.flatnonzero(fixed), self._pressure.function_space
+        reactions, pushed = self._assembler.held_forces(solution), np.zeros(spaces.width)
+        for dofs, forces in pushes:
+            shared = fixed.ravel()[dofs]
+            reactions[np.searchsorted(held, dofs[shared])] -= forces[shared]
+            pushed += np.bincount(dofs % spaces.width, forces, spaces.width)
+        self._reactions = NodalReactions(spaces, spaces.width, held, reactions)
+        self._conditions, touches = contacts, self._rows.touches(solution)
+        if contacts:
+            state = contacts, self._normal_forces, self._functions[0]
+            touches.append(touch_on_facets(self._surface, *state, scalars))
+        supports = np.bincount(held % spaces.width, reactions, spaces.width)
+        sums = total(self._comm, [self._assembler.applied[0], supports, pushed])
+        only_contacts = all(isinstance(item, Contact | Bounds) for item in self._constraints)
+        names = "Loads", "Supports", "Contacts" if only_contacts else "Constraints"
+        named = dict(zip(names, sums, strict=True)) if spaces.width > 1 else {}
+        bounded = any(isinstance(item, Bounds) for item in self._constraints)
+        self._record(touches, named, complete=not bounded)

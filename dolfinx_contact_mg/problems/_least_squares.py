@@ -84,6 +84,7 @@ class LeastSquaresProblem(StressProblem):
         self._given = constitutive_weight, equilibrium_weight, complementarity_weight
         self._chosen = self._largest = 0.0
         super().__init__(body, **keywords)
+        self._has_body_force = body.body_force is not None
 
     def forms(self) -> tuple[ufl.Form, ufl.Form]:
         """Return the bilinear and the linear form. A subclass may add terms to them.
@@ -130,6 +131,11 @@ class LeastSquaresProblem(StressProblem):
                 f"{work:.0%} of the strain energy. Use DualProblem or PrimalProblem, or refine.",
                 stacklevel=3,
             )
+
+    def _body_load(self, tractions: NDArray) -> NDArray | None:
+        if type(self).forms is not LeastSquaresProblem.forms:
+            return None
+        return self._balance.lost - tractions if self._has_body_force else 0 * tractions
 
     def _functional(self, factor: Any) -> ufl.Form:
         w, data, weights = Unknowns.of(self._w), self._body, self._weights

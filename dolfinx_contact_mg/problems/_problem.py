@@ -19,11 +19,12 @@ from ..hierarchy._hierarchy import MeshHierarchy
 from ..multigrid._report import ConvergenceError, Report
 from ..multigrid._solver import Solver
 from ..spaces._entities import lagrange_degree
+from ._results import Results
 
 _MOST_CHOICES = 20
 
 
-class Problem:
+class Problem(Results):
     """The results of a solve, and the `contacts` on the boundary of a Lagrange `space`."""
 
     _u: Any
@@ -43,6 +44,7 @@ class Problem:
         scalars = fem.functionspace(mesh, ("Lagrange", degree)) if space.value_shape else space
         self._pressure = fem.Function(scalars, name="pressure")
         self._forces: NDArray | None = None
+        self._prepare_results()
 
     @property
     def u(self) -> Any:
@@ -75,6 +77,10 @@ class Problem:
     def force(self) -> NDArray:
         """The resultant of all contacts on the body, equal on all ranks."""
         return self.forces.sum(axis=0)
+
+    def _facets(self, where: Any) -> Any:
+        """Return the facets that a user means."""
+        return where
 
     def _half_spaces(self, coordinates: NDArray) -> list[HalfSpaces]:
         if self._contacts:

@@ -26,9 +26,11 @@ from ._assembly import Assembler, assemble_owned
 from ._body import BodyOnMesh, ElasticBody
 from ._boundary import Boundary
 from ._problem import Problem
+from ._reactions import FacetReactions
 from ._stress_guess import prolonged_displacement, prolonged_dofs
 from ._stresses import Stresses, WithStresses
 from ._subdomains import with_merged_subdomains
+from ._touch import touch_on_facets
 
 
 class StressProblem(WithStresses, Problem):
@@ -123,7 +125,28 @@ class StressProblem(WithStresses, Problem):
         self._store_displacement(u)
         self._store_stress(incompressible and boundary.is_sealed())
         self._judge()
+        self._store_results(in_frames)
         return self._u
+
+    def _body_load(self, tractions: NDArray) -> NDArray | None:
+        """Return the resultant of the body force, if it is known, given that of all tractions."""
+        raise NotImplementedError
+
+    def _store_results(self, in_frames: NDArray) -> None:
+        boundary, rows = self._boundary, self._traction_nodes
+        sizes, directions = boundary.tractions.normal_forces(self._on_facets(in_frames)[rows])
+        whole = self._on_facets(self._x)[rows].mean(axis=1)
+        applied = boundary.tractions.applied.mean(axis=1)
+        reactions = boundary.held * (whole - applied + np.einsum("kfn,fna->fa", sizes, directions))
+        self._reactions = FacetReactions(boundary.surface.facets, reactions)
+        sums = total(self._comm, [part.sum(axis=0) for part in (whole, applied, reactions)])
+        forces, touches = {"Supports": sums[2], "Contacts": self.force}, []
+        if (weight := self._body_load(sums[0])) is not None:
+            forces = {"Loads": sums[1] + weight} | forces
+        if self._contacts:
+            state = self._conditions, self._normal_forces, self._u, self._pressure.function_space
+            touches.append(touch_on_facets(self._surface, *state, by_facets=self._degree == 1))
+        self._record(touches, forces, complete=weight is not None)
 
     def _judge(self) -> None:
         """Warn if the solution, though converged, is far from the physics."""
@@ -193,7 +216,7 @@ class StressProblem(WithStresses, Problem):
         frames, lower, upper = self._constraints()
         system, fixed = self._update_system(frames, lower == upper), lower == upper
         self._levels.falling = self._falling(system) if self._boundary.floats else None
-        load = self._assembler.load([], np.zeros((len(x), 1), bool), x)[0]
+        self._load = load = self._assembler.load([], np.zeros((len(x), 1), bool), x)[0]
         box, y = Box(lower / system.scale, upper / system.scale, 1), system.from_cartesian(x)
         box.project(y)
         self._solver.solve(y, System(system.matrix, system.transform_load(load), box, fixed))
@@ -240,11 +263,12 @@ class StressProblem(WithStresses, Problem):
         self._forces = total(self._comm, -np.einsum("kfn,fna->ka", sizes, directions)) + 0.0
         if self._contacts:
             surface = self._surface
-            self._half_spaces(node_coordinates(self._pressure.function_space))
+            self._conditions = self._half_spaces(node_coordinates(self._pressure.function_space))
             shares = sizes[:, np.searchsorted(self._boundary.surface.facets, surface.facets)]
             shares = np.broadcast_to(shares, (len(sizes), *surface.facet_nodes.shape))
             nodal = [surface.sum(part) * sizes.shape[2] / self._dim for part in shares]
-            surface.write(surface.pressure(np.array(nodal)), self._pressure)
+            self._normal_forces = np.array(nodal)
+            surface.write(surface.pressure(self._normal_forces), self._pressure)
             self._warn_of_polygons(self._body.hierarchy)
 
     def _store_displacement(self, u: fem.Function) -> None:

@@ -219,7 +219,7 @@ def test_report_prints_a_row_for_each_iterate():
     report = problem.report
     assert len(report.residuals) == len(report.energies) == report.cycles + 1
     assert report.residuals[-1] <= 1e-8 < report.residuals[-2]
-    assert len(str(report).splitlines()) == report.cycles + 3
+    assert len(str(report).removesuffix(report.summary).splitlines()) == report.cycles + 3
 
 
 def test_pressure_integrates_to_the_force():

@@ -1,0 +1,107 @@
+"""Fields of any elements, on any bodies, as values at the nodes of one mesh."""
+
+from collections.abc import Sequence
+
+import basix.ufl
+import numpy as np
+from dolfinx import fem, la
+from dolfinx.mesh import Mesh, create_mesh
+from numpy.typing import NDArray
+from scipy.spatial import Delaunay
+
+from ..algebra._parallel import Layout, lasting
+from ..hierarchy._refinement import keeping_ranks
+from ..spaces._entities import global_indices, node_coordinates
+from ..spaces._geometry import lagrange_basis, tabulate
+
+type Part = dict[str, fem.Function]
+
+
+def on_one_mesh(parts: Sequence[Part]) -> Part:
+    """Return the fields of all bodies in the Lagrange element of one mesh's geometry. Collective.
+
+    ParaView can combine only such fields. Those that jump are averaged at the nodes, and vectors
+    and tensors of the plane are filled up to three dimensions with zeros.
+    """
+    meshes = [next(iter(part.values())).function_space.mesh for part in parts]
+    kinds = {
+        (m.basix_cell(), *(f.ufl_shape for f in p.values()))
+        for m, p in zip(meshes, parts, strict=True)
+    }
+    if len(kinds) > 1 or any(
+        f.function_space.mesh.topology is not mesh.topology
+        for mesh, part in zip(meshes, parts, strict=True)
+        for f in part.values()
+    ):
+        raise ValueError(
+            "The unknowns differ in their shapes or their meshes, so one file cannot hold them. "
+            "Write each with dolfinx.io."
+        )
+    mesh, own = meshes[0], meshes[0].geometry.cmaps[0].degree
+    degree = min(max(own, next(iter(parts[0].values())).ufl_element().degree), 2)
+    joined = len(parts) > 1 or degree != own
+    if joined:
+        mesh = _joined(meshes, degree)
+    points, result = lagrange_basis(mesh, degree).points, {}
+    for name in parts[0]:
+        values = np.concatenate([_in_cells(part[name], points) for part in parts])
+        if joined:
+            order = mesh.topology.original_cell_index[: _owned(mesh)]
+            values = Layout(lasting(mesh.comm), len(values)).fetch(values, order)
+        result[name] = _averaged(mesh, degree, values, name)
+    return result
+
+
+def simplices_of(points: NDArray) -> NDArray:
+    """Split a reference cell or facet into simplices whose corners are its nodes, the `points`."""
+    _, sizes, axes = np.linalg.svd(points - points[0])
+    flat = points @ axes[: np.sum(sizes > 1e-9)].T
+    if flat.shape[1] > 1:
+        return Delaunay(flat).simplices
+    order = np.argsort(flat[:, 0])
+    return np.column_stack([order[:-1], order[1:]])
+
+
+def _owned(mesh: Mesh) -> int:
+    return mesh.topology.index_map(mesh.topology.dim).size_local
+
+
+def _joined(meshes: Sequence[Mesh], degree: int) -> Mesh:
+    """Return one mesh of this degree. It is given each rank's cells mesh by mesh."""
+    comm, dim = lasting(meshes[0].comm), meshes[0].geometry.dim
+    spaces = [fem.functionspace(mesh, ("Lagrange", degree)) for mesh in meshes]
+    table = np.array(comm.allgather([V.dofmap.index_map.size_local for V in spaces]))
+    cells, x = [], []
+    for k, space in enumerate(spaces):
+        nodes = global_indices(space.dofmap.index_map)[space.dofmap.list[: _owned(space.mesh)]]
+        ends = np.cumsum(table[:, k])
+        shifts = np.cumsum(table).reshape(table.shape)[:, k] - ends
+        cells.append(nodes + shifts[np.searchsorted(ends, nodes, side="right")])
+        x.append(node_coordinates(space)[: table[comm.rank, k], :dim])
+    element = basix.ufl.element("Lagrange", meshes[0].basix_cell(), degree, shape=(dim,))
+    arrays = np.concatenate(cells), element, np.concatenate(x)
+    return create_mesh(meshes[0].comm, *arrays, keeping_ranks(meshes[0]))
+
+
+def _in_cells(function: fem.Function, points: NDArray) -> NDArray:
+    """Return the values at reference points, as (owned cell, point, ...)."""
+    space, shape = function.function_space, function.ufl_shape
+    dofs = function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[: _owned(space.mesh)]]
+    values = np.round(tabulate(space.element.basix_element, points), 14) @ dofs
+    padding = [(0, 0), (0, 0), *((0, int(n == 2)) for n in shape)]
+    return np.pad(values.reshape(*values.shape[:2], *shape), padding)
+
+
+def _averaged(mesh: Mesh, degree: int, values: NDArray, name: str) -> fem.Function:
+    space = fem.functionspace(mesh, ("Lagrange", degree, values.shape[2:]))
+    result, width = fem.Function(space, name=name), space.dofmap.bs
+    nodes, counts = space.dofmap.list[: len(values)].ravel(), la.vector(space.dofmap.index_map)
+    sums = result.x.array.reshape(-1, width)
+    counts.array[:] = np.bincount(nodes, minlength=len(sums))
+    for component, column in enumerate(values.reshape(-1, width).T):
+        sums[:, component] = np.bincount(nodes, column, len(sums))
+    for vector in (result.x, counts):
+        vector.scatter_reverse(la.InsertMode.add)
+        vector.scatter_forward()
+    sums /= np.maximum(counts.array, 1)[:, None]
+    return result
