@@ -33,8 +33,11 @@ def closed_shares(halo: Halo, places: NDArray, pressure: NDArray, spread: Spread
         root = (ratio / (1 + ratio)) ** (2 / 3)
     else:
         root = (ratio / (1 + 2 * ratio)) ** (2 / 5) if spread == "hat" else ratio ** (2 / 3)
-    root = np.minimum(root, 0.5)
+    root = np.minimum(root, 0.6)
     reach = root / (1 - root) - (0.0 if spread == "share" else 0.5)
+    # Along a line, a node closes only when the true edge is well into its share.
+    most = {"share": 1.2 if places.shape[1] == 2 else 1.0, "hat": 1.0, "facets": 0.5}
+    reach = np.minimum(reach, most[spread])
     return np.where(pressure > 0, np.where(beside_open > 0, reach, 1.0), 0.0)
 
 

@@ -180,6 +180,7 @@ def _over(axes: Any, x: NDArray, pressure: NDArray) -> None:
     # Where the surface folds over itself in this view, the higher pressure lies on top.
     plane, rising = np.sort(order[:2]), np.argsort(pressure.max(axis=1))
     shown = _coloured(axes, x[rising][:, :, plane], pressure[rising], "inferno")
+    axes.locator_params(nbins=6)
     axes.figure.colorbar(shown, ax=axes, label=_PRESSURE, shrink=0.8)
     title = f"Peak pressure {pressure.max():.4g}"
     axes.set(xlabel="xyz"[plane[0]], ylabel="xyz"[plane[1]], title=title)

@@ -1,6 +1,5 @@
 """The dual mixed formulation of an `ElasticBody`."""
 
-import numpy as np
 import ufl
 from numpy.typing import NDArray
 
@@ -41,7 +40,9 @@ class DualProblem(StressProblem):
         return dual_forms(w, z, data.material.lame, data.body_force, target)
 
     def _body_load(self, tractions: NDArray) -> NDArray:
-        # The functions of each component of the displacement sum to one.
+        """The load's work along each unit translation is the force, with the opposite sign."""
+        basis = self._top.fields[1].basis
+        one = basis.interpolation_matrix.sum(axis=1)
         cells = self._body.mesh.topology.index_map(self._dim).size_local
-        dofs = self._space.sub(self._dim).dofmap.list[:cells].reshape(-1, self._dim)
-        return -total(self._comm, np.sum(self._load[dofs], axis=0))
+        dofs = self._space.sub(self._dim).dofmap.list[:cells]
+        return -total(self._comm, one @ self._load[dofs].sum(axis=0).reshape(-1, self._dim))
