@@ -128,7 +128,7 @@ def _solid(
 ) -> Any:
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import Normalize, to_rgba
-    from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+    from mpl_toolkits.mplot3d.art3d import Poly3DCollection  # type: ignore[import-untyped]
 
     shown = ScalarMappable(Normalize(values.min(), values.max()), "viridis")
     low, high = x.min(axis=(0, 1)), x.max(axis=(0, 1))

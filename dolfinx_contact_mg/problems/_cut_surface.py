@@ -82,19 +82,19 @@ class CutSurfaceCondition:
         raw = fem.Function(self._tests)
         raw.x.array[: self._nodes.owned] = self._at_nodes(multipliers)
         raw.x.scatter_forward()
-        nodal = self._at_nodes(self._tested(raw) / self.areas)
+        self._pressure = nodal = self._at_nodes(self._tested(raw) / self.areas)
         nodes, whole = self._cut.band.background_nodes(self._tests)
         pressure.x.array[:] += spread(whole.mesh, whole.dofmap.index_map, nodes, nodal)
 
     def touch(self, slack: NDArray, multipliers: NDArray) -> Touch:
-        """Measure a contact, given what is left of each row's bound. Gaps are local means."""
+        """Measure a contact after `add_pressure`, given what is left of each row's bound."""
         band, dofmap, comm = self._cut.band, self._tests.dofmap, self._nodes.comm
         far = slack == np.inf
         gaps = self._at_nodes(np.where(far, 0.0, slack) / self.areas)
         gaps[self._at_nodes(far.astype(float)) > 0] = np.inf
         halo = self._nodes.halo_for(dofmap.index_map.ghosts)
         places = halo.to_local(global_indices(dofmap.index_map)[dofmap.list[: band.owned]])
-        shares = closed_shares(halo, places, self._at_nodes(multipliers), "share")
+        shares = closed_shares(halo, places, self._pressure, "share")
         area = float(total(comm, shares @ self._nodal_areas))
         counts = total(comm, [[np.sum(multipliers > 0), np.sum(~far & (multipliers <= 0))]])
         return Touch(band.background_nodes(self._tests)[0], gaps, area, counts)
