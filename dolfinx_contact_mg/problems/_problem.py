@@ -87,7 +87,7 @@ class Problem(Results):
 
     def _facets(self, where: Any) -> Any:
         """Return the facets that a user means."""
-        return where
+        return facets_of(self._named, where)
 
     def _half_spaces(self, coordinates: NDArray) -> list[HalfSpaces]:
         if self._contacts:
