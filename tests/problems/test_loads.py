@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import reference
-from cases import CELLS, dimension, levels, rotation, sector, warp
+from cases import CELLS, box, dimension, levels, rotation, warp
 
 import dolfinx_contact_mg as cmg
 
@@ -72,12 +72,21 @@ def test_a_solid_cylinder_rests_on_a_floor(degree):
 
 
 @parallel
-def test_an_axisymmetric_sphere_meets_hertz():
-    hierarchy = sector(1, 3)
-    for reach in (0.3, 0.15, 0.08, 0.05):
-        x = hierarchy.mesh.geometry.x[hierarchy.mesh.geometry.dofmaps[0]].mean(axis=1)
-        hierarchy = hierarchy.refine(np.flatnonzero(np.hypot(x[:, 0], x[:, 1] + 1) < reach))
-    lower = cmg.Contact(lambda x: np.hypot(x[0], x[1]) > 0.999, obstacle=cmg.Plane((0, -1), (0, 1)))
+@pytest.mark.parametrize("degree", [1, 2])
+def test_an_axisymmetric_sphere_meets_hertz(degree):
+    def cap(x):
+        """A rod with a spherical end of radius 1, and small cells at its pole."""
+        r, height = (np.expm1(4 * x) / np.expm1(4)).T * [[0.6], [1]]
+        return np.column_stack([r, (height - 1) * np.sqrt(1 - r**2)])
+
+    hierarchy = cmg.MeshHierarchy([box("quadrilateral", 80 // degree, cap)[0]])
+    if degree == 2:  # Flat facets would show in the pressure, so the gap brings the curvature.
+        hierarchy.mesh.geometry.x[:, 1] /= np.sqrt(1 - hierarchy.mesh.geometry.x[:, 0] ** 2)
+        lower = cmg.Contact("ymin", gap=lambda x: x[0] ** 2 / 2)
+    else:
+        lower = cmg.Contact(
+            lambda x: np.hypot(x[0], x[1]) > 1 - 1e-9, obstacle=cmg.Plane((0, -1), (0, 1))
+        )
     body = cmg.ElasticBody(
         hierarchy,
         STEEL,
@@ -85,7 +94,7 @@ def test_an_axisymmetric_sphere_meets_hertz():
         contacts=[lower],
         axisymmetric=True,
     )
-    problem = cmg.PrimalProblem(body)
+    problem = cmg.PrimalProblem(body, degree=degree)
     problem.solve()
     force = problem.force[1]
     area = np.pi * (3 * force * (1 - NU**2) / (4 * E)) ** (2 / 3)
