@@ -1,5 +1,6 @@
 """The contact condition."""
 
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,11 @@ from ..spaces._values import Value
 from ._obstacles import Obstacle, Plane, SignedDistance, Sphere
 from ._surface import Surface
 
+BAD_FRICTION = (
+    "The friction coefficient or the shear_limit is negative, NaN or infinite. Give finite values "
+    "of 0 or more."
+)
+
 
 class HalfSpaces(NamedTuple):
     """The conditions `normals . u <= gaps` at `nodes`, with unit normals."""
@@ -22,7 +28,7 @@ class HalfSpaces(NamedTuple):
 
 
 class Contact:
-    """Frictionless contact, ``u . n <= gap``, on boundary facets or on a cut surface.
+    """Contact, ``u . n <= gap``, on boundary facets or on a cut surface.
 
     Give one of `obstacle`, `gap` and `against`, or the last two. The values are read again at each
     solve, so these attributes and the Constants and Functions in them may change in between.
@@ -42,6 +48,11 @@ class Contact:
         weight: The factor in the measure of the forms, such as the radius or a thickness, so that
             `pressure` is a true pressure. It takes the same forms as `gap`, and may be 0 on an
             axis. Forces stay those of the weighted forms.
+        friction: Coulomb's coefficient: the shear is at most this times the pressure. It takes the
+            same forms as `gap`, as do the next two.
+        shear_limit: The largest shear. Without `friction` it is Tresca's law, which acts on all the
+            facets, whether they touch or not.
+        motion: The obstacle's displacement. Only its part along the surface counts.
     """
 
     def __init__(
@@ -53,6 +64,9 @@ class Contact:
         normal: Value = None,
         against: CutDomain | None = None,
         weight: Value = None,
+        friction: Value = None,
+        shear_limit: Value = None,
+        motion: Value = None,
     ) -> None:
         self._where: Any = where
         self._against, self._is_unfitted = against, isinstance(where, CutDomain)
@@ -63,7 +77,17 @@ class Contact:
                 )
             gap = 0.0 if gap is None else gap
         self.obstacle, self.gap, self.normal, self.weight = obstacle, gap, normal, weight
+        self.friction, self.shear_limit, self.motion = friction, shear_limit, motion
         self._check()
+
+    @property
+    def _is_rough(self) -> bool:
+        given = [value for value in (self.friction, self.shear_limit) if value is not None]
+        return bool(given) and not any(isinstance(value, Real) and value == 0 for value in given)
+
+    def _require_smooth(self, who: str, cure: str) -> None:
+        if self._is_rough:
+            raise ValueError(f"{who} cannot have friction. {cure}")
 
     def _check(self) -> None:
         if (self.obstacle is None) == (self.gap is None):
@@ -72,6 +96,12 @@ class Contact:
             raise ValueError("An obstacle brings its own normal. Give normal only with gap.")
         if not isinstance(self.obstacle, Plane | Sphere | SignedDistance | None):
             raise ValueError("The obstacle must be a Plane, a Sphere or a SignedDistance.")
+        if any(
+            isinstance(v, Real) and not float(v) >= 0 for v in (self.friction, self.shear_limit)
+        ):
+            raise ValueError(BAD_FRICTION)
+        if self._is_unfitted:
+            self._require_smooth("A cut body", "Use a fitted mesh, and PrimalProblem.")
 
     def _half_spaces(
         self, surface: Surface, part: int, coordinates: NDArray, weight: Value = None

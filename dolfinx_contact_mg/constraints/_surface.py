@@ -122,10 +122,10 @@ class Surface(BoundaryFacets):
         refuse(self.comm, largest == 0 or (values < -1e-12 * largest).any(), BAD_WEIGHT)
         self._weighted[part] = self._tested(self._measures * np.maximum(values, 0))
 
-    def shares(self, part: int) -> NDArray:
-        """Return the weighted area that each of the `nodes` stands for, raised where it is none."""
+    def shares(self, part: int, least: float = 1e-4) -> NDArray:
+        """Return the weighted area that each of the `nodes` stands for, at `least` some share."""
         integrals = self._weighted.get(part, self.members[part, :, None] * self._integrals)
-        return self.sum(np.maximum(integrals, 1e-4 * integrals.sum(axis=1, keepdims=True)))
+        return self.sum(np.maximum(integrals, least * integrals.sum(axis=1, keepdims=True)))
 
     def holds(self, part: int) -> NDArray:
         """Return a mask of the `nodes` in a part."""
@@ -175,10 +175,22 @@ class Surface(BoundaryFacets):
         return result
 
     def write(self, nodal: NDArray, function: fem.Function) -> None:
-        """Set a scalar function of the same degree to values at the `nodes`, and else to zero."""
+        """Set a function of the same degree to values at the `nodes`, and else to zero."""
         space = function.function_space
-        dofs, values = self.dofs(space).ravel(), self.spread(nodal).ravel()
-        function.x.array[:] = spread(self.mesh, space.dofmap.index_map, dofs, values)
+        dofs, n = self.dofs(space).ravel(), space.dofmap.bs
+        for k, values in enumerate(self.spread(nodal).reshape(len(dofs), n).T):
+            function.x.array[k::n] = spread(self.mesh, space.dofmap.index_map, dofs, values)
+
+    def with_vertices(self, nodal: NDArray) -> NDArray:
+        """Give the vertices of quadratic tetrahedra, which bear no force, their edges' largest value."""
+        if not self._by_hats:
+            return nodal
+        ends, result = self._hats() > 0, np.zeros(self._halo.size)
+        values = (self.spread(nodal)[:, :, None] * (ends | np.eye(len(ends), dtype=bool))).max(
+            axis=1
+        )
+        np.maximum.at(result, self._places, values)
+        return self._halo.reduce(result, np.maximum)
 
     def dofs(self, space: fem.FunctionSpace) -> NDArray:
         """Return, by facet, the nodes of another space of the same degree."""

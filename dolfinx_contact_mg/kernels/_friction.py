@@ -47,7 +47,7 @@ def sweep(
     `matrix` couples the nodes' dofs, and `blocks` bound its diagonal blocks. `point` has their
     values and residuals, as (node, dof).
     """
-    (x, residual), (shear, most), n = point, state, blocks.shape[1]
+    (x, residual), (shear, _), n = point, state, blocks.shape[1]
     flat, defect, old = residual.reshape(-1), np.empty(n), np.empty(n)
     for i in range(len(x)):
         for a in range(n):

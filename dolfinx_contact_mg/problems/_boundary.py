@@ -44,6 +44,7 @@ class Boundary:
     def __init__(self, body: BodyOnMesh, contacts: Sequence[Contact]) -> None:
         self._body, self._contacts, mesh = body, contacts, body.mesh
         self._comm = lasting(mesh.comm)
+        require_smooth(contacts)
         mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
         parts = [
             *(facets_of(body.hierarchy, contact._where) for contact in contacts),
@@ -71,6 +72,7 @@ class Boundary:
         Obstacles far beyond the body's size and its `travel` are left out.
         """
         surface, space = self.surface, self._body.space
+        require_smooth(self._contacts)
         surface.measure()
         coordinates = node_coordinates(space)
         self.fixed, self.prescribed = prescribed_values(space, self._bcs)
@@ -205,3 +207,8 @@ class Boundary:
             rest = self.rest.x.array.reshape(-1, normals.shape[2])[surface.facet_nodes]
             normals, gaps = surface.normals, gaps + ((normals - surface.normals) * rest).sum(axis=2)
         return FacetGaps(normals, np.where(surface.members[index][:, None], gaps, np.inf))
+
+
+def require_smooth(contacts: Sequence[Contact]) -> None:
+    for contact in contacts:
+        contact._require_smooth("The stress formulations", "Use PrimalProblem.")

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -10,22 +11,22 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from ..algebra._parallel import anywhere, total
+from ..algebra._parallel import total
 from ..constraints._bounds import Bounds
-from ..constraints._contact import HalfSpaces
+from ..constraints._contact import Contact, HalfSpaces
 from ..constraints._nodal import NodalConstraints
-from ..constraints._rigid import support
+from ..constraints._roughness import Roughness
 from ..hierarchy._hierarchy import MeshHierarchy
 from ..multigrid._report import Report
 from ..multigrid._solver import SnesSolver, System
-from ..multigrid.levels._aggregation import null_space
 from ..multigrid.levels._nodal import NodalCoarsening
 from ..multigrid.methods._recipes import DISPLACEMENT, LINEAR_ROWS
-from ..multigrid.terms._box import Box
 from ..multigrid.terms._projection import Conditions
 from ..spaces._entities import global_indices, layout_of, matching_nodes, node_coordinates
 from ._coupled_constraints import Constraint
 from ._form_problem import FormProblem
+from ._nodal_solve import NodalSolve, smooth
+from ._sliding import Grip, Sliding
 
 
 class ContactProblem(FormProblem):
@@ -106,6 +107,28 @@ class ContactProblem(FormProblem):
         )
         if self._coupled and self.solver.getType() != "python":
             raise ValueError("PETSc's own solvers take only bounds. Leave out snes_type.")
+        self._check_friction()
+        self._sliding = Sliding(self._pressure.function_space)
+
+    @property
+    def shear(self) -> fem.Function:
+        """The tangential traction on the body, a vector that is zero away from the contact."""
+        return self._sliding.shear
+
+    @property
+    def slip(self) -> fem.Function:
+        """How far the body has slid along its obstacles since the last `advance`, where it touches."""
+        return self._sliding.slip
+
+    @property
+    def status(self) -> fem.Function:
+        """0 where the contact is open, 1 where it slips and 2 where it sticks."""
+        return self._sliding.status
+
+    def advance(self) -> None:
+        """Accept the last solution as the state from which the next slip is measured."""
+        self._require_solution("state to accept")
+        self._sliding.accepted = self._sliding.solved
 
     def solve(self) -> Any:
         """Solve with the present values of all coefficients and constraints.
@@ -118,11 +141,16 @@ class ContactProblem(FormProblem):
             ConvergenceError: If the solver does not converge.
         """
         self._solver.report = Report()
-        contacts = self._half_spaces(node_coordinates(self._spaces[0])) if self._contacts else []
+        self._check_friction()
+        contacts, roughness = [], []
+        if self._contacts:
+            contacts = self._half_spaces(x := node_coordinates(self._spaces[0]))
+            roughness = self._sliding.read(self._surface, self._contacts, contacts, x)
         if self._coupled:
             self._solve_with_rows(self._guess, contacts)
+            self._store_sliding(contacts, roughness, smooth(contacts, self._rows.of_facets()))
         else:
-            self._solve_with_bounds(contacts)
+            self._solve_with_bounds(contacts, roughness)
         self._guess = None
         self._warn_of_polygons(self._hierarchy)
         return self._u
@@ -132,55 +160,57 @@ class ContactProblem(FormProblem):
         self._solver.solve(x, system._replace(term=term))
         return term.multipliers
 
-    def _solve_with_bounds(self, contacts: list[HalfSpaces]) -> None:
+    def _solve_with_bounds(self, contacts: list[HalfSpaces], roughness: list[Roughness]) -> None:
         (fixed, prescribed), x = self._prescribed(), self._spaces.coordinates()
         bounds = self._evaluate_bounds(fixed.shape)
         constraints = NodalConstraints(self._comm, contacts, bounds, fixed, prescribed, x)
-        load, offset = self._assembler.load(self.bcs, fixed, prescribed)
         solution = self._start(self._guess, fixed, prescribed)
+        load, offset = self._assembler.load(self.bcs, fixed, prescribed)
         for _ in self._choices():
-            multipliers = self._solve_in_frames(constraints, x, fixed, load, offset, solution)
+            self._levels.basis = frames = constraints.frames
+            matrix = self._matrix_in(frames, fixed, x)
+            solve = NodalSolve(self._solver, constraints, contacts, roughness, self._size(x))
+            bodies = self._rigid.motions(self._comm, len(load))
+            grips = solve.run(frames, matrix, bodies, (load, fixed, offset), solution)
             if not constraints.reconsider(solution.reshape(fixed.shape)):
                 break
-        forces = [-size @ part.normals for part, size in zip(contacts, multipliers, strict=True)]
+        pushes = list(map(_pushes, contacts, grips))
+        forces = [part.reshape(-1, fixed.shape[1]).sum(axis=0) for _, part in pushes]
         self._forces = total(self._comm, np.reshape(forces, (len(forces), fixed.shape[1]))) + 0.0
-        self._store_pressure(contacts, multipliers)
+        self._store_pressure(contacts, [grip.pressing for grip in grips])
         self._spaces.write(solution, self._functions)
-        self._store_results(contacts, fixed, solution, list(map(_pushes, contacts, multipliers)))
+        self._store_sliding(contacts, roughness, grips)
+        self._store_results(contacts, fixed, solution, pushes)
 
-    def _solve_in_frames(
-        self,
-        constraints: NodalConstraints,
-        x: NDArray,
-        fixed: NDArray,
-        load: NDArray,
-        offset: float,
-        solution: NDArray,
-    ) -> list[NDArray]:
-        """Improve the Cartesian `solution` in place, and return each contact's nodal forces."""
-        self._levels.basis = frames = constraints.frames
-        matrix, rhs = self._matrix_in(frames, fixed, x), load.copy()
-        frames.transform_load(rhs)
-        frames.from_cartesian(solution)
-        box = Box(constraints.lower.ravel(), constraints.upper.ravel(), fixed.shape[1])
-        if bodies := self._rigid.motions(self._comm, len(rhs)):
-            matrix.setNullSpace(null_space(matrix, np.concatenate(bodies)))
-            # A body may fall much farther than it deforms, which would cost digits.
-            rest = support(self._comm, rhs, constraints, bodies)
-            offset -= float(total(self._comm, rhs @ rest))
-            near = Box(box.limits.lower - rest, box.limits.upper - rest, fixed.shape[1])
-            if anywhere(self._comm, solution[~fixed.ravel()].any()):
-                solution -= rest
-            residual = self._solver.solve(solution, System(matrix, rhs, near, fixed, offset))
-            on_lower, on_upper = solution <= near.limits.lower, solution >= near.limits.upper
-            solution[:] = np.select([on_lower, on_upper], box.limits[1:], solution + rest)
-            box.project(solution)
-        else:
-            matrix.setNullSpace(PETSc.NullSpace())
-            residual = self._solver.solve(solution, System(matrix, rhs, box, fixed, offset))
-        multipliers = constraints.normal_forces(solution, residual)
-        frames.to_cartesian(solution)
-        return multipliers
+    def _store_sliding(
+        self, contacts: list[HalfSpaces], roughness: list[Roughness], grips: list[Grip]
+    ) -> None:
+        if contacts:
+            u = self._spaces.read(self._functions).reshape(-1, self._spaces.width)
+            self._sliding.store(self._surface, contacts, roughness, grips, u)
+
+    def _size(self, x: NDArray) -> float:
+        return float(total(self._comm, np.ptp(x, axis=0).max() if len(x) else 0.0, MPI.MAX))
+
+    def _check_friction(self) -> None:
+        for contact in self._constraints:
+            if isinstance(contact, Contact):
+                contact._check()
+                if self._coupled:
+                    contact._require_smooth(
+                        "A problem with a LinearConstraint or a cut surface", "Leave these out."
+                    )
+                if self._solver.options.method != "tnnmg" or self.solver.getType() != "python":
+                    contact._require_smooth(
+                        "The papers' methods and PETSc's own solvers",
+                        "Leave out snes_mmg_type and snes_type.",
+                    )
+
+    def _result_fields(self) -> dict[str, Any]:
+        fields = super()._result_fields()
+        if any(contact._is_rough for contact in self._contacts):
+            fields |= {"shear": self.shear, "slip": self.slip, "status": self.status}
+        return fields
 
     def _evaluate_bounds(self, shape: tuple[int, ...]) -> tuple[NDArray, NDArray]:
         lower, upper = np.full(shape, -np.inf), np.full(shape, np.inf)
@@ -191,11 +221,11 @@ class ContactProblem(FormProblem):
         return lower, upper
 
 
-def _pushes(contact: HalfSpaces, sizes: NDArray) -> tuple[NDArray, NDArray]:
+def _pushes(contact: HalfSpaces, grip: Grip) -> tuple[NDArray, NDArray]:
     """Return the dofs of a contact, and its forces on them."""
     dim = contact.normals.shape[1]
     dofs = contact.nodes[:, None] * dim + np.arange(dim)
-    return dofs.ravel(), -(sizes[:, None] * contact.normals).ravel()
+    return dofs.ravel(), (grip.shear - grip.pressing[:, None] * contact.normals).ravel()
 
 
 def _prolong(

@@ -132,7 +132,7 @@ class Friction(Box):
             moved = slips + np.maximum(t, 1e-9)[:, None, None] * change
             lengths = np.maximum(np.linalg.norm(moved, axis=2), 1e-300)
             resistance = total(model.comm, (moved * change).sum(axis=2) / lengths @ most)
-            rising = np.append(t * curvature + resistance >= slope, True).argmax()
+            rising = int(np.append(t * curvature + resistance >= slope, True).argmax())
             low, high = t[max(rising - 1, 0)], t[min(rising, 16)]
         # A clipped step ends in kinks, which it must meet exactly.
         return 1.0 if low <= 1 <= high else float(low)
