@@ -106,7 +106,7 @@ class Model:
         def errors(factor):
             scale = fem.Constant(self.V.mesh, factor)
             u, force = reference.contact(
-                scale * self.a, scale * self.L, self.bcs, conditions, first
+                scale * self.a, scale * self.L, self.bcs, conditions, first, 1e-7
             )
             return u, force / factor
 

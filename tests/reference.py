@@ -76,10 +76,11 @@ def normal_rows(nodes, normals, size):
     return scipy.sparse.csr_array((entries, columns, starts), (len(nodes), size))
 
 
-def active_set(A, b, B, g, fixed=None, active=None):
+def active_set(A, b, B, g, fixed=None, active=None, noise=1e-11):
     """Solve A u + B^T l = b, B u <= g, l >= 0, l (B u - g) = 0. Return u and l.
 
-    `fixed` holds the Dirichlet values, and NaN elsewhere. A may be a saddle-point matrix.
+    `fixed` holds the Dirichlet values, and NaN elsewhere. A may be a saddle-point matrix. A
+    multiplier or an overlap below the share `noise` of the largest has no sign.
     """
     fixed = np.full(len(b), np.nan) if fixed is None else fixed
     free, u = np.isnan(fixed), np.nan_to_num(fixed)
@@ -98,8 +99,8 @@ def active_set(A, b, B, g, fixed=None, active=None):
         reach = B @ u[free]
         wrong = np.where(
             active,
-            multipliers < -1e-11 * np.abs(multipliers).max(),
-            mobile & (reach - g > 1e-11 * np.abs(reach).max()),
+            multipliers < -noise * np.abs(multipliers).max(),
+            mobile & (reach - g > noise * np.abs(reach).max()),
         )
         if not wrong.any():
             return u, multipliers
@@ -110,7 +111,7 @@ def active_set(A, b, B, g, fixed=None, active=None):
     raise AssertionError("The reference solve did not converge.")
 
 
-def contact(a, L, bcs, conditions, active=None):
+def contact(a, L, bcs, conditions, active=None, noise=1e-11):
     """Solve under `conditions`, each of facets and a function from points to (normals, gaps).
 
     Return the solution and the contact force.
@@ -124,7 +125,7 @@ def contact(a, L, bcs, conditions, active=None):
         gaps.append(np.broadcast_to(gap, len(nodes)))
     B, g = scipy.sparse.vstack(rows, format="csr"), np.concatenate(gaps)
     b = np.zeros(A.shape[0]) if L is None else vector_of(L)
-    u, multipliers = active_set(A, b, B, g, prescribed(space, bcs), active and active(g))
+    u, multipliers = active_set(A, b, B, g, prescribed(space, bcs), active and active(g), noise)
     return u, -(B.T @ multipliers).reshape(-1, x.shape[1]).sum(axis=0)
 
 

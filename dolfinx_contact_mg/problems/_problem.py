@@ -30,7 +30,6 @@ class Problem(Results):
 
     _u: Any
     _solver: Solver
-    _ring: Any = None
 
     def __init__(
         self, space: fem.FunctionSpace, contacts: Sequence[Contact], hierarchy: MeshHierarchy | None
@@ -78,7 +77,7 @@ class Problem(Results):
         """The resultant of each constraint but `Bounds`, one per row, equal on all ranks."""
         if self._forces is None:
             raise RuntimeError("There is no force yet: call solve() first.")
-        return self._forces
+        return self._resultant(self._forces)
 
     @property
     def force(self) -> NDArray:

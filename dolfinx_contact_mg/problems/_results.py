@@ -44,6 +44,7 @@ class Results:
     _pressure: fem.Function
     _solver: Solver
     _u: Any
+    _ring: Any = None
     _cuts: dict[int, Any]
     _reactions: FacetReactions | NodalReactions
 
@@ -79,7 +80,11 @@ class Results:
         self._require_solution("reaction")
         mesh, where = self._pressure.function_space.mesh, self._facets(facets)
         chosen = entity_mask(mesh, mesh.topology.dim - 1, where, "reaction facets", required=True)
-        return total(self._comm, self._reactions.on(mesh, chosen)) + 0.0
+        return self._resultant(total(self._comm, self._reactions.on(mesh, chosen))) + 0.0
+
+    def _resultant(self, force: NDArray) -> NDArray:
+        """The radial forces around an axisymmetric body's ring cancel."""
+        return force if self._ring is None else force * [0, 1]
 
     def write(self, path: str | PathLike[str], t: float | None = None) -> None:
         """Write all result fields for ParaView, and make the folder if need be. Collective.
@@ -185,6 +190,7 @@ class Results:
         """Keep the results of a solve. If the named `forces` are `complete`, they sum to zero."""
         contacts = [*self._contacts, *(part.constraint for part in self._cut_surfaces())]
         self._obstacles = {id(contact): _as_it_is(contact.obstacle) for contact in contacts}
+        forces = {name: self._resultant(force) for name, force in forces.items()}
         self._area = max(sum(touch.area for touch in touches), 0.0)
         self._peak = float(total(self._comm, self._pressure.x.array.max(initial=0), MPI.MAX))
         self._measured, lines = True, _balance(forces, complete)
