@@ -76,8 +76,10 @@ class Model:
         round_ = 4 * ((self.local(x)[:-1] - 0.3) ** 2).sum(axis=0)
         return self.sink * (1 + 0 * round_ if self.support == "sags" else round_)
 
-    def problem(self, *constraints, **options):
-        contact = cmg.Contact(self.tags.find(BOTTOM), gap=self.gap, normal=-self.up)
+    def problem(self, *constraints, friction=None, **options):
+        contact = cmg.Contact(
+            self.tags.find(BOTTOM), gap=self.gap, normal=-self.up, friction=friction
+        )
         return cmg.ContactProblem(
             self.a,
             self.L,
