@@ -7,6 +7,8 @@ from mpi4py import MPI
 import meshio
 import numpy as np
 
+from dolfinx_contact_mg.files._h5py import h5py  # noqa: F401  meshio's own import may fail.
+
 COMM = MPI.COMM_WORLD
 
 

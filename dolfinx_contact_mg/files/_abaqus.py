@@ -234,7 +234,8 @@ class _Deck:
 
     def _names(self, key: str) -> list[str]:
         """Return a set's name, and that without its instance unless the assembly uses it."""
-        name, taken = self._spelling[key], [self._surfaces, *self._sets.values()]
+        name = self._spelling[key]
+        taken: list[dict] = [self._surfaces, *self._sets.values()]
         instance, _, short = name.partition(".")
         if short.startswith("_") or name.startswith("_"):  # Abaqus/CAE's own, for its surfaces.
             return []

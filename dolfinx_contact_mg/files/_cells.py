@@ -167,7 +167,7 @@ def _check_volumes(part: Part) -> None:
             volumes = a[0] * b[1] - a[1] * b[0]
         else:
             volumes = sum(c[0][i] * (a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2]) for i in range(3))
-        least = _COLLAPSED * sum(abs(row) for row in (a, b, *c)).prod(axis=0)
+        least = _COLLAPSED * np.abs([a, b, *c]).sum(axis=0).prod(axis=0)
         if (bad := ~((volumes > least).all(axis=0) | (volumes < -least).all(axis=0))).any():
             place = ", ".join(f"{v:.6g}" for v in part.points[nodes[:, bad.argmax()]].mean(axis=0))
             raise BadFile(

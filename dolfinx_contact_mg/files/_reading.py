@@ -45,7 +45,7 @@ def read_mesh(
     with shared_errors(shared):
         check_refinements(refinements)
         several = not isinstance(path, str | os.PathLike)
-        paths = list(path) if isinstance(path, list | tuple) else [path]
+        paths: list = list(path) if isinstance(path, list | tuple) else [path]
         if not paths or not all(isinstance(item, str | os.PathLike) for item in paths):
             raise ValueError(f"path must be a file's path or a list of paths, not {path!r}.")
         if comm.rank == 0:
@@ -134,7 +134,9 @@ def _add_facets(mesh: Listing, facets: Listing) -> None:
 
 def _joined(parts: list[tuple[Path, Part]]) -> Part:
     """Put parts side by side. A name or number that several use stands for the union."""
-    (first_path, first), cells, points = parts[0], [], []
+    first_path, first = parts[0]
+    cells: list[np.ndarray] = []
+    points: list[np.ndarray] = []
     facets = len(basix.topology(basix.CellType[first.shape])[-2])
     result = Part(first.shape, first.degree, first.points, first.cells, [], [], [])
     for path, part in parts:

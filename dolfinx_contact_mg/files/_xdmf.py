@@ -3,12 +3,9 @@
 No reference is followed out of the file, except to HDF5 files in its folder.
 """
 
-import os
 import re
-import sys
 from math import prod
 from pathlib import Path
-from types import ModuleType
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
@@ -16,6 +13,7 @@ import numpy as np
 from dolfinx.io.utils import cell_perm_vtk
 from numpy.typing import NDArray
 
+from ._h5py import h5py
 from ._listing import BadFile, Block, Group, Listing, by_value, damaged, leading_rows
 from ._text import beside, decoded, numbers, plain, whole
 
@@ -197,23 +195,7 @@ class _Document:
         return values.reshape(shape) if shape else values
 
 
-def import_h5py() -> ModuleType:
-    """Import h5py, even after gmsh's wheel has made the symbols of its own HDF5 global.
-
-    h5py would call those in place of its own library's, and fail.
-    """
-    flags = sys.getdlopenflags()
-    if "gmsh" in sys.modules:
-        sys.setdlopenflags(flags | getattr(os, "RTLD_DEEPBIND", 0))
-    try:
-        import h5py
-    finally:
-        sys.setdlopenflags(flags)
-    return h5py
-
-
 def _from_hdf5(path: Path, name: str) -> NDArray:
-    h5py = import_h5py()
     try:
         with h5py.File(path, "r", locking=False) as file:
             item, elsewhere = file, False

@@ -2,12 +2,12 @@
 
 import re
 
-import h5py
 import numpy as np
 import pytest
 from mesh_files import COMM, WRITERS, on_first
 
 import dolfinx_contact_mg as cmg
+from dolfinx_contact_mg.files._h5py import h5py
 from dolfinx_contact_mg.hierarchy import _hierarchy
 
 INCLUDE = '<xi:include xmlns:xi="http://www.w3.org/2001/XInclude" href="other.xdmf"/></Domain>'
