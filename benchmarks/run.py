@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 import displacement
+import friction
 import hard
 import mixed
 import reading
@@ -16,6 +17,7 @@ SECTIONS = {
     "ranks": displacement.ranks,
     "start_up": displacement.start_up,
     "single_mesh": unstructured.single_mesh,
+    "friction": friction.friction,
     "hard": hard.hard,
     "reading": reading.reading,
     "least_squares": mixed.least_squares,

@@ -184,8 +184,9 @@ class Friction(Box):
         nodes, parts = zip(
             *(level.transfer.inject(twins, part[places]) for part in laws), strict=True
         )
-        fine, coarse = total(level.matrix.comm, [len(self.nodes), len(nodes[0])])
-        laws = Laws(*parts)._replace(limits=parts[3] * fine / max(coarse, 1))
+        sums = [limits[limits < np.inf].sum() for limits in (laws.limits, parts[3])]
+        fine, coarse = total(level.matrix.comm, sums)  # The limits are forces, and keep their sum.
+        laws = Laws(*parts)._replace(limits=parts[3] * (fine / coarse if coarse else 1.0))
         result = Friction(level.coarse_box(self), nodes[0], laws)
         result._floats = self._floats
         return result
