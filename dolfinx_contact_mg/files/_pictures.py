@@ -27,12 +27,14 @@ class Scene(NamedTuple):
         contacts: The undeformed simplices of the contact surfaces, with their pressures.
         obstacles: Simplices of the obstacles' surfaces.
         distances: In 2D, the signed distances of obstacles, given points and lengths.
+        sliding: More values on the simplices of `contacts`, by their label.
     """
 
     fields: Part
     contacts: list[tuple[NDArray, NDArray]]
     obstacles: list[NDArray]
     distances: list[Callable[[NDArray, NDArray], NDArray]]
+    sliding: dict[str, list[NDArray]]
 
 
 def check_picture(comm: MPI.Intracomm, path: Any, mesh: Mesh) -> Path:
@@ -57,12 +59,16 @@ def draw(comm: MPI.Intracomm, path: Path, scene: Scene) -> None:
     x, colours, label = _skin(scene.fields)
     x, colours, obstacles = gathered([x]), gathered([colours]), gathered(scene.obstacles)
     surface, pressure = (gathered([pair[k] for pair in scene.contacts]) for k in (0, 1))
+    sliding = {name: gathered(parts) for name, parts in scene.sliding.items()}
     with shared_errors(comm):
         if comm.rank == 0:
             from matplotlib.figure import Figure
 
             panels, flat = 1 + bool(len(surface)), x.shape[2] == 2
-            figure = Figure(figsize=(6 * panels, 4.8), layout="constrained")
+            whole = Figure(figsize=(6 * panels, 4.8 + 3.2 * bool(sliding)), layout="constrained")
+            figure, below = (
+                whole.subfigures(2, 1, height_ratios=(3, 2)) if sliding else (whole, whole)
+            )
             axes = figure.add_subplot(1, panels, 1, projection=None if flat else "3d")
             if flat:
                 shown = _coloured(axes, x, colours, "viridis")
@@ -74,7 +80,10 @@ def draw(comm: MPI.Intracomm, path: Path, scene: Scene) -> None:
             figure.colorbar(shown, ax=axes, label=label, shrink=0.8, pad=0.04 if flat else 0.12)
             if panels > 1:
                 (_along if flat else _over)(figure.add_subplot(1, 2, 2), surface, pressure)
-            figure.savefig(path, dpi=150)
+            for place, (name, values) in enumerate(sliding.items(), 1):
+                axes = below.add_subplot(1, len(sliding), place)
+                (_along if flat else _over)(axes, surface, values, name)
+            whole.savefig(path, dpi=150)
 
 
 def _skin(fields: Part) -> tuple[NDArray, NDArray, str]:
@@ -163,7 +172,11 @@ def _near_load(x: NDArray, pressure: NDArray) -> tuple[NDArray, NDArray, NDArray
     return x[near], pressure[near], np.argsort(low - high, kind="stable")
 
 
-def _along(axes: Any, x: NDArray, pressure: NDArray) -> None:
+def _title(values: NDArray, label: str) -> str:
+    return f"Peak pressure {values.max():.4g}" if label == _PRESSURE else ""
+
+
+def _along(axes: Any, x: NDArray, pressure: NDArray, label: str = _PRESSURE) -> None:
     from matplotlib.collections import LineCollection
 
     x, pressure, (axis, _) = _near_load(x, pressure)
@@ -172,15 +185,15 @@ def _along(axes: Any, x: NDArray, pressure: NDArray) -> None:
     axes.update_datalim([(x[0, 0, axis], 0.0)])
     axes.autoscale_view()
     axes.grid(alpha=0.3)
-    axes.set(xlabel="xy"[axis], ylabel=_PRESSURE, title=f"Peak pressure {pressure.max():.4g}")
+    axes.set(xlabel="xy"[axis], ylabel=label, title=_title(pressure, label))
 
 
-def _over(axes: Any, x: NDArray, pressure: NDArray) -> None:
+def _over(axes: Any, x: NDArray, pressure: NDArray, label: str = _PRESSURE) -> None:
     x, pressure, order = _near_load(x, pressure)
     # Where the surface folds over itself in this view, the higher pressure lies on top.
     plane, rising = np.sort(order[:2]), np.argsort(pressure.max(axis=1))
     shown = _coloured(axes, x[rising][:, :, plane], pressure[rising], "inferno")
     axes.locator_params(nbins=6)
-    axes.figure.colorbar(shown, ax=axes, label=_PRESSURE, shrink=0.8)
-    title = f"Peak pressure {pressure.max():.4g}"
+    axes.figure.colorbar(shown, ax=axes, label=label, shrink=0.8)
+    title = _title(pressure, label)
     axes.set(xlabel="xyz"[plane[0]], ylabel="xyz"[plane[1]], title=title)

@@ -25,10 +25,11 @@ from ..files._writing import Writer
 from ..multigrid._solver import Solver
 from ..spaces._entities import entity_mask, layout_of
 from ._reactions import FacetReactions, NodalReactions
-from ._touch import Touch, facet_simplices
+from ._touch import Touch, facet_simplices, on_simplices
 
 # By dimension, the loaded nodes that a contact with an edge needs for a peak within about a tenth.
 _FEWEST_NODES = {2: 4, 3: 10}
+_SLIDING = {"shear": "shear", "slip": "slip", "status": "0 open, 1 slipping, 2 stuck"}
 
 
 class Results:
@@ -105,10 +106,16 @@ class Results:
         """
         self._require_solution("result")
         path = check_picture(self._comm, path, self._pressure.function_space.mesh)
-        scene = Scene(on_one_mesh(self._result_parts()), [], [], [])
+        fields = self._result_fields()
+        sliding = {label: fields[name] for name, label in _SLIDING.items() if name in fields}
+        scene = Scene(
+            on_one_mesh(self._result_parts()), [], [], [], {label: [] for label in sliding}
+        )
         if self._contacts:
             x, pressure, shapes = facet_simplices(self._surface, self._conditions, self._pressure)
             scene.contacts.append((x, pressure))
+            for label, function in sliding.items():
+                scene.sliding[label].append(on_simplices(self._surface, function))
             for contact, shape in zip(self._contacts, shapes, strict=True):
                 self._add_obstacle(scene, contact, shape)
         for condition in self._cut_surfaces():

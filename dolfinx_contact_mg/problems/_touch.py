@@ -54,6 +54,17 @@ def touch_on_facets(
     return Touch(nodes, surface.spread(gaps).ravel(), area, total(surface.comm, counts))
 
 
+def on_simplices(surface: Surface, function: fem.Function) -> NDArray:
+    """Return a scalar, or a vector's length, at the corners of `facet_simplices`."""
+    space, pieces = (
+        function.function_space,
+        simplices_of(surface._basis.points[surface._closures[0]]),
+    )
+    values = function.x.array.reshape(-1, space.dofmap.bs)
+    sizes = np.linalg.norm(values, axis=1) if space.value_shape else values[:, 0]
+    return sizes[surface.dofs(space)[:, pieces].reshape(-1, pieces.shape[1])]
+
+
 def facet_simplices(
     surface: Surface, contacts: Sequence[HalfSpaces], pressure: fem.Function
 ) -> tuple[NDArray, NDArray, list[NDArray]]:
@@ -70,4 +81,4 @@ def facet_simplices(
         steps[np.searchsorted(surface.nodes, part.nodes)] = part.gaps[:, None] * part.normals
         ends = x + surface.spread(steps)[:, pieces].reshape(x.shape)
         obstacles.append(ends[np.repeat(members, len(pieces)) & np.isfinite(ends).all(axis=(1, 2))])
-    return x, pressure.x.array[nodes], obstacles
+    return x, on_simplices(surface, pressure), obstacles
