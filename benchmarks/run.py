@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+import bodies
 import displacement
 import friction
 import hard
@@ -18,6 +19,7 @@ SECTIONS = {
     "start_up": displacement.start_up,
     "single_mesh": unstructured.single_mesh,
     "friction": friction.friction,
+    "bodies": bodies.bodies,
     "hard": hard.hard,
     "reading": reading.reading,
     "least_squares": mixed.least_squares,

@@ -43,7 +43,7 @@ def closed_shares(halo: Halo, places: NDArray, pressure: NDArray, spread: Spread
 
 def closed_area(surface: Surface, forces: NDArray, *, by_facets: bool = False) -> float:
     """Return this rank's share of the weighted area, from each part's nodal forces. Collective."""
-    quadratic, hats = surface._basis.degree == 2, surface._hats()
+    quadratic, hats = surface.basis.degree == 2, surface._hats()
     corners = hats.any(axis=0)
     spread: Spread = "hat" if quadratic else "facets" if by_facets else "share"
     areas = []

@@ -43,8 +43,9 @@ class Contact:
             infinite where there is none.
         normal: The direction n of `gap`, in any of the same forms and of any length. By default
             it is the body's outward normal.
-        against: The `CutDomain` beyond the surface of `where`. The condition is then on the
-            difference of their displacements, and the gap is 0 by default.
+        against: Other facets of the same mesh, or the `CutDomain` beyond the surface of `where`.
+            The condition is then on the difference of the two displacements. By default the gap is
+            measured between the facets, and is 0 on a cut surface.
         weight: The factor in the measure of the forms, such as the radius or a thickness, so that
             `pressure` is a true pressure. It takes the same forms as `gap`, and may be 0 on an
             axis. Forces stay those of the weighted forms.
@@ -62,20 +63,23 @@ class Contact:
         obstacle: Obstacle | None = None,
         gap: Value = None,
         normal: Value = None,
-        against: CutDomain | None = None,
+        against: Where | CutDomain | None = None,
         weight: Value = None,
         friction: Value = None,
         shear_limit: Value = None,
         motion: Value = None,
     ) -> None:
         self._where: Any = where
-        self._against, self._is_unfitted = against, isinstance(where, CutDomain)
+        self._against: Any = against
+        self._is_unfitted = isinstance(where, CutDomain)
+        self._is_paired = against is not None and not self._is_unfitted
         if against is not None:
-            if not (self._is_unfitted and isinstance(against, CutDomain)) or obstacle is not None:
+            if self._is_unfitted != isinstance(against, CutDomain) or obstacle is not None:
                 raise ValueError(
-                    "Contact against another body needs two CutDomains, and no obstacle."
+                    "Contact against another body needs two CutDomains or two sets of facets, and "
+                    "no obstacle."
                 )
-            gap = 0.0 if gap is None else gap
+            gap = 0.0 if gap is None and self._is_unfitted else gap
         self.obstacle, self.gap, self.normal, self.weight = obstacle, gap, normal, weight
         self.friction, self.shear_limit, self.motion = friction, shear_limit, motion
         self._check()
@@ -90,7 +94,9 @@ class Contact:
             raise ValueError(f"{who} cannot have friction. {cure}")
 
     def _check(self) -> None:
-        if (self.obstacle is None) == (self.gap is None):
+        if self._is_paired and not (self.obstacle is None and self.motion is None):
+            raise ValueError("Contact against another body takes no obstacle, and no motion.")
+        if not self._is_paired and (self.obstacle is None) == (self.gap is None):
             raise ValueError("A Contact needs either an obstacle or a gap, and not both.")
         if self.obstacle is not None and self.normal is not None:
             raise ValueError("An obstacle brings its own normal. Give normal only with gap.")

@@ -12,6 +12,7 @@ from ..algebra._parallel import Layout, shared_errors
 from ..algebra._petsc import as_aij
 from ..algebra._sparse import Csr, rows_of
 from ..cut._domain import CutDomain
+from ..hierarchy._where import Where
 from ..spaces._values import Value, real_array
 
 
@@ -64,22 +65,34 @@ class LinearConstraint:
 
 
 class Equality:
-    """The condition ``u = value`` on the surface of a `CutDomain`, by Lagrange multipliers.
+    """The condition ``u = value`` on the surface of a `CutDomain`, or a tie between two surfaces.
 
     Args:
-        domain: The region.
+        domain: The region or, for a tie, some facets, given as for `Contact`.
         value: A number, a vector, a function of x with shape (3, n), a Constant, a Function or a
             UFL expression. It is read again at each solve.
-        against: The region beyond the surface. The condition is then on the jump, the value in
-            `domain` less that in `against`.
+        against: The region beyond the surface, or the other facets of a tie. The condition is then
+            on the jump, the value in `domain` less that in `against`.
     """
 
     def __init__(
-        self, domain: CutDomain, value: Value = 0, *, against: CutDomain | None = None
+        self,
+        domain: CutDomain | Where,
+        value: Value = 0,
+        *,
+        against: CutDomain | Where | None = None,
     ) -> None:
-        if not isinstance(domain, CutDomain) or not isinstance(against, CutDomain | None):
-            raise ValueError("An Equality needs a CutDomain. On facets, use a DirichletBC.")
-        self._where, self._against, self.value = domain, against, value
+        self._is_unfitted = isinstance(domain, CutDomain)
+        self._is_paired = against is not None and not self._is_unfitted
+        if self._is_unfitted != (against is None or isinstance(against, CutDomain)) or not (
+            self._is_unfitted or self._is_paired
+        ):
+            raise ValueError(
+                "An Equality needs a CutDomain, or two sets of facets. On one set, use a DirichletBC."
+            )
+        self._where: Any = domain
+        self._against: Any = against
+        self.value = value
 
 
 def _per_row(value: Any, default: float, count: int, name: str) -> NDArray:

@@ -64,20 +64,20 @@ class Surface(BoundaryFacets):
     def __init__(self, space: fem.FunctionSpace, parts: Sequence[ArrayLike]) -> None:
         mesh, index_map = space.mesh, space.dofmap.index_map
         super().__init__(mesh, parts, "contact facets")
-        self.mesh, self.comm, self._basis = mesh, lasting(mesh.comm), space.element.basix_element
-        self._closures = np.array(self._basis.entity_closure_dofs[-2])
-        self.facet_nodes = space.dofmap.list[self.cells[:, None], self._closures[self.sides]]
+        self.mesh, self.comm, self.basis = mesh, lasting(mesh.comm), space.element.basix_element
+        self.closures = np.array(self.basis.entity_closure_dofs[-2])
+        self.facet_nodes = space.dofmap.list[self.cells[:, None], self.closures[self.sides]]
         on_surface = marked(mesh, index_map, self.facet_nodes.ravel())[: index_map.size_local]
         self.nodes = np.flatnonzero(on_surface)
         layout = Layout(self.comm, len(self.nodes))
-        numbers = layout_of(mesh, index_map).fetch(
-            np.cumsum(on_surface) + (layout.first - 1), global_indices(index_map)[self.facet_nodes]
-        )
+        self.layout = layout_of(mesh, index_map)
+        self.global_nodes = global_indices(index_map)[self.facet_nodes]
+        numbers = self.layout.fetch(np.cumsum(on_surface) + (layout.first - 1), self.global_nodes)
         self._halo = layout.halo_for(numbers)
         self._places = self._halo.to_local(numbers)
         self._expressions: dict[object, fem.Expression] = {}
         # The vertex functions of P2 integrate to zero over a triangle, so hats stand in for them.
-        self._by_hats = self._basis.degree == 2 and mesh.topology.cell_name() == "tetrahedron"
+        self._by_hats = self.basis.degree == 2 and mesh.topology.cell_name() == "tetrahedron"
         self.gaps = np.full((len(parts), len(self.nodes)), np.inf)
         self._weighted: dict[int, NDArray] = {}
         self.measure()
@@ -86,18 +86,18 @@ class Surface(BoundaryFacets):
         """Read the present shape of the facets."""
         mesh, cell = self.mesh, self.mesh.basix_cell()
         facet_type = basix.cell.subentity_types(cell)[-2][0]
-        points, weights = basix.make_quadrature(facet_type, 2 * self._basis.degree + 2)
+        points, weights = basix.make_quadrature(facet_type, 2 * self.basis.degree + 2)
         self._points, self._measures = points, np.empty((len(self.facets), len(points)))
-        self._samples = np.empty((len(self._closures), len(points), mesh.topology.dim))
+        self._samples = np.empty((len(self.closures), len(points), mesh.topology.dim))
         self.normals = np.empty((*self.facet_nodes.shape, mesh.geometry.dim))
         for side, normal in enumerate(facet_planes(mesh)[0]):
             which = np.flatnonzero(self.sides == side)
-            origin, edges = self._facet_map(side)
+            origin, edges = self.facet_map(side)
             self._samples[side] = samples = origin + points @ edges
             tangents = jacobians(mesh, self.cells[which], samples) @ edges.T
             areas = np.sqrt(np.linalg.det(tangents.swapaxes(2, 3) @ tangents))
             self._measures[which] = areas * weights
-            at_nodes = jacobians(mesh, self.cells[which], self._basis.points[self._closures[side]])
+            at_nodes = jacobians(mesh, self.cells[which], self.basis.points[self.closures[side]])
             self.normals[which] = normal @ np.linalg.inv(at_nodes)
         self.normals /= np.linalg.norm(self.normals, axis=2, keepdims=True)
         self._integrals, self.areas = self._tested(self._measures), self._measures.sum(axis=1)
@@ -109,7 +109,7 @@ class Surface(BoundaryFacets):
             return
         members, values = self.members[part], np.zeros(self._measures.shape)
         if (symbolic := as_symbolic(weight)) is None:
-            x = self._positions(self._samples)[members]
+            x = self.positions(self._samples)[members]
             x = np.pad(x.reshape(-1, x.shape[2]), ((0, 0), (0, 3 - x.shape[2])))
             with shared_errors(self.comm):
                 values[members] = at_points(weight, x, 1, "weight").reshape(-1, values.shape[1])
@@ -147,7 +147,7 @@ class Surface(BoundaryFacets):
                 result = at_points(value, x, width, name)
             return result
         check_symbolic(symbolic, self.mesh, width, name)
-        (origin, edges), samples = self._facet_map(0), self._basis.points[self._closures]
+        (origin, edges), samples = self.facet_map(0), self.basis.points[self.closures]
         points = np.round((samples[0] - origin) @ np.linalg.pinv(edges), 12)
         return self._mean(part, self._evaluate_by_facet(symbolic, width, points, samples))
 
@@ -174,12 +174,16 @@ class Surface(BoundaryFacets):
             result = self._halo.reduce(between, np.maximum)
         return result
 
-    def write(self, nodal: NDArray, function: fem.Function) -> None:
-        """Set a function of the same degree to values at the `nodes`, and else to zero."""
+    def write(self, nodal: NDArray, function: fem.Function, *, add: bool = False) -> None:
+        """Set a function of the same degree to values at the `nodes`, and else to zero.
+
+        To `add` keeps its values wherever these are zero.
+        """
         space = function.function_space
         dofs, n = self.dofs(space).ravel(), space.dofmap.bs
         for k, values in enumerate(self.spread(nodal).reshape(len(dofs), n).T):
-            function.x.array[k::n] = spread(self.mesh, space.dofmap.index_map, dofs, values)
+            whole = spread(self.mesh, space.dofmap.index_map, dofs, values.copy())
+            np.copyto(function.x.array[k::n], whole, where=(whole != 0) | (not add))
 
     def with_vertices(self, nodal: NDArray) -> NDArray:
         """Give the vertices of quadratic tetrahedra, which bear no force, their edges' largest value."""
@@ -194,11 +198,11 @@ class Surface(BoundaryFacets):
 
     def dofs(self, space: fem.FunctionSpace) -> NDArray:
         """Return, by facet, the nodes of another space of the same degree."""
-        return space.dofmap.list[self.cells[:, None], self._closures[self.sides]]
+        return space.dofmap.list[self.cells[:, None], self.closures[self.sides]]
 
     def _tested(self, measures: NDArray) -> NDArray:
         """Return, by facet, the integral of each node's function under these quadrature weights."""
-        return np.einsum("fp,fpn->fn", measures, self._by_side(self._basis, self._samples, True))
+        return np.einsum("fp,fpn->fn", measures, self._by_side(self.basis, self._samples, True))
 
     def _on_hats(self, part: int, forces: NDArray) -> NDArray:
         """Move a part's nodal forces to the vertices."""
@@ -223,20 +227,20 @@ class Surface(BoundaryFacets):
         """Tabulate all functions, or the facet's `own`, at each facet's side of the `samples`."""
         table = np.array([tabulate(basis, points) for points in samples])
         if own:
-            table = np.take_along_axis(table, self._closures[:, None], axis=2)
+            table = np.take_along_axis(table, self.closures[:, None], axis=2)
         return table[self.sides]
 
-    def _positions(self, samples: NDArray) -> NDArray:
+    def positions(self, samples: NDArray) -> NDArray:
         maps = self._by_side(coordinate_basis(self.mesh), samples)
         return maps @ cell_points(self.mesh, self.cells)
 
     def _hats(self) -> NDArray:
         """Return the hat functions of a facet's vertices at its nodes, as (node, vertex)."""
-        closure, linear = self._closures[0], lagrange_basis(self.mesh, 1)
-        values = tabulate(linear, self._basis.points[closure])[:, linear.entity_closure_dofs[-2][0]]
+        closure, linear = self.closures[0], lagrange_basis(self.mesh, 1)
+        values = tabulate(linear, self.basis.points[closure])[:, linear.entity_closure_dofs[-2][0]]
         return np.pad(np.round(values, 12), ((0, 0), (0, len(closure) - values.shape[1])))
 
-    def _facet_map(self, side: int) -> tuple[NDArray, NDArray]:
+    def facet_map(self, side: int) -> tuple[NDArray, NDArray]:
         cell = self.mesh.basix_cell()
         corners = basix.geometry(cell)[basix.topology(cell)[-2][side]]
         return corners[0], corners[1 : self.mesh.topology.dim] - corners[0]
@@ -254,7 +258,7 @@ class Surface(BoundaryFacets):
         self.mesh.topology.create_entity_permutations()
         entities = np.column_stack([self.cells, self.sides]).astype(np.int32)
         values = self._expressions[key].eval(self.mesh, entities)
-        x = self._positions(samples)
+        x = self.positions(samples)
         order = np.abs(x[:, :, None] - values[:, None, :, :dim]).sum(axis=3).argmin(axis=2)
         values = np.take_along_axis(values[:, :, dim:], order[:, :, None], axis=1)
         return np.broadcast_to(values, (*order.shape, width))

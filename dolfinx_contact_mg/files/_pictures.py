@@ -66,9 +66,8 @@ def draw(comm: MPI.Intracomm, path: Path, scene: Scene) -> None:
 
             panels, flat = 1 + bool(len(surface)), x.shape[2] == 2
             whole = Figure(figsize=(6 * panels, 4.8 + 3.2 * bool(sliding)), layout="constrained")
-            figure, below = (
-                whole.subfigures(2, 1, height_ratios=(3, 2)) if sliding else (whole, whole)
-            )
+            halves: Any = whole.subfigures(2, 1, height_ratios=(3, 2)) if sliding else [whole] * 2
+            figure, below = halves
             axes = figure.add_subplot(1, panels, 1, projection=None if flat else "3d")
             if flat:
                 shown = _coloured(axes, x, colours, "viridis")

@@ -29,6 +29,13 @@ class Frames:
     def frames(self) -> "Frames":
         return self
 
+    @property
+    def cartesian(self) -> None:
+        return None
+
+    def transform_prolongation(self, prolongation: PETSc.Mat) -> PETSc.Mat:
+        return prolongation
+
     def inverse(self) -> "Frames":
         return Frames(self.nodes, np.linalg.inv(self.bases))
 

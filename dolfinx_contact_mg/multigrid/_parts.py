@@ -123,11 +123,15 @@ class Term(Protocol):
 
 
 class Basis(Protocol):
-    """Coordinates in which a term is simple. Vectors and the matrix change in place."""
+    """Coordinates in which a term is simple. Vectors change in place."""
 
     @property
     def frames(self) -> "Frames":
         """The nodes' own bases, which the coarser levels copy."""
+
+    @property
+    def cartesian(self) -> PETSc.Mat | None:
+        """If the basis couples nodes, the matrix without it. Aggregation starts from that."""
 
     def to_cartesian(self, coefficients: NDArray) -> None: ...
 
@@ -135,7 +139,8 @@ class Basis(Protocol):
 
     def transform_load(self, load: NDArray) -> None: ...
 
-    def transform_matrix(self, matrix: PETSc.Mat) -> None: ...
+    def transform_prolongation(self, prolongation: PETSc.Mat) -> PETSc.Mat:
+        """Return the finest prolongation as it is before the `frames` turn it."""
 
 
 class Smoother(Protocol):

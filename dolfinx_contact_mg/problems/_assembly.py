@@ -18,7 +18,7 @@ from ..algebra._operator import NOT_FINITE
 from ..algebra._parallel import anywhere, lasting, refuse, total
 from ..algebra._petsc import logged, require_real_scalars
 from ..cut._submesh import submeshes_in
-from ..multigrid._parts import Basis
+from ..multigrid._frames import Frames
 from ._spaces import Spaces
 from ._subdomains import with_merged_subdomains
 
@@ -95,7 +95,7 @@ class Assembler:
         return vector.array[: self.spaces.sizes[row]]
 
     def matrix_in(
-        self, basis: Basis, bcs: Sequence[fem.DirichletBC], fixed: NDArray, x: NDArray
+        self, basis: Frames, bcs: Sequence[fem.DirichletBC], fixed: NDArray, x: NDArray
     ) -> PETSc.Mat:
         """Return the matrix in a `basis`. Each assembly raises `version`."""
         forms = [form for row in self._a for form in row if form is not None]
@@ -119,7 +119,7 @@ class Assembler:
         return result
 
     @logged("MMGAssemble")
-    def _assemble(self, basis: Basis, bcs: Sequence[fem.DirichletBC], fixed: NDArray) -> PETSc.Mat:
+    def _assemble(self, basis: Frames, bcs: Sequence[fem.DirichletBC], fixed: NDArray) -> PETSc.Mat:
         self.version += 1
         if len(self.spaces) == 1:
             self.matrix.zeroEntries()

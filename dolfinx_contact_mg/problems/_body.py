@@ -40,6 +40,7 @@ class ElasticBody:
         pressures: Pairs of facets and a pressure, positive in compression.
         body_force: A force per volume.
         contacts: Any number of `Contact`.
+        ties: Pairs of facets that are glued together. Their meshes need not match.
         axisymmetric: Whether the 2D mesh is the section of a body of revolution, with x the radius
             and y the axis. Forces and areas are then those of the full ring.
     """
@@ -54,6 +55,7 @@ class ElasticBody:
         pressures: Sequence[tuple[Where, Value]] = (),
         body_force: Value = None,
         contacts: Sequence[Contact] = (),
+        ties: Sequence[tuple[Where, Where]] = (),
         axisymmetric: bool = False,
     ) -> None:
         if not isinstance(material, Material):
@@ -65,6 +67,7 @@ class ElasticBody:
         self.displacements = _pairs(displacements, "displacements")
         self.tractions = _pairs(tractions, "tractions")
         self.pressures, self.axisymmetric = _pairs(pressures, "pressures"), bool(axisymmetric)
+        self.ties = _pairs(ties, "ties")
         self.contacts = [contacts] if isinstance(contacts, Contact) else list(contacts or ())
         if not all(isinstance(contact, Contact) for contact in self.contacts):
             raise ValueError("contacts must be a list of Contact.")

@@ -15,18 +15,22 @@ from ..algebra._parallel import total
 from ..constraints._bounds import Bounds
 from ..constraints._contact import Contact, HalfSpaces
 from ..constraints._nodal import NodalConstraints
-from ..constraints._roughness import Roughness
 from ..hierarchy._hierarchy import MeshHierarchy
+from ..multigrid._frames import Frames
+from ..multigrid._parts import Basis
 from ..multigrid._report import Report
 from ..multigrid._solver import SnesSolver, System
+from ..multigrid.levels._aggregation import orthonormal
 from ..multigrid.levels._nodal import NodalCoarsening
 from ..multigrid.methods._recipes import DISPLACEMENT, LINEAR_ROWS
 from ..multigrid.terms._projection import Conditions
 from ..spaces._entities import global_indices, layout_of, matching_nodes, node_coordinates
-from ._coupled_constraints import Constraint
+from ._coupled_constraints import Constraint, is_paired
 from ._form_problem import FormProblem
 from ._nodal_solve import NodalSolve, smooth
+from ._pair import Pair
 from ._sliding import Grip, Sliding
+from ._touch import Touch
 
 
 class ContactProblem(FormProblem):
@@ -92,9 +96,9 @@ class ContactProblem(FormProblem):
             if len(self._spaces) > 1:
                 raise ValueError("initial_guess is for one space. Give the first values in u.")
             self._guess = _prolong(initial_guess, space, meshes, levels[: len(meshes) - 1])
-        self._coupled = len(self._constraints) > len(self._bounds) + len(self._contacts) or (
-            bool(self._bounds) and len(self._spaces) > 1
-        )
+        self._coupled = len(self._constraints) > len(self._bounds) + len(self._contacts) + len(
+            self._pairs
+        ) or (bool(self._bounds) and len(self._spaces) > 1)
         hard_nodes = self._spaces.near_cut() if self._coupled else None
         self._levels = NodalCoarsening(levels, seldom_changes=self._coupled, hard_nodes=hard_nodes)
         self._solver = SnesSolver(
@@ -107,6 +111,8 @@ class ContactProblem(FormProblem):
         )
         if self._coupled and self.solver.getType() != "python":
             raise ValueError("PETSc's own solvers take only bounds. Leave out snes_type.")
+        if self._pairs and self.solver.getType() != "python":
+            raise ValueError("PETSc's own solvers take no ties or pairs. Leave out snes_type.")
         self._check_friction()
         self._sliding = Sliding(self._pressure.function_space)
 
@@ -142,15 +148,14 @@ class ContactProblem(FormProblem):
         """
         self._solver.report = Report()
         self._check_friction()
-        contacts, roughness = [], []
+        contacts, self._roughness = [], []
         if self._contacts:
             contacts = self._half_spaces(x := node_coordinates(self._spaces[0]))
-            roughness = self._sliding.read(self._surface, self._contacts, contacts, x)
+            self._roughness = self._sliding.read(self._surface, self._contacts, contacts, x)
         if self._coupled:
             self._solve_with_rows(self._guess, contacts)
-            self._store_sliding(contacts, roughness, smooth(contacts, self._rows.of_facets()))
         else:
-            self._solve_with_bounds(contacts, roughness)
+            self._solve_with_bounds(contacts)
         self._guess = None
         self._warn_of_polygons(self._hierarchy)
         return self._u
@@ -160,34 +165,80 @@ class ContactProblem(FormProblem):
         self._solver.solve(x, system._replace(term=term))
         return term.multipliers
 
-    def _solve_with_bounds(self, contacts: list[HalfSpaces], roughness: list[Roughness]) -> None:
+    def _solve_with_bounds(self, rigid: list[HalfSpaces]) -> None:
         (fixed, prescribed), x = self._prescribed(), self._spaces.coordinates()
-        bounds = self._evaluate_bounds(fixed.shape)
-        constraints = NodalConstraints(self._comm, contacts, bounds, fixed, prescribed, x)
-        solution = self._start(self._guess, fixed, prescribed)
+        bounds, pairs = self._evaluate_bounds(fixed.shape), self._pairs
         load, offset = self._assembler.load(self.bcs, fixed, prescribed)
+        contacts, roughness = rigid, self._roughness
+        if pairs:
+            taken = (np.isfinite(bounds[0]) | np.isfinite(bounds[1])).any(axis=1)
+            taken[np.concatenate([np.empty(0, int), *(part.nodes for part in rigid)])] = True
+            matrix = self._matrix_in(Frames.none(fixed.shape[1]), fixed, x)
+            pairs.read(
+                node_coordinates(self._spaces[0]), matrix, (fixed, prescribed), taken, self._ring
+            )
+            pairs.tie(*bounds)
+            parts, rough = pairs.conditions(self._sliding.accepted and self._sliding.accepted.u)
+            contacts, roughness = rigid + parts, roughness + rough
+        constraints = NodalConstraints(self._comm, contacts, bounds, fixed, prescribed, x)
+        solve = NodalSolve(self._solver, constraints, contacts, roughness, self._size(x))
+        solution = self._start(self._guess, fixed, prescribed)
         for _ in self._choices():
-            self._levels.basis = frames = constraints.frames
-            matrix = self._matrix_in(frames, fixed, x)
-            solve = NodalSolve(self._solver, constraints, contacts, roughness, self._size(x))
-            bodies = self._rigid.motions(self._comm, len(load))
-            grips = solve.run(frames, matrix, bodies, (load, fixed, offset), solution)
+            basis, matrix, bodies = self._in_basis(constraints.frames, fixed, x)
+            grips, residual = solve.run(basis, matrix, bodies, (load, fixed, offset), solution)
             if not constraints.reconsider(solution.reshape(fixed.shape)):
                 break
-        pushes = list(map(_pushes, contacts, grips))
-        forces = [part.reshape(-1, fixed.shape[1]).sum(axis=0) for _, part in pushes]
+        on_jumps = dict(
+            zip(pairs.contacts, map(Pair.forces, pairs.contacts, grips[len(rigid) :]), strict=True)
+        )
+        on_jumps |= {
+            tie: -(residual.reshape(fixed.shape) * ~fixed)[tie.mortar.nodes] for tie in pairs.ties
+        }
+        pushes = list(map(_pushes, rigid, grips))
+        on_obstacles = (part.reshape(-1, fixed.shape[1]).sum(axis=0) for _, part in pushes)
+        on_pairs = (pair.sign * on_jumps[pair].sum(axis=0) for pair in pairs)
+        forces = [next(on_pairs if is_paired(c) else on_obstacles) for c in self._with_forces]
         self._forces = total(self._comm, np.reshape(forces, (len(forces), fixed.shape[1]))) + 0.0
-        self._store_pressure(contacts, [grip.pressing for grip in grips])
+        self._pressure.x.array[:] = 0.0
+        self._store_pressure(rigid, [grip.pressing for grip in grips[: len(rigid)]])
         self._spaces.write(solution, self._functions)
-        self._store_sliding(contacts, roughness, grips)
-        self._store_results(contacts, fixed, solution, pushes)
+        pushes += [pairs.pushes(pair, on_jumps[pair]) for pair in pairs]
+        self._store_results(
+            rigid, fixed, solution, pushes, self._store_sliding(rigid, grips, solution)
+        )
+
+    def _in_basis(
+        self, frames: Frames, fixed: NDArray, x: NDArray
+    ) -> tuple[Basis, PETSc.Mat, list[NDArray]]:
+        """Return the solver's basis and, in it, the matrix and the motions of floating bodies."""
+        matrix = self._matrix_in(Frames.none(fixed.shape[1]) if self._pairs else frames, fixed, x)
+        bodies, self._levels.basis = self._rigid.motions(self._comm, fixed.size), frames
+        if not self._pairs:
+            return frames, matrix, bodies
+        self._levels.basis = basis = self._pairs.basis(matrix, self._assembler.version, frames)
+        if bodies:  # They may rest on each other, so they are supported together.
+            for motion in (motions := np.concatenate(bodies)):
+                basis.from_cartesian(motion)
+            bodies = [orthonormal(self._comm, motions)]
+        return basis, basis.matrix, bodies
+
+    def _store_rows(self, contacts: list[HalfSpaces], fixed: NDArray, solution: NDArray) -> None:
+        pairs = zip(self._pairs, self._rows.of_pairs(), strict=True)
+        sizes = self._rows.of_facets() + [part for pair, part in pairs if pair.contact]
+        grips = smooth(contacts + [pair.conditions for pair in self._pairs.contacts], sizes)
+        paired = self._store_sliding(contacts, grips, solution)
+        self._store_results(contacts, fixed, solution, self._rows.nodal_forces, paired)
 
     def _store_sliding(
-        self, contacts: list[HalfSpaces], roughness: list[Roughness], grips: list[Grip]
-    ) -> None:
-        if contacts:
-            u = self._spaces.read(self._functions).reshape(-1, self._spaces.width)
-            self._sliding.store(self._surface, contacts, roughness, grips, u)
+        self, rigid: list[HalfSpaces], grips: list[Grip], solution: NDArray
+    ) -> list[Touch]:
+        """Keep the results of the `grips`: those of the `rigid` contacts, then those of pairs."""
+        u, sliding = solution.reshape(-1, self._spaces.width), self._sliding
+        sliding.begin(u)
+        if rigid:
+            sliding.store(self._surface, rigid, self._roughness, grips[: len(rigid)], u)
+        pairs = zip(self._pairs.contacts, grips[len(rigid) :], strict=True)
+        return [pair.store(grip, u, self._pressure, sliding) for pair, grip in pairs]
 
     def _size(self, x: NDArray) -> float:
         return float(total(self._comm, np.ptp(x, axis=0).max() if len(x) else 0.0, MPI.MAX))
@@ -208,7 +259,7 @@ class ContactProblem(FormProblem):
 
     def _result_fields(self) -> dict[str, Any]:
         fields = super()._result_fields()
-        if any(contact._is_rough for contact in self._contacts):
+        if any(isinstance(item, Contact) and item._is_rough for item in self._constraints):
             fields |= {"shear": self.shear, "slip": self.slip, "status": self.status}
         return fields
 

@@ -23,8 +23,17 @@ type Constraint = Bounds | Contact | Equality | LinearConstraint
 
 
 def is_unfitted(constraint: Constraint) -> bool:
-    return isinstance(constraint, Equality) or (
-        isinstance(constraint, Contact) and constraint._is_unfitted
+    return isinstance(constraint, Contact | Equality) and constraint._is_unfitted
+
+
+def is_paired(constraint: Constraint) -> bool:
+    return isinstance(constraint, Contact | Equality) and constraint._is_paired
+
+
+def is_rigid(constraint: Constraint) -> bool:
+    """Tell whether a constraint is a contact of facets with an obstacle."""
+    return isinstance(constraint, Contact) and not (
+        is_unfitted(constraint) or is_paired(constraint)
     )
 
 
@@ -41,15 +50,23 @@ class CoupledConstraints:
         self.multipliers: list[NDArray] = []
 
     def assemble(
-        self, fitted: Sequence[HalfSpaces], fixed: NDArray, values: NDArray, motions: NDArray
+        self,
+        fitted: Sequence[HalfSpaces],
+        fixed: NDArray,
+        values: NDArray,
+        motions: NDArray,
+        paired: Sequence[TwoSided],
     ) -> StackedConditions:
-        """Read all constraints, given the conditions of the contacts on facets.
+        """Read all constraints, given the conditions of the `fitted` contacts and the `paired` surfaces.
 
         `motions` are those of the floating bodies.
         """
         self._blocks, remaining, layout = [], iter(fitted), self._spaces.layout
+        pairs = iter(paired)
         for index, constraint in enumerate(self._constraints):
-            if index in self.surfaces:
+            if is_paired(constraint):
+                block = next(pairs)
+            elif index in self.surfaces:
                 block = self.surfaces[index].assemble(fixed)
                 refuse(
                     layout.comm,
@@ -81,7 +98,7 @@ class CoupledConstraints:
         """
         result, remaining = [], iter(areas)
         for index, constraint in enumerate(self._constraints):
-            if not isinstance(constraint, Contact):
+            if is_paired(constraint) or not isinstance(constraint, Contact):
                 cost = 0.0 if isinstance(constraint, LinearConstraint) else -1.0
                 result.append(np.full(len(self._blocks[index].lower), cost))
             elif index in self.surfaces:
@@ -124,7 +141,11 @@ class CoupledConstraints:
     def of_facets(self) -> list[NDArray]:
         """Return the multipliers of the contacts on facets."""
         pairs = zip(self._constraints, self.multipliers, strict=True)
-        return [part for c, part in pairs if isinstance(c, Contact) and not is_unfitted(c)]
+        return [part for c, part in pairs if is_rigid(c)]
+
+    def of_pairs(self) -> list[NDArray]:
+        pairs = zip(self._constraints, self.multipliers, strict=True)
+        return [part for constraint, part in pairs if is_paired(constraint)]
 
     def multipliers_of(self, constraint: LinearConstraint) -> NDArray:
         if not any(known is constraint for known in self._constraints):

@@ -17,22 +17,24 @@ from ..constraints._contact import Contact, HalfSpaces
 from ..constraints._linear import Equality, LinearConstraint
 from ..constraints._rigid import RigidMotions, support
 from ..constraints._stacked import StackedConditions
+from ..constraints._surface import Surface
 from ..cut._submesh import Submesh
 from ..hierarchy._hierarchy import MeshHierarchy
 from ..multigrid._frames import Frames
-from ..multigrid._parts import Basis
 from ..multigrid._solver import System
 from ..multigrid.levels._aggregation import null_space
 from ..multigrid.levels._nodal import NodalCoarsening
 from ..multigrid.terms._box import Box
 from ..multigrid.terms._linear_rows import LinearRows
 from ..multigrid.terms._projection import Conditions
-from ..spaces._entities import lagrange_degree
+from ..spaces._entities import lagrange_degree, node_coordinates
 from ._assembly import Assembler, prescribed_values
-from ._coupled_constraints import Constraint, CoupledConstraints, is_unfitted
-from ._problem import Problem
+from ._coupled_constraints import Constraint, CoupledConstraints, is_paired, is_rigid
+from ._pair import Pair
+from ._pairs import Pairs
+from ._problem import Problem, require_displacement
 from ._reactions import NodalReactions
-from ._touch import touch_on_facets
+from ._touch import Touch, touch_on_facets
 
 
 class FormProblem(Problem):
@@ -61,10 +63,11 @@ class FormProblem(Problem):
         self.bcs, self._constraints = list(bcs or ()), constraints
         self._assembler = Assembler(a, L, **compiler)
         self._spaces = spaces = self._assembler.spaces
-        fitted = [
-            item for item in constraints if isinstance(item, Contact) and not is_unfitted(item)
+        fitted = [item for item in constraints if isinstance(item, Contact) and is_rigid(item)]
+        paired = [
+            item for item in constraints if isinstance(item, Contact | Equality) and is_paired(item)
         ]
-        if fitted and (spaces.hierarchy or len(spaces) > 1):
+        if (fitted or paired) and (spaces.hierarchy or len(spaces) > 1):
             raise ValueError(
                 "Contact on facets needs one space on a fitted mesh. For a cut body, give the "
                 "Contact its CutDomain."
@@ -75,6 +78,9 @@ class FormProblem(Problem):
         super().__init__(
             spaces.hierarchy._lagrange(1) if spaces.hierarchy else spaces[0], fitted, hierarchy
         )
+        if any(isinstance(item, Contact) for item in paired):
+            require_displacement(spaces[0])
+        self._pairs = Pairs([Pair(item, spaces[0], self._named) for item in paired], spaces.layout)
         self._hierarchy = hierarchy or spaces.hierarchy
         self._prolongations = spaces.prolongations(self._hierarchy)
         given = [u] if isinstance(u, fem.Function) else u
@@ -85,6 +91,16 @@ class FormProblem(Problem):
         self._rigid = RigidMotions(*spaces.bodies(self._assembler.coupled), spaces.width)
         self._cuts = {id(V.mesh): V.mesh.source() for V in spaces if isinstance(V.mesh, Submesh)}
         self._term = Kept[LinearRows]()
+
+    @property
+    def force(self) -> NDArray:
+        """The resultant of all contacts, equal on all ranks. Of two bodies, it acts on `where`."""
+        ties = [isinstance(item, Equality) and is_paired(item) for item in self._with_forces]
+        return self.forces[~np.array(ties, bool)].sum(axis=0)
+
+    @property
+    def _with_forces(self) -> list[Constraint]:
+        return [item for item in self._constraints if not isinstance(item, Bounds)]
 
     def multipliers(self, constraint: LinearConstraint) -> NDArray:
         """Return the multipliers l of this rank's rows, for which ``A u + B^T l`` is the load.
@@ -112,7 +128,7 @@ class FormProblem(Problem):
         np.copyto(solution, prescribed.ravel(), where=fixed.ravel())
         return solution
 
-    def _matrix_in(self, basis: Basis, fixed: NDArray, x: NDArray) -> PETSc.Mat:
+    def _matrix_in(self, basis: Frames, fixed: NDArray, x: NDArray) -> PETSc.Mat:
         version, self._levels.points = self._assembler.version, x[: len(fixed)]
         self._levels.degree = max(map(lagrange_degree, self._spaces))
         matrix = self._assembler.matrix_in(basis, self.bcs, fixed, x)
@@ -129,7 +145,11 @@ class FormProblem(Problem):
         motions = np.concatenate(
             [np.empty((0, len(load))), *self._rigid.motions(self._comm, len(load))]
         )
-        stacked = self._rows.assemble(contacts, fixed.ravel(), prescribed.ravel(), motions)
+        if self._pairs:
+            taken, x = np.zeros(len(fixed), bool), node_coordinates(self._spaces[0])
+            self._pairs.read(x, matrix, (fixed, prescribed), taken, self._ring)
+        paired = [self._pairs.as_rows(pair) for pair in self._pairs]
+        stacked = self._rows.assemble(contacts, fixed.ravel(), prescribed.ravel(), motions, paired)
         solution = self._start(guess, fixed, prescribed)
         # Rows may couple the bodies, so these are supported together.
         rest = support(self._comm, load, stacked, [motions] * bool(len(motions)))
@@ -148,7 +168,10 @@ class FormProblem(Problem):
             multipliers = stacked.shared(solution + rest, multipliers, self._rows.costs(areas))
         self._store(stacked, multipliers, contacts)
         self._spaces.write(solution + rest, self._functions)
-        self._store_results(contacts, fixed, solution + rest, self._rows.nodal_forces)
+        self._store_rows(contacts, fixed, solution + rest)
+
+    def _store_rows(self, contacts: list[HalfSpaces], fixed: NDArray, solution: NDArray) -> None:
+        self._store_results(contacts, fixed, solution, self._rows.nodal_forces)
 
     def _minimise(self, x: NDArray, system: System, conditions: Conditions) -> NDArray:
         """Improve `x` in place, and return the multipliers of the `conditions`."""
@@ -165,7 +188,10 @@ class FormProblem(Problem):
         self, stacked: StackedConditions, multipliers: NDArray, contacts: list[HalfSpaces]
     ) -> None:
         self._pressure.x.array[:] = 0.0
-        self._forces = self._rows.store(stacked.by_block(multipliers), self._pressure)
+        self._forces = forces = self._rows.store(stacked.by_block(multipliers), self._pressure)
+        places = [k for k, item in enumerate(self._with_forces) if is_paired(item)]
+        for place, pair, sizes in zip(places, self._pairs, self._rows.of_pairs(), strict=True):
+            forces[place] = pair.sign * total(self._comm, self._pairs.resultant(pair, sizes))
         self._store_pressure(contacts, self._rows.of_facets())
 
     def _store_pressure(self, contacts: list[HalfSpaces], multipliers: list[NDArray]) -> None:
@@ -177,6 +203,9 @@ class FormProblem(Problem):
             surface.write(surface.pressure(nodal), self._pressure)
             self._normal_forces = nodal
 
+    def _paired_surfaces(self) -> list[Surface]:
+        return [pair.surface for pair in self._pairs.contacts]
+
     def _cut_surfaces(self) -> list[Any]:
         surfaces = self._rows.surfaces.values()
         return [part for part in surfaces if isinstance(part.constraint, Contact)]
@@ -187,6 +216,7 @@ class FormProblem(Problem):
         fixed: NDArray,
         solution: NDArray,
         pushes: Sequence[tuple[NDArray, NDArray]],
+        paired: Sequence[Touch] = (),
     ) -> None:
         """Measure the results, given each constraint's owned dofs and its forces on them."""
         spaces, held, scalars = self._spaces, np.flatnonzero(fixed), self._pressure.function_space
@@ -196,13 +226,15 @@ class FormProblem(Problem):
             reactions[np.searchsorted(held, dofs[shared])] -= forces[shared]
             pushed += np.bincount(dofs % spaces.width, forces, spaces.width)
         self._reactions = NodalReactions(spaces, spaces.width, held, reactions)
-        self._conditions, touches = contacts, self._rows.touches(solution)
+        self._conditions, touches = contacts, [*self._rows.touches(solution), *paired]
         if contacts:
             state = contacts, self._normal_forces, self._functions[0]
             touches.append(touch_on_facets(self._surface, *state, scalars))
         supports = np.bincount(held % spaces.width, reactions, spaces.width)
         sums = total(self._comm, [self._assembler.applied[0], supports, pushed])
-        only_contacts = all(isinstance(item, Contact | Bounds) for item in self._constraints)
+        only_contacts = all(
+            isinstance(item, Contact | Bounds) or is_paired(item) for item in self._constraints
+        )
         names = "Loads", "Supports", "Contacts" if only_contacts else "Constraints"
         named = dict(zip(names, sums, strict=True)) if spaces.width > 1 else {}
         bounded = any(isinstance(item, Bounds) for item in self._constraints)

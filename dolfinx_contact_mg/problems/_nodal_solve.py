@@ -46,8 +46,8 @@ class NodalSolve:
         bodies: Sequence[NDArray],
         loading: tuple[NDArray, NDArray, float],
         solution: NDArray,
-    ) -> list[Grip]:
-        """Improve the Cartesian `solution` in place, and return each contact's forces.
+    ) -> tuple[list[Grip], NDArray]:
+        """Improve the Cartesian `solution` in place. Return the contacts' forces, and the residual.
 
         The `matrix` and the motions of the floating `bodies` are given in the `basis`. `loading` is
         the Cartesian load, the mask of the Dirichlet dofs, and their energy.
@@ -79,7 +79,8 @@ class NodalSolve:
             box.project(solution)
         forces = constraints.normal_forces(solution, residual)
         basis.to_cartesian(solution)
-        return [grip._replace(pressing=force) for grip, force in zip(grips, forces, strict=True)]
+        pairs = zip(grips, forces, strict=True)
+        return [grip._replace(pressing=force) for grip, force in pairs], residual
 
     def _rough(self, comm: MPI.Intracomm) -> RoughObstacles | None:
         pairs = zip(self.contacts, self.roughness, strict=True)

@@ -7,6 +7,7 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
+from ..constraints._linear import Equality
 from ..forms._elasticity import displacement_forms, ring_gradient
 from ._body import BodyOnMesh, ElasticBody
 from ._contact_problem import ContactProblem
@@ -46,9 +47,10 @@ class PrimalProblem(WithStresses, ContactProblem):
             and u.ufl_element() == data.space.ufl_element()
         ):
             self._space = u.function_space
+        ties = [Equality(where, against=against) for where, against in body.ties]
         super().__init__(
             *self.forms(),
-            constraints=[*body.contacts, *constraints],
+            constraints=[*body.contacts, *constraints, *ties],
             bcs=data.dirichlet_conditions(self._space),
             hierarchy=body.hierarchy,
             u=u,

@@ -39,11 +39,7 @@ class Problem(Results):
         self._named = hierarchy if hierarchy and hierarchy.mesh is mesh else mesh
         PETSc.garbage_cleanup(self._comm)
         if contacts:
-            if space.value_shape != (mesh.geometry.dim,) or mesh.topology.dim < 2:
-                raise ValueError(
-                    "Contact needs a displacement, with one component per coordinate, in 2D or 3D. "
-                    "Use Bounds for other unknowns."
-                )
+            require_displacement(space)
             self._surface = Surface(
                 space, [facets_of(self._named, contact._where) for contact in contacts]
             )
@@ -118,4 +114,12 @@ class Problem(Results):
         raise ConvergenceError(
             "A node meets more obstacles than it has directions, and no choice among them "
             "satisfies all. Check that the obstacles leave room for the body."
+        )
+
+
+def require_displacement(space: fem.FunctionSpace) -> None:
+    if space.value_shape != (space.mesh.geometry.dim,) or space.mesh.topology.dim < 2:
+        raise ValueError(
+            "Contact needs a displacement, with one component per coordinate, in 2D or 3D. Use "
+            "Bounds for other unknowns."
         )

@@ -118,6 +118,10 @@ class Results:
                 scene.sliding[label].append(on_simplices(self._surface, function))
             for contact, shape in zip(self._contacts, shapes, strict=True):
                 self._add_obstacle(scene, contact, shape)
+        for surface in self._paired_surfaces():
+            scene.contacts.append(facet_simplices(surface, [], self._pressure)[:2])
+            for label, function in sliding.items():
+                scene.sliding[label].append(on_simplices(surface, function))
         for condition in self._cut_surfaces():
             scene.contacts.append(condition.simplices(self._pressure))
             self._add_obstacle(scene, condition.constraint, scene.contacts[-1][0], project=True)
@@ -125,6 +129,10 @@ class Results:
 
     def _facets(self, where: Any) -> Any:
         raise NotImplementedError
+
+    def _paired_surfaces(self) -> list[Surface]:
+        """Return the two sides of each contact between meshed bodies."""
+        return []
 
     def _cut_surfaces(self) -> list[Any]:
         """Return the conditions of the contacts on cut surfaces."""
@@ -142,7 +150,7 @@ class Results:
             fields |= {"stress": stresses.tensor, "von_mises": stresses.von_mises}
         if moves or self._pressure.function_space.mesh is not first.function_space.mesh:
             fields["pressure"] = self._pressure
-        if self._contacts or self._cut_surfaces():
+        if self._contacts or self._cut_surfaces() or self._paired_surfaces():
             fields["gap"] = self._gap
         return fields
 

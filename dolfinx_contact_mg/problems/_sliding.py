@@ -23,6 +23,13 @@ class Grip(NamedTuple):
     stuck: NDArray
 
 
+class State(NamedTuple):
+    """The displacement at the owned nodes, and each obstacle's motion at the surface's."""
+
+    u: NDArray
+    motions: list[NDArray]
+
+
 class Sliding:
     """Follows the `contacts` on a `surface` from step to step. Its use is collective."""
 
@@ -31,8 +38,9 @@ class Sliding:
         vectors = fem.functionspace(mesh, ("Lagrange", degree, (mesh.geometry.dim,)))
         self.shear, self.slip = (fem.Function(vectors, name=name) for name in ("shear", "slip"))
         self.status = fem.Function(scalars, name="status")
-        self.accepted: list[NDArray] | None = None
-        self.solved: list[NDArray] | None = None
+        self.accepted: State | None = None
+        self.solved: State | None = None
+        self._motions: list[NDArray] = []
 
     def read(
         self, surface: Surface, contacts: Sequence[Contact], parts: Sequence[HalfSpaces], x: NDArray
@@ -40,33 +48,23 @@ class Sliding:
         """Evaluate the contacts' coefficients and motions. The nodes lie at `x`."""
         self._motions, result = [], []
         for index, (contact, part) in enumerate(zip(contacts, parts, strict=True)):
-            held, places = surface.holds(index), np.searchsorted(surface.nodes, part.nodes)
-            alone = contact.friction is None and contact.shear_limit is not None
-            values = []
-            for name, width, default in (
-                ("friction", 1, np.inf if alone else 0.0),
-                ("shear_limit", 1, np.inf),
-                ("motion", part.normals.shape[1], 0.0),
-            ):
-                values.append(np.full((len(held), width), default))
-                if (value := getattr(contact, name)) is not None:
-                    values[-1][held] = surface.evaluate(
-                        index, value, x[surface.nodes[held]], width, name
-                    )
-            (friction, limit), motion = (part[places, 0] for part in values[:2]), values[2]
-            refuse(
-                surface.comm,
-                not ((friction >= 0) & (limit >= 0) & (np.minimum(friction, limit) < np.inf)).all()
-                or not (alone or np.isfinite(friction).all()),
-                BAD_FRICTION,
-            )
-            refuse(surface.comm, not np.isfinite(motion).all(), "The motion is NaN or infinite.")
-            areas = surface.shares(index, least=0.0)[places]
-            limits = np.multiply(limit, areas, out=limit.copy(), where=np.isfinite(limit))
+            places = np.searchsorted(surface.nodes, part.nodes)
+            friction, limit, motion = coefficients(surface, index, contact, x)
+            np.multiply(limit, surface.shares(index, least=0.0), out=limit, where=limit < np.inf)
             self._motions.append(motion)
-            anchors = motion + (0 if self.accepted is None else self.accepted[index])
-            result.append(Roughness(friction, limits, anchors[places]))
+            anchors = motion[places]
+            if self.accepted:
+                anchors = (
+                    anchors + self.accepted.u[part.nodes] - self.accepted.motions[index][places]
+                )
+            result.append(Roughness(friction[places], limit[places], anchors))
         return result
+
+    def begin(self, u: NDArray) -> None:
+        """Note a new solution, with a row for each owned node, and clear the results."""
+        self.solved = State(u, self._motions)
+        for function in (self.shear, self.slip, self.status):
+            function.x.array[:] = 0.0
 
     def store(
         self,
@@ -77,20 +75,14 @@ class Sliding:
         u: NDArray,
     ) -> None:
         """Keep the results of a solve, whose displacement `u` has a row for each owned node."""
-        self.solved = [u[surface.nodes] - motion for motion in self._motions]
         shears = np.zeros((u.shape[1], len(parts), len(surface.nodes)))
         slip, status = np.zeros((len(surface.nodes), u.shape[1])), np.zeros(len(surface.nodes))
         for index, (part, rough, grip) in enumerate(zip(parts, roughness, grips, strict=True)):
-            places, moved = (
-                np.searchsorted(surface.nodes, part.nodes),
-                u[part.nodes] - rough.anchors,
-            )
-            closed = (grip.pressing > 0) | (np.isinf(rough.friction) & (rough.limits > 0))
-            moved -= part.normals * (moved * part.normals).sum(axis=1, keepdims=True)
+            places = np.searchsorted(surface.nodes, part.nodes)
+            state, moved = states(part.normals, rough, grip, u[part.nodes] - rough.anchors)
             shears[:, index, places] = grip.shear.T
-            state = closed * np.where(grip.stuck, STUCK, SLIPPING)
             first = state > status[places]
-            slip[places[first]] = (moved * ~grip.stuck[:, None])[first]
+            slip[places[first]] = moved[first]
             status[places[first]] = state[first]
         # Each sign is spread by itself, as a pressure is.
         tractions = [
@@ -99,3 +91,31 @@ class Sliding:
         surface.write(np.column_stack(tractions), self.shear)
         surface.write(slip, self.slip)
         surface.write(surface.with_vertices(status), self.status)
+
+
+def coefficients(surface: Surface, part: int, contact: Contact, x: NDArray) -> list[NDArray]:
+    """Return a contact's friction, shear limit and motion at the surface's nodes. Collective."""
+    held, alone = surface.holds(part), contact.friction is None and contact.shear_limit is not None
+    dim, values = surface.mesh.geometry.dim, []
+    for name, width, default in (
+        ("friction", 1, np.inf if alone else 0.0),
+        ("shear_limit", 1, np.inf),
+        ("motion", dim, 0.0),
+    ):
+        values.append(np.full((len(held), width), default))
+        if (value := getattr(contact, name)) is not None:
+            values[-1][held] = surface.evaluate(part, value, x[surface.nodes[held]], width, name)
+    friction, limit = (column[held] for column in values[:2])
+    valid = (friction >= 0) & (limit >= 0) & ((limit if alone else friction) < np.inf)
+    refuse(surface.comm, not valid.all(), BAD_FRICTION)
+    refuse(surface.comm, not np.isfinite(values[2]).all(), "The motion is NaN or infinite.")
+    return [values[0][:, 0], values[1][:, 0], values[2]]
+
+
+def states(
+    normals: NDArray, rough: Roughness, grip: Grip, moved: NDArray
+) -> tuple[NDArray, NDArray]:
+    """Return the status and the slip of nodes that have `moved` from their anchors."""
+    closed = (grip.pressing > 0) | (np.isinf(rough.friction) & (rough.limits > 0))
+    slip = moved - normals * (moved * normals).sum(axis=1, keepdims=True)
+    return closed * np.where(grip.stuck, STUCK, SLIPPING), slip * (closed & ~grip.stuck)[:, None]

@@ -54,6 +54,11 @@ class StressProblem(WithStresses, Problem):
         self._body = data = BodyOnMesh(body, self._degree)
         if body.axisymmetric:
             raise ValueError(f"{type(self).__name__} cannot be axisymmetric. Use PrimalProblem.")
+        if body.ties or any(contact._is_paired for contact in body.contacts):
+            raise ValueError(
+                f"{type(self).__name__} has no ties, and no contact between meshed bodies. Use "
+                "PrimalProblem."
+            )
         spaces = stress_spaces(body.hierarchy, self._degree)
         mesh, saddle = data.mesh, self._degree > 1
         self._top, self._dim = spaces[-1], mesh.topology.dim

@@ -58,7 +58,7 @@ def on_simplices(surface: Surface, function: fem.Function) -> NDArray:
     """Return a scalar, or a vector's length, at the corners of `facet_simplices`."""
     space, pieces = (
         function.function_space,
-        simplices_of(surface._basis.points[surface._closures[0]]),
+        simplices_of(surface.basis.points[surface.closures[0]]),
     )
     values = function.x.array.reshape(-1, space.dofmap.bs)
     sizes = np.linalg.norm(values, axis=1) if space.value_shape else values[:, 0]
@@ -73,10 +73,10 @@ def facet_simplices(
     Arrays have the shape (simplex, corner, ...). Collective.
     """
     dim, space = surface.mesh.geometry.dim, pressure.function_space
-    pieces = simplices_of(surface._basis.points[surface._closures[0]])
+    pieces = simplices_of(surface.basis.points[surface.closures[0]])
     nodes = surface.dofs(space)[:, pieces].reshape(-1, dim)
     x, obstacles = node_coordinates(space)[nodes, :dim], []
-    for members, part in zip(surface.members, contacts, strict=True):
+    for members, part in zip(surface.members, contacts, strict=False):
         steps = np.full((len(surface.nodes), dim), np.nan)
         steps[np.searchsorted(surface.nodes, part.nodes)] = part.gaps[:, None] * part.normals
         ends = x + surface.spread(steps)[:, pieces].reshape(x.shape)

@@ -6,6 +6,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
 
 from ...algebra._block_matrix import SymmetricMatrix
@@ -19,6 +20,7 @@ from ...algebra._petsc import (
     shell_matrix,
     temporary_options,
 )
+from ...algebra._sparse import Csr
 from ._level import Transfer
 
 _DEFAULTS = {
@@ -40,7 +42,7 @@ def aggregate(
     """
     operator = as_aij(fine)
     if transfers:
-        operator = from_scipy(matrix.comm, matrix.to_scipy(), matrix.dofs, matrix.block_size)
+        operator = from_scipy(matrix.comm, _without_noise(matrix), matrix.dofs, matrix.block_size)
         diagonal = operator.getDiagonal()
         diagonal.array[diagonal.array <= 0] = diagonal.max()[1]  # GAMG divides by it.
         operator.setDiagonal(diagonal)
@@ -58,6 +60,16 @@ def aggregate(
     result = [pc.getMGInterpolation(index) for index in range(1, pc.getMGLevels())]
     pc.destroy()
     return result
+
+
+def _without_noise(matrix: SymmetricMatrix) -> Csr:
+    """Return the rows without their rounding errors, which would join bodies across a gap."""
+    rows, layout = matrix.to_scipy().copy(), Layout(matrix.comm, matrix.dofs)
+    sizes = np.sqrt(np.abs(rows.diagonal(layout.first))) if layout.owned else np.empty(0)
+    scale = np.repeat(sizes, np.diff(rows.indptr)) * layout.fetch(sizes, rows.indices)
+    rows.data[np.abs(rows.data) < 1e-12 * scale] = 0.0
+    rows.eliminate_zeros()
+    return (rows + 1e-300 * scipy.sparse.eye_array(*rows.shape, k=layout.first)).tocsr()
 
 
 def orthonormal(comm: MPI.Intracomm, modes: NDArray) -> NDArray:

@@ -54,10 +54,17 @@ class NodalLevel(Level):
         self.definite, self.void = smoother.definite, np.flatnonzero(magnitudes == 0)
         self.mask = np.zeros(matrix.halo.size * matrix.block_size, bool)
 
-    def coarsen(self, prolongation: PETSc.Mat, frames: Frames) -> tuple["NodalLevel", Frames]:
-        """Make the level below, and return it with the frames that it has copied."""
+    def coarsen(
+        self, prolongation: PETSc.Mat, frames: Frames, *, nodal: bool = True
+    ) -> tuple["NodalLevel", Frames]:
+        """Make the level below, and return it with the frames that it has copied.
+
+        Unless the unknowns here are `nodal` values, their bounds and frames mean nothing there.
+        """
         halo, n = self.matrix.halo, self.matrix.block_size
         self.transfer = transfer = NodalTransfer.from_petsc(prolongation, halo, n)
+        if not nodal:
+            transfer.interpolates = False
         frames = transfer.rotate(frames)
         matrix = transfer.galerkin(self.matrix.rows)
         self.below = NodalLevel(matrix, transfer.restrict_magnitudes(self.magnitudes))
@@ -244,6 +251,13 @@ class NodalCoarsening:
         self.release()
         self.given, self.prolongations = [], []
 
+    def _coarsen(
+        self, level: NodalLevel, prolongation: PETSc.Mat, frames: Frames
+    ) -> tuple[NodalLevel, Frames]:
+        if not (self.basis and self.basis.cartesian and "operator" in vars(level)):
+            return level.coarsen(prolongation, frames)
+        return level.coarsen(self.basis.transform_prolongation(prolongation), frames, nodal=False)
+
     @logged("MMGSetUp")
     def _build(self, matrix: PETSc.Mat, frames: Frames, prefix: str) -> NodalLevel:
         operator, comm = Operator(matrix), communicator(matrix)
@@ -252,16 +266,19 @@ class NodalCoarsening:
         finest.diagonal, transfers = operator.diagonal, []
         finest.points, finest.degree = self.points, self.degree
         refuse(comm, not finest.definite, INDEFINITE)
+        cartesian = self.basis and self.basis.cartesian
         for prolongation in reversed(self.prolongations):
-            fine, (level, frames) = level, level.coarsen(prolongation, frames)
+            fine, (level, frames) = level, self._coarsen(level, prolongation, frames)
             fine.prolongation = prolongation
             transfers.append(fine.transfer)
         limit = max(_DIRECT_NONZEROS, _DIRECT_SHARE * finest.matrix.count_nonzeros())
         limit = max(limit, _SELDOM_NONZEROS * self._seldom_changes)
         if not (transfers or self._seldom_changes) or level.matrix.count_nonzeros() > limit:
-            for prolongation in reversed(aggregate(matrix, level.matrix, transfers, prefix)):
+            source = cartesian if cartesian and not transfers else matrix
+            frames = frames if source is cartesian else Frames.none(level.matrix.block_size)
+            for prolongation in reversed(aggregate(source, level.matrix, transfers, prefix)):
                 level.aggregated = level.twice = True
-                level = level.coarsen(prolongation, Frames.none(level.matrix.block_size))[0]
+                level, frames = self._coarsen(level, prolongation, frames)
         level.direct.factor(level.mask)
         each = finest
         while self._smoother and each.below:

@@ -1,0 +1,393 @@
+"""Contact and ties between meshed bodies, against exact and published solutions."""
+
+import numpy as np
+import pytest
+import reference
+import ufl
+from assemblies import Assembly, grid
+from cases import CELLS, COMM, dimension, dirichlet, rotation, warp
+from dolfinx import fem
+
+import dolfinx_contact_mg as cmg
+
+parallel, slow = pytest.mark.parallel, pytest.mark.slow
+EXACT = {"snes_rtol": 1e-12}
+young = cmg.Material.from_young
+
+
+def solved(body, **keywords):
+    problem = cmg.PrimalProblem(body, **keywords)
+    problem.solve()
+    return problem
+
+
+def on(function, facets):
+    """Return the points and the values of a Function on some facets."""
+    nodes, x = (
+        reference.nodes_on(function.function_space, facets),
+        reference.points(function.function_space),
+    )
+    return x[nodes], reference.values(function).reshape(len(x), -1)[nodes].squeeze()
+
+
+class Stack:
+    """Distorted boxes of 0.1 m on top of each other, with these numbers of cells, and turned."""
+
+    def __init__(self, cell, counts, refinements=0, turned=True, gap=0.0, shift=0.0):
+        self.dim = dim = dimension(cell)
+        self.axes = axes = rotation(dim) if turned else np.eye(dim)
+        self.up, step = axes[:, -1], np.append(np.full(dim - 1, shift), 1 + gap)
+        parts = [
+            grid(cell, n, lambda x, k=k: 0.1 * (warp(x) + k * step) @ axes.T)
+            for k, n in enumerate(counts)
+        ]
+        assembly = Assembly(cell, parts, refinements)
+        self.hierarchy = assembly.hierarchy
+        self.bottoms, self.tops = (
+            [
+                assembly.side(
+                    k, lambda x, z=0.1 * (k * step[-1] + end): abs(self.up @ x[:dim] - z) < 1e-9
+                )
+                for k in range(len(counts))
+            ]
+            for end in (0, 1)
+        )
+        self.floor = cmg.Contact(self.bottoms[0], obstacle=cmg.Plane(0 * self.up, self.up))
+
+
+@parallel(cell="hexahedron", degree=1, kind="contact")
+@parallel(cell="tetrahedron", degree=2, kind="tie")
+@pytest.mark.three_ranks(cell="triangle", degree=2, kind="contact")
+@slow(cell="hexahedron", degree=2)
+@pytest.mark.parametrize("counts", [(2, 3), (3, 2)])
+@pytest.mark.parametrize("kind", ["contact", "tie"])
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("cell", CELLS)
+def test_the_patch_test(cell, degree, kind, counts):
+    stack = Stack(cell, counts, refinements=int(dimension(cell) == 2))
+    pair = stack.bottoms[1], stack.tops[0]
+    joint = {"ties": [pair]} if kind == "tie" else {}
+    contacts = [stack.floor] + [cmg.Contact(pair[0], against=pair[1])] * (kind == "contact")
+    body = cmg.ElasticBody(
+        stack.hierarchy,
+        young(2e11, 0.3),
+        pressures=[(stack.tops[1], 1e6)],
+        contacts=contacts,
+        **joint,
+    )
+    problem = solved(body, degree=degree, petsc_options=EXACT)
+    stress = reference.values(problem.stress).reshape(-1, stack.dim, stack.dim)
+    assert np.abs(stress + 1e6 * np.outer(stack.up, stack.up)).max() < 1e-8 * 1e6
+    assert problem.forces[1] == pytest.approx(1e6 * 0.1 ** (stack.dim - 1) * stack.up, rel=1e-8)
+    for side in pair * (kind == "contact"):
+        assert on(problem.pressure, side)[1] == pytest.approx(1e6, rel=1e-8)
+
+
+@parallel
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("cell", ["triangle", "hexahedron"])
+def test_forces_and_moments_cancel_where_surfaces_overlap_in_part(cell, degree):
+    stack = Stack(cell, (4, 3) if degree == 1 else (3, 2), shift=0.37)
+    moves = [
+        (stack.bottoms[0], 0 * stack.up),
+        (stack.tops[1], 1e-5 * (stack.axes[:, 0] - 2 * stack.up)),
+    ]
+    sides, results = (stack.bottoms[1], stack.tops[0]), []
+    for where, against in (sides, sides[::-1]):
+        contact = cmg.Contact(where, against=against, friction=0.3)
+        body = cmg.ElasticBody(
+            stack.hierarchy, young(2e11, 0.3), displacements=moves, contacts=[contact]
+        )
+        problem = solved(body, degree=degree, petsc_options=EXACT)
+        results.append((problem.force, reference.values(problem.u)))
+    assert results[0][0] == pytest.approx(-results[1][0]) and results[0][0] @ stack.up > 0
+    assert results[0][1] == pytest.approx(results[1][1], abs=1e-14)
+    V = problem.u.function_space
+    forces, x = (
+        (reference.matrix_of(problem.forms()[0]) @ results[1][1]).reshape(-1, stack.dim),
+        reference.points(V),
+    )
+    upper, lower = (reference.nodes_on(V, side) for side in sides)
+    size, both = np.linalg.norm(results[0][0]), np.append(upper, lower)
+    assert forces[upper].sum(axis=0) == pytest.approx(results[0][0], abs=1e-8 * size)
+    assert forces[both].sum(axis=0) == pytest.approx(0, abs=1e-8 * size)
+    assert x[both].T @ forces[both] == pytest.approx(forces[both].T @ x[both], abs=1e-9 * size)
+
+
+@parallel
+@pytest.mark.parametrize("algebraic", [False, True])
+@pytest.mark.parametrize("friction", [0.0, 0.3])
+def test_five_loose_blocks_carry_their_weight(friction, algebraic):
+    stack = Stack("quadrilateral", (3, 4, 2, 5, 3), 3, gap=0.01)
+    stack.floor.friction = friction
+    pairs = zip(stack.bottoms[1:], stack.tops, strict=False)
+    contacts = [stack.floor, *(cmg.Contact(a, against=b, friction=friction) for a, b in pairs)]
+    meshes = stack.hierarchy.mesh if algebraic else stack.hierarchy
+    problem = solved(
+        cmg.ElasticBody(meshes, young(2e11, 0.3), body_force=-8e4 * stack.up, contacts=contacts)
+    )
+    assert problem.forces == pytest.approx(
+        np.outer([5, 4, 3, 2, 1], 800 * stack.up), abs=1e-6 * 800
+    )
+    assert problem.report.cycles <= 30
+
+
+@parallel
+@pytest.mark.parametrize("ratio", [1e-3, 1.0, 1e3])
+@pytest.mark.parametrize("friction", [0.0, 0.3])
+def test_two_sheared_blocks(friction, ratio):
+    parts = [grid("quadrilateral", 4, lambda x: x), grid("quadrilateral", 3, lambda x: x - [0, 1])]
+    assembly = Assembly("quadrilateral", parts, 5)
+    upper, lower = (assembly.side(k, lambda x: abs(x[1]) < 1e-9) for k in (0, 1))
+    contact = cmg.Contact(
+        upper, against=lower, gap=lambda x: (x[0] - 0.5) ** 2 / 4, friction=friction
+    )
+    moves = [("ymax", (0.002, -0.01)), ("ymin", (0, 0))]
+    material = young({0: 2.6, 1: 2.6 * ratio}, 0.3)
+    problem = solved(
+        cmg.ElasticBody(assembly.hierarchy, material, displacements=moves, contacts=[contact])
+    )
+    assert problem.report.cycles <= (20 if friction else 15)
+    assert problem.force == pytest.approx(-problem.reaction("ymax"), abs=1e-6 * problem.force[1])
+    if friction and ratio == 1:  # These are GetFEM's forces.
+        assert problem.force == pytest.approx([-3.739e-4, 7.140e-3], rel=1e-3)
+
+
+def rings(overlap, order, counts=(9, 13)):
+    def ring(inner, outer):
+        return lambda x: (
+            (inner + (outer - inner) * x[:, :1])
+            * np.hstack([f(np.pi / 2 * x[:, 1:]) for f in (np.cos, np.sin)])
+        )
+
+    radii = (0.2, 0.6 + overlap), (0.6, 1.0)
+    parts = [
+        grid("quadrilateral", (4, n), ring(*r), order) for n, r in zip(counts, radii, strict=True)
+    ]
+    assembly = Assembly("quadrilateral", parts, 1, order)
+    sides = [assembly.side(k, lambda x: abs(np.hypot(x[0], x[1]) - 0.6) < 0.01) for k in (0, 1)]
+    keywords = {
+        "displacements": [("xmin", (0, None)), ("ymin", (None, 0))],
+        "contacts": [cmg.Contact(sides[0], against=sides[1])],
+    }
+    return assembly.hierarchy, sides, keywords
+
+
+@parallel
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_press_fit_has_lames_pressure_at_every_node(degree):
+    hierarchy, sides, keywords = rings(6e-4, 2)
+    problem = solved(cmg.ElasticBody(hierarchy, young(1e9, 0.2), **keywords), degree=degree)
+    for side in sides:
+        assert on(problem.pressure, side)[1] == pytest.approx(0.6 * 514403.3, rel=0.01)
+    assert problem.contact_area == pytest.approx(0.3 * np.pi, rel=2e-3)
+
+
+@parallel
+def test_a_press_fit_of_polygons_warns():
+    hierarchy, _, keywords = rings(6e-4, 1)
+    with pytest.warns(UserWarning, match="meet as polygons"):
+        solved(cmg.ElasticBody(hierarchy, young(1e9, 0.2), **keywords))
+
+
+@parallel
+def test_the_ring_in_a_ring():
+    """SSNP167 of code_aster's validation manual."""
+    hierarchy, sides, keywords = rings(0.0, 2)
+
+    def wave(x):
+        return np.cos(2 * np.arctan2(x[1], x[0]))
+
+    outside = (lambda x: np.hypot(x[0], x[1]) > 0.999, lambda x: 1e7 + 1e5 * wave(x))
+    problem = solved(
+        cmg.ElasticBody(hierarchy, young(1e9, 0.2), pressures=[outside], **keywords), degree=2
+    )
+    (x, pressure), u = on(problem.pressure, sides[0]), on(problem.u, sides[0])
+    assert pressure == pytest.approx(9259259.26 + 135717.91 * wave(x.T), rel=0.002)
+    assert (u[0] * u[1]).sum(axis=1) / 0.6 == pytest.approx(
+        -5.33333e-3 - 1.84033e-4 * wave(u[0].T), rel=0.002
+    )
+
+
+def graded(x, growth):
+    return np.expm1(growth * x) / np.expm1(growth)
+
+
+@parallel
+@pytest.mark.parametrize(
+    ("friction", "sink", "stress"), [(0, -0.130734, -91.10), (0.1, -0.128580, -88.67)]
+)
+def test_the_rounded_punch(friction, sink, stress):
+    """NAFEMS's second contact benchmark."""
+
+    def punch(x):
+        r = np.where(
+            x[:, 0] < 0.6,
+            40 * x[:, 0] / 0.6,
+            40 + 10 * np.sin((x[:, 0] - 0.6) / 0.4 * 1.4) / np.sin(1.4),
+        )
+        lift = 10 - np.sqrt(np.maximum(100 - np.maximum(r - 40, 0) ** 2, 0))
+        return np.column_stack([r, lift + (100 - lift) * graded(x[:, 1], 3)])
+
+    def foundation(x):
+        r = np.interp(x[:, 0], [0, 0.4, 0.7, 1], [0, 36, 45, 100])
+        return np.column_stack([r, -200 * graded(x[:, 1], 5)])
+
+    parts = [
+        grid("quadrilateral", (40, 12), punch, 2),
+        grid("quadrilateral", (30, 16), foundation, 2),
+    ]
+    assembly = Assembly("quadrilateral", parts, 0, 2)
+    under = assembly.side(
+        0, lambda x: x[1] <= 10 - np.sqrt(100 - np.clip(x[0] - 40, 0, 10) ** 2) + 1e-6
+    )
+    top = assembly.side(1, lambda x: x[1] > -1e-9)
+    body = cmg.ElasticBody(
+        assembly.hierarchy,
+        young({0: 210e3, 1: 70e3}, 0.3),
+        displacements=[("ymin", (0, 0))],
+        pressures=[("ymax", 100.0)],
+        contacts=[cmg.Contact(under, against=top, friction=friction)],
+        axisymmetric=True,
+    )
+    problem = solved(body, degree=2)
+    (x, u), (y, pressure) = on(problem.u, top), on(problem.pressure, top)
+    assert u[x[:, 0].argmin(), 1] == pytest.approx(sink, rel=0.02)
+    assert pressure[y[:, 0].argmin()] == pytest.approx(-stress, rel=0.02)
+
+
+def two_round_bodies(radius, counts, spread, growth):
+    """Return two bodies that touch at the origin, with small cells there, and their round sides."""
+
+    def body(side):
+        def move(x):
+            a, b = (
+                np.sign(s := spread(x[:, 0])) * graded(abs(s), growth),
+                1 - graded(x[:, 1], growth),
+            )
+            x, y = a * np.sqrt(1 - b**2 / 2), b * np.sqrt(1 - a**2 / 2)
+            return radius * np.column_stack([x, side * (1 - y)])
+
+        return move
+
+    parts = [
+        grid("quadrilateral", n, body(side), 2) for n, side in zip(counts, (1, -1), strict=True)
+    ]
+    assembly = Assembly("quadrilateral", parts, 0, 2)
+    arcs = [
+        assembly.side(
+            k,
+            lambda x, y=y: (
+                (np.hypot(x[0], x[1] - y) > radius * (1 - 1e-9)) & (abs(x[0]) < radius / 2)
+            ),
+        )
+        for k, y in enumerate((radius, -radius))
+    ]
+    return assembly.hierarchy, arcs
+
+
+@parallel
+def test_two_hemispheres():
+    """SSNV104 of code_aster's validation manual."""
+    hierarchy, arcs = two_round_bodies(50.0, (24, 19), lambda s: s, 2.0)
+    moves = [("ymax", (None, -2.0)), ("ymin", (None, 2.0))]
+    contacts = [cmg.Contact(arcs[0], against=arcs[1])]
+    body = cmg.ElasticBody(
+        hierarchy, young(2e4, 0.3), displacements=moves, contacts=contacts, axisymmetric=True
+    )
+    problem = solved(body, degree=2)
+    assert problem.peak_pressure == pytest.approx(2798.3, rel=0.05)
+    assert np.sqrt(problem.contact_area / np.pi) == pytest.approx(10.0, rel=0.05)
+
+
+@parallel
+def test_two_cylinders_in_partial_slip():
+    """The case of asimov-contact's demo, beside Cattaneo's solution."""
+    hierarchy, arcs = two_round_bodies(8.0, ((160, 20), (130, 20)), lambda s: 2 * s - 1, 3.0)
+    contact, top = cmg.Contact(arcs[0], against=arcs[1]), fem.Constant(hierarchy.mesh, np.zeros(2))
+    moves = [("ymax", top), ("ymin", (0, 0))]
+    body = cmg.ElasticBody(hierarchy, young(200.0, 0.3), displacements=moves, contacts=[contact])
+    problem = cmg.PrimalProblem(body, degree=2)
+    top.value[1] = -0.15
+    for _ in range(4):  # The top is moved until the forces are the published ones.
+        problem.solve()
+        top.value[1] *= (10 / problem.force[1]) ** 0.9
+    problem.solve()
+    problem.advance()
+    contact.friction, top.value[0] = 0.2, 0.03
+    for _ in range(4):
+        problem.solve()
+        top.value[0] *= -0.93616 / problem.force[0]
+    problem.solve()
+    (x, status), (y, shear) = on(problem.status, arcs[0]), on(problem.shear, arcs[0])
+    assert problem.peak_pressure == pytest.approx(9.3514, rel=0.02)
+    assert problem.contact_area / 2 == pytest.approx(0.68078, rel=0.02)
+    assert np.ptp(x[status == 2, 0]) / 2 == pytest.approx(0.49651, rel=0.02)
+    assert -shear[np.abs(y[:, 0]).argmin(), 0] == pytest.approx(0.50623, rel=0.02)
+
+
+@parallel
+@pytest.mark.parametrize("kind", [cmg.LinearProblem, cmg.ContactProblem])
+def test_a_scalar_tie_with_a_jump(kind):
+    stack = Stack("triangle", (3, 4), 2, turned=False)
+    V = fem.functionspace(stack.hierarchy.mesh, ("Lagrange", 1))
+    a = ufl.inner(ufl.grad(ufl.TrialFunction(V)), ufl.grad(ufl.TestFunction(V))) * ufl.dx
+    bcs = [dirichlet(V, stack.bottoms[0], 1.0), dirichlet(V, stack.tops[1], 3.5)]
+    tie = cmg.Equality(stack.bottoms[1], 0.5, against=stack.tops[0])
+    u = kind(a, None, constraints=[tie], bcs=bcs, hierarchy=stack.hierarchy).solve()
+    assert on(u, stack.tops[0])[1] == pytest.approx(2.0) and on(u, stack.bottoms[1])[
+        1
+    ] == pytest.approx(2.5)
+
+
+@parallel
+@pytest.mark.parametrize("rows", [False, True])
+def test_surfaces_that_meet_supports_and_each_other(rows):
+    """Three blocks in an L, tied and touching, are squeezed as one in a channel."""
+    parts = [
+        grid("quadrilateral", (3, 5), lambda x: warp(x) * [1, 2]),
+        grid("quadrilateral", 4, lambda x: warp(x) + np.array([1, 0])),
+        grid("quadrilateral", 3, lambda x: warp(x) + np.array([1, 1])),
+    ]
+    assembly = Assembly("quadrilateral", parts, 1)
+    upright = [assembly.side(k, lambda x: abs(x[0] - 1) < 1e-9) for k in range(3)]
+    level = [assembly.side(k, lambda x: abs(x[1] - 1) < 1e-9) for k in (1, 2)]
+    body = cmg.ElasticBody(
+        assembly.hierarchy,
+        cmg.Material(1.0, 1.5),
+        displacements=[
+            ("xmin", (0, None)),
+            ("xmax", (0, None)),
+            ("ymin", (None, 0)),
+            ("ymax", (None, -0.02)),
+        ],
+        contacts=[cmg.Contact(upright[0], against=np.union1d(*upright[1:]))],
+        ties=[level],
+    )
+    size = 2 * assembly.hierarchy.mesh.topology.index_map(0).size_global
+    idle = cmg.LinearConstraint(np.eye(int(COMM.rank == 0), size, 31), upper=1.0)
+    problem = solved(body, constraints=[idle] * rows, petsc_options=EXACT)
+    assert reference.values(problem.stress).reshape(-1, 4) + [0.015, 0, 0, 0.035] == pytest.approx(
+        0, abs=1e-9
+    )
+    assert problem.force == pytest.approx([-0.03, 0], abs=1e-9)
+    assert problem.peak_pressure == pytest.approx(0.015)
+
+
+@parallel
+def test_refusals():
+    stack = Stack("triangle", (2, 3))
+
+    def body(where, against):
+        contacts, supports = [cmg.Contact(where, against=against)], [(stack.tops[1], (0, 0))]
+        return cmg.ElasticBody(
+            stack.hierarchy, young(1.0, 0.3), displacements=supports, contacts=contacts
+        )
+
+    with pytest.raises(ValueError, match="share facets"):
+        solved(body(stack.tops[0], stack.tops[0]))
+    with pytest.raises(ValueError, match="face each other nowhere"):
+        solved(body(stack.bottoms[0], stack.bottoms[1]))
+    for kind in (cmg.DualProblem, cmg.LeastSquaresProblem):
+        with pytest.raises(ValueError, match="no contact between meshed bodies"):
+            kind(body(stack.tops[0], stack.bottoms[1]))
