@@ -12,7 +12,7 @@ from dolfinx import mesh
 import dolfinx_contact_mg as cmg
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--refinements", type=int, default=2, help="of each ring's mesh")
+parser.add_argument("--cells", type=int, default=22, help="along the inner ring")
 parser.add_argument("--output", type=Path, default=Path("results"), help="folder for the results")
 args, comm = parser.parse_args(), MPI.COMM_WORLD
 a, b, c, overlap, E, nu = 10.0, 30.0, 50.0, 0.03, 210e3, 0.3  # In mm and MPa.
@@ -20,14 +20,15 @@ element = basix.ufl.element("Lagrange", "quadrilateral", 2, shape=(2,))
 
 
 def quarter_ring(inner, outer, n):
-    """Return the cells and points of second order, with n cells along the arc and 2 across."""
-    r, angle = np.mgrid[inner:outer:5j, 0 : np.pi / 2 : (2 * n + 1) * 1j].reshape(2, -1)
-    first = (2 * np.arange(2)[:, None] * (2 * n + 1) + 2 * np.arange(n)).reshape(-1, 1)
+    """Return the cells and points of second order, with n cells along the arc and 8 across."""
+    r, angle = np.mgrid[inner:outer:17j, 0 : np.pi / 2 : (2 * n + 1) * 1j].reshape(2, -1)
+    first = (2 * np.arange(8)[:, None] * (2 * n + 1) + 2 * np.arange(n)).reshape(-1, 1)
     offsets = np.rint(2 * element.basix_element.points).astype(int) @ [2 * n + 1, 1]
     return first + offsets, np.column_stack([r * np.cos(angle), r * np.sin(angle)])
 
 
-(shaft, x), (hub, y) = quarter_ring(a, b + overlap, 11), quarter_ring(b, c, 14)
+shaft, x = quarter_ring(a, b + overlap, args.cells)
+hub, y = quarter_ring(b, c, args.cells * 9 // 7)
 cells, points, own = np.vstack([shaft, hub + len(x)]), np.vstack([x, y]), comm.rank == 0
 coarse = mesh.create_mesh(comm, cells[: own * len(cells)], element, points[: own * len(points)])
 
@@ -37,7 +38,7 @@ def circle(radius):
 
 
 body = cmg.ElasticBody(
-    cmg.MeshHierarchy.uniform(coarse, args.refinements),
+    coarse,
     cmg.Material.from_young(E, nu, plane_stress=True),
     displacements=[("xmin", (0, None)), ("ymin", (None, 0))],
     contacts=[cmg.Contact(circle(b + overlap), against=circle(b))],

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 
 from ..algebra._parallel import Layout, total
 from ..algebra._sparse import Csr, gather_entries, times
-from ._pairing import Overlaps
+from ._pairing import SMOOTH, Overlaps
 from ._surface import Surface
 
 # Less of a facet than this, to the power of one over the degree, is a sliver that has no dual basis.
@@ -14,15 +14,13 @@ _SLIVER = 1e-5
 # A node with less than this of its best neighbour's cover would extrapolate far, and is left out.
 _THINLY_COVERED = 0.15
 _MOST_LOST = 0.1
-# Facets at a larger angle meet in a true corner, and stand for no curve.
-_SMOOTH = np.cos(np.radians(20))
 
 
 class Mortar:
     """The jump at the `nodes` of the part `slave` is `rows` times the nodal values. Collective.
 
     It is a weighted mean of the slave's values less those of the part `master`. Each of the nodes
-    has an outward normal, a gap, an area, and the `sag` of the flat facets around it. Nodes that
+    has a normal, a gap, an area, and the `sag` of the flat facets around it. Nodes that
     are `blocked` (a mask of the surface's), or whose normal is a `fixed` direction, give their
     share to their neighbours. `touched` marks the surface's nodes that take part.
     """
@@ -52,9 +50,8 @@ class Mortar:
                 "are the sides that meet, and that both parts lie where they belong."
             )
         normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
-        if fixed is not None:  # On a plane of symmetry the true normal lies in that plane.
-            normals *= ~fixed
-            blocked = blocked | (np.linalg.norm(normals, axis=1) < 0.7)
+        free = True if fixed is None else ~fixed
+        blocked = blocked | (np.linalg.norm(normals * free, axis=1) < 0.7)
         shares = self._shares(areas, whole, covered, blocked)
         scale = np.maximum(areas, 1e-300) ** -0.5 * (areas > 0)
         inverse = np.linalg.pinv(scale[:, :, None] * mass * scale[:, None], 1e-15, hermitian=True)
@@ -62,8 +59,17 @@ class Mortar:
         node_areas = self._sum((shares * areas[:, None]).sum(axis=2))
         self._kept = kept = np.flatnonzero(node_areas > 0)
         self.nodes, self.areas = surface.nodes[kept], node_areas[kept]
-        self.normals = normals[kept] / np.linalg.norm(normals[kept], axis=1, keepdims=True)
+        opposite = np.zeros((*areas.shape, normals.shape[1]))
+        np.add.at(
+            opposite, overlaps.slave_of, tests[overlaps.slave_of] @ mixed @ overlaps.master_normals
+        )
+        # The normal lies midway between the two surfaces', and within any plane of symmetry.
+        between = ((normals * node_areas[:, None] - self._sum(opposite)) * free)[kept]
+        self.normals = between / np.linalg.norm(between, axis=1, keepdims=True)
         self.gaps = self._sum(np.einsum("fab,fb->fa", tests, gaps))[kept] / self.areas
+        self.gaps *= (self.normals * normals[kept]).sum(axis=1) / np.linalg.norm(
+            (normals * free)[kept], axis=1
+        )
         own, masters, of = overlaps.slave_nodes, overlaps.master_nodes, overlaps.slave_of
         on_slave = (shares * areas[:, None]) @ np.linalg.inv(overlaps.bernstein)
         scaling = scipy.sparse.diags_array(1 / self.areas)
@@ -76,7 +82,7 @@ class Mortar:
         self._to_master = self._matrix(masters, own[of], across)[surface.nodes]
         self.touched = (covered > 0) | (self._to_master.sum(axis=1) > 0)
         cosines = (surface.spread(normals) * surface.normals).sum(axis=2)[self._facets]
-        tilts = np.sqrt(np.maximum(1 - cosines**2, 0)) * (cosines > _SMOOTH) * (cosines < 1 - 1e-12)
+        tilts = np.sqrt(np.maximum(1 - cosines**2, 0)) * (cosines > SMOOTH) * (cosines < 1 - 1e-12)
         sizes = surface.areas[self._facets, None] ** (1 / (normals.shape[1] - 1))
         self.sag = (self._sum(areas * tilts * sizes / 4) / np.maximum(covered, 1e-300))[kept]
 

@@ -16,17 +16,23 @@ from ._surface import Surface
 
 # Two facets face each other if the product of their outward normals is below this.
 _FACING = -0.3
+# A facet at a larger angle to the mean normal ends in a true corner, and stands for no curve.
+SMOOTH = np.cos(np.radians(20))
 _GRID = np.array(list(product([0, 0.5, 1], repeat=2)))
 _FIT = np.linalg.inv([[u**i * v**j for i in range(3) for j in range(3)] for u, v in _GRID])
 
 
 class Facets(NamedTuple):
-    """The `shapes` of facets as polynomials, their corners in order, normals and global nodes."""
+    """The `shapes` of facets as polynomials, their corners in order, normals and global nodes.
+
+    `smooth` has the normals at the nodes, averaged between facets except at true corners.
+    """
 
     shapes: NDArray
     outlines: NDArray
     normals: NDArray
     nodes: NDArray
+    smooth: NDArray
 
     @property
     def centres(self) -> NDArray:
@@ -49,12 +55,15 @@ class Overlaps:
         comm, dim = surface.comm, surface.mesh.geometry.dim
         self.facets = np.flatnonzero(surface.members[slave])
         depth = float(total(comm, surface.areas.min(initial=np.inf), MPI.MIN)) if dim == 2 else 1.0
-        mine = _facets(surface, self.facets, depth)
-        others = _facets(surface, np.flatnonzero(surface.members[master]), depth)
+        mine = _facets(surface, slave, depth)
+        others = _facets(surface, master, depth)
         others = Facets(*(gather_all(comm, part) for part in others))
         pairs = _candidates(mine, others)
         self.slave_nodes, self.slave_of = mine.nodes, pairs[:, 0]
-        self.master_nodes = others.nodes[pairs[:, 1]]
+        self.master_nodes, self.master_normals = (
+            others.nodes[pairs[:, 1]],
+            others.smooth[pairs[:, 1]],
+        )
         lagrange, self.bernstein = _bases(surface)
         count, degree = lagrange.shape[1], surface.basis.degree
         sizes = (
@@ -80,7 +89,12 @@ class Overlaps:
         integrate(pairs, both[0], both[1], axes, bases, weights, rule, self.moments)
 
 
-def _facets(surface: Surface, chosen: NDArray, depth: float) -> Facets:
+def _facets(surface: Surface, part: int, depth: float) -> Facets:
+    chosen = np.flatnonzero(surface.members[part])
+    mean = surface.spread(surface.sum(surface.normals * surface.members[part, :, None, None]))
+    mean /= np.maximum(np.linalg.norm(mean, axis=2, keepdims=True), 1e-300)
+    gentle = (mean * surface.normals).sum(axis=2, keepdims=True) > SMOOTH
+    smooth = np.where(gentle, mean, surface.normals)[chosen]
     dim, sides = surface.mesh.geometry.dim, range(len(surface.closures))
     samples = np.array(
         [origin + _GRID[:, : dim - 1] @ edges for origin, edges in map(surface.facet_map, sides)]
@@ -95,7 +109,9 @@ def _facets(surface: Surface, chosen: NDArray, depth: float) -> Facets:
     normals = np.cross(outlines[:, 2] - outlines[:, 0], outlines[:, -1] - outlines[:, 1])
     outwards = np.sign((normals[:, :dim] * surface.normals[chosen].mean(axis=1)).sum(axis=1))
     normals *= (outwards / np.linalg.norm(normals, axis=1))[:, None]
-    return Facets(np.ascontiguousarray(shapes), outlines, normals, surface.global_nodes[chosen])
+    return Facets(
+        np.ascontiguousarray(shapes), outlines, normals, surface.global_nodes[chosen], smooth
+    )
 
 
 def _bases(surface: Surface) -> tuple[NDArray, NDArray]:

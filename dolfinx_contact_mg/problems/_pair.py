@@ -205,7 +205,8 @@ class Pair:
 
     def _warn_of_sag(self, loaded: NDArray, u: NDArray) -> None:
         assert self.contact
-        sag, overlap = self.mortar.sag[self._near][loaded], -self.conditions.gaps[loaded]
+        sag, overlap = self.mortar.sag[self._near], -self.conditions.gaps[loaded]
+        sag = sag[loaded | (self.conditions.gaps < 10 * sag)]
         moved = np.abs(u[self.conditions.nodes[loaded]])
         sag, *lengths = total(
             self.surface.comm, [a.max(initial=0) for a in (sag, overlap, moved)], MPI.MAX

@@ -153,7 +153,7 @@ def test_two_sheared_blocks(friction, ratio):
         assert problem.force == pytest.approx([-3.739e-4, 7.140e-3], rel=1e-3)
 
 
-def rings(overlap, order, counts=(9, 13)):
+def rings(overlap, order, counts=(18, 26)):
     def ring(inner, outer):
         return lambda x: (
             (inner + (outer - inner) * x[:, :1])
@@ -162,9 +162,9 @@ def rings(overlap, order, counts=(9, 13)):
 
     radii = (0.2, 0.6 + overlap), (0.6, 1.0)
     parts = [
-        grid("quadrilateral", (4, n), ring(*r), order) for n, r in zip(counts, radii, strict=True)
+        grid("quadrilateral", (8, n), ring(*r), order) for n, r in zip(counts, radii, strict=True)
     ]
-    assembly = Assembly("quadrilateral", parts, 1, order)
+    assembly = Assembly("quadrilateral", parts, 0, order)
     sides = [assembly.side(k, lambda x: abs(np.hypot(x[0], x[1]) - 0.6) < 0.01) for k in (0, 1)]
     keywords = {
         "displacements": [("xmin", (0, None)), ("ymin", (None, 0))],
@@ -367,9 +367,9 @@ def test_surfaces_that_meet_supports_and_each_other(rows):
     size = 2 * assembly.hierarchy.mesh.topology.index_map(0).size_global
     idle = cmg.LinearConstraint(np.eye(int(COMM.rank == 0), size, 31), upper=1.0)
     problem = solved(body, constraints=[idle] * rows, petsc_options=EXACT)
-    assert reference.values(problem.stress).reshape(-1, 4) + [0.015, 0, 0, 0.035] == pytest.approx(
-        0, abs=1e-9
-    )
+    assert reference.values(problem.stress).reshape(-1, 4) + np.array(
+        [0.015, 0, 0, 0.035]
+    ) == pytest.approx(0, abs=1e-9)
     assert problem.force == pytest.approx([-0.03, 0], abs=1e-9)
     assert problem.peak_pressure == pytest.approx(0.015)
 
