@@ -1,15 +1,20 @@
-"""Kothari's (2020) unfitted examples, which the demos and the benchmarks share."""
+"""Kothari's (2020) unfitted examples, and the command line and pictures of their demos."""
 
+import argparse
+from pathlib import Path
 from typing import NamedTuple
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, io, mesh
+from matplotlib.figure import Figure
 
 import dolfinx_contact_mg as cmg
 
+COMM = MPI.COMM_WORLD
 SQUARED_RADIUS = 3 - 2 * np.sqrt(2)
 
 
@@ -27,12 +32,12 @@ class Example(NamedTuple):
             for row, f in zip(sums, (u - exact, exact), strict=True):
                 forms = [ufl.inner(g, g) * domain.dx for g in (f, ufl.grad(f))]
                 row += [*map(fem.assemble_scalar, fem.form(forms, entity_maps=domain.entity_maps))]
-        return np.sqrt(np.divide(*MPI.COMM_WORLD.allreduce(sums)))
+        return np.sqrt(np.divide(*COMM.allreduce(sums)))
 
 
 def background(cell, level, corners=((0, 0), (1, 1)), cells=(50, 50)):
     """Return the meshes up to Kothari's level; level 1 has 100 cells a side."""
-    coarse = mesh.create_rectangle(MPI.COMM_WORLD, corners, cells, mesh.CellType[cell])
+    coarse = mesh.create_rectangle(COMM, corners, cells, mesh.CellType[cell])
     return cmg.MeshHierarchy.uniform(coarse, level)
 
 
@@ -144,3 +149,71 @@ def contact_example(name, level, young=10.0):
         "bcs": [prescribe(spaces[1], lambda x: np.isclose(x[1], 0), lambda x: 0)],
     }
     return Example(arguments, domains)
+
+
+def parser_for(description, **options):
+    """Return a parser with --output, and an option for each (default, help) pair."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument(
+        "--output", type=Path, default=Path("results"), help="folder for the results"
+    )
+    for name, (default, text) in options.items():
+        parser.add_argument(
+            f"--{name}", type=type(default), default=default, help=f"{text} (default: {default})"
+        )
+    return parser
+
+
+def say(*text):
+    if COMM.rank == 0:
+        print(*text, flush=True)
+
+
+def gather(values):
+    return np.concatenate(COMM.allgather(values))
+
+
+def at_corners(domain, value):
+    """Return a value at the corners of all cells, as (cell, corner, ...), on all ranks."""
+    cells = np.arange(domain.topology.index_map(domain.topology.dim).size_local, dtype=np.int32)
+    corners = basix.geometry(domain.basix_cell())
+    return gather(fem.Expression(value, corners, domain.comm).eval(domain, cells))
+
+
+def draw_cut(axes, domains, fields, *, displacements=None, title=""):
+    """Draw scalar fields on 2D cut domains, each up to its surface. Collective."""
+    x, values = [], []
+    for k, (domain, field) in enumerate(zip(domains, fields, strict=True)):
+        shown = domain.clip(field)
+        body = shown.function_space.mesh
+        moved = domain.clip(displacements[k]) if displacements else ufl.zero(2)
+        x.append(at_corners(body, ufl.SpatialCoordinate(body) + moved))
+        values.append(at_corners(body, shown))
+    x, values = np.concatenate(x).reshape(-1, 2), np.concatenate(values).ravel()
+    image = axes.tripcolor(*x.T, np.arange(len(x)).reshape(-1, 3), values, shading="gouraud")
+    axes.set(aspect=1, title=title)
+    axes.figure.colorbar(image, shrink=0.7)
+
+
+def profile(pressure, where):
+    """Return the positions and the pressure of the nodes that `where` marks, on all ranks."""
+    x = gather(pressure.function_space.tabulate_dof_coordinates()).T
+    return x[:, where(x)], gather(pressure.x.array)[where(x)]
+
+
+def panels(rows, columns, size=(4.2, 3.4)):
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns)
+
+
+def save(figure, path):
+    if COMM.rank == 0:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        figure.savefig(path, dpi=90)
+    say(f"Wrote {path}")
+
+
+def write(path, *functions):
+    """Write Functions of one element family for ParaView."""
+    with io.VTXWriter(COMM, path, list(functions)) as file:
+        file.write(0.0)

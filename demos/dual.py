@@ -3,21 +3,26 @@
 The thesis shows the holes and the grading only in figures; their sizes are ours.
 """
 
+import argparse
 import contextlib
 import math
+from pathlib import Path
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
-from _common import draw, facets, panels, parser_for, save, say, side, simplex_mesh
-
+import basix.ufl
 import numpy as np
 from dolfinx import mesh
+from matplotlib.figure import Figure
 
 import dolfinx_contact_mg as cmg
 
-args = parser_for(
-    __doc__, refinements=(3, "of the coarse meshes"), mu=(1.0, "the shear modulus")
-).parse_args()
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--refinements", type=int, default=3, help="of the coarse meshes")
+parser.add_argument("--mu", type=float, default=1.0, help="the shear modulus")
+parser.add_argument("--output", type=Path, default=Path("results"), help="folder for the results")
+args, comm, say = parser.parse_args(), MPI.COMM_WORLD, PETSc.Sys.Print
 
 
 def square(n, hole=lambda x, y: x < 0, move=lambda x, y: (x, y)):
@@ -25,7 +30,10 @@ def square(n, hole=lambda x, y: x < 0, move=lambda x, y: (x, y)):
     whole = mesh.create_unit_square(MPI.COMM_SELF, n, n).geometry
     x, cells = whole.x[:, :2], whole.dofmaps[0]
     used, cells = np.unique(cells[~hole(*x[cells].mean(axis=1).T)], return_inverse=True)
-    return simplex_mesh(cells.reshape(-1, 3), np.column_stack(move(*x[used].T)))
+    points = np.column_stack(move(*x[used].T))
+    element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
+    mine = slice(None if comm.rank == 0 else 0)  # The first rank supplies the cells.
+    return mesh.create_mesh(comm, cells.reshape(-1, 3)[mine], element, points[mine])
 
 
 def holes(x, y):
@@ -33,29 +41,20 @@ def holes(x, y):
     return eyes | (abs(x - 0.5) < 0.2) & (abs(y - 0.25) < 0.05) | (y > 0.4) & (y < x) & (x < 0.6)
 
 
-def cook(domain):
-    load = [(side(domain, 0, 48), (0, 0.01 * args.mu))]
-    return {"displacements": [(side(domain, 0, 0), (0, 0))], "tractions": load}
+def nose(x):
+    return (abs(x[0] - 0.5) < 0.11) & (abs(x[1] - 0.5) < 0.11)
 
 
-def face(domain):
-    nose = facets(domain, lambda x: (abs(x[0] - 0.5) < 0.11) & (abs(x[1] - 0.5) < 0.11))
-    bottom = side(domain, 1, 0), (0, lambda x: 0.05 * x[0] ** 2)
-    return {"displacements": [bottom, (nose, (0, 0))]}
+def sill(x):
+    return np.isclose(x[1], 0.25) & (abs(x[0] - 0.5) < 0.26)
 
 
-def dent(domain, centre=0.5):
-    above = cmg.Contact(side(domain, 1, 1), obstacle=cmg.Sphere((centre, 1.5), 0.5))
-    return {"displacements": [(side(domain, 1, 0), (0, 0.01))], "contacts": [above]}
-
-
-def frame(domain):
-    sill = facets(domain, lambda x: np.isclose(x[1], 0.25) & (abs(x[0] - 0.5) < 0.26))
-    result = dent(domain, 0.75)
-    result["contacts"].append(cmg.Contact(sill, obstacle=cmg.Sphere((3 / 8, 5 / 12), 1 / 6)))
-    return result
-
-
+cook = {"displacements": [("xmin", (0, 0))], "tractions": [("xmax", (0, 0.01 * args.mu))]}
+face = {"displacements": [("ymin", (0, lambda x: 0.05 * x[0] ** 2)), (nose, (0, 0))]}
+middle, right = (cmg.Contact("ymax", obstacle=cmg.Sphere((x, 1.5), 0.5)) for x in (0.5, 0.75))
+inner = cmg.Contact(sill, obstacle=cmg.Sphere((3 / 8, 5 / 12), 1 / 6))
+dent = {"displacements": [("ymin", (0, 0.01))], "contacts": [middle]}
+frame = dent | {"contacts": [right, inner]}
 EXAMPLES = {
     "Cook's membrane": (cook, square(4, move=lambda x, y: (48 * x, 44 * (x + y) - 28 * x * y))),
     "Four holes": (face, square(10, holes)),
@@ -63,25 +62,25 @@ EXAMPLES = {
     "Graded dent": (dent, square(4, move=lambda x, y: (x + np.sin(2 * np.pi * x) / 16, y**0.7))),
     "Two obstacles": (frame, square(4, lambda x, y: np.maximum(abs(x - 0.5), abs(y - 0.5)) < 0.25)),
 }
-figure, axes = panels(2, 3)
 most = 0
-for (name, (conditions, coarse)), picture in zip(EXAMPLES.items(), axes.flat, strict=False):
+for name, (conditions, coarse) in EXAMPLES.items():
     for lmbda in (1.0, math.inf):
         hierarchy, cycles = cmg.MeshHierarchy([coarse]), []
         for _ in range(max(1, args.refinements - (conditions is face))):
             hierarchy = hierarchy.refine()
             material = cmg.Material(args.mu, lmbda * args.mu)
-            body = cmg.ElasticBody(hierarchy, material, **conditions(hierarchy.mesh))
+            body = cmg.ElasticBody(hierarchy, material, **conditions)
             problem = cmg.DualProblem(body)
             problem.solve()
             cycles.append(problem.report.cycles)
         say(f"{name}, lambda / mu = {lmbda:g}: cycles by level {cycles}")
         most = max(most, *cycles)
-    draw(picture, problem.u, problem.von_mises, title=name)
+    problem.plot(args.output / f"dual_{name[:4].lower()}.png")
 say(f"Most cycles: {most}")
 
 shares, hierarchy = [0, 0.5, 2, 5, 10, 30], cmg.MeshHierarchy.uniform(coarse, 2)
-body = cmg.ElasticBody(hierarchy, material, **frame(hierarchy.mesh))
+body = cmg.ElasticBody(hierarchy, material, **frame)
+axes = Figure(figsize=(5, 3.6), layout="constrained").subplots()
 for label, options in (("FGMRES", {}), ("Stationary", {"snes_mmg_stationary": True})):
     cycles = []
     for share in shares:
@@ -91,7 +90,8 @@ for label, options in (("FGMRES", {}), ("Stationary", {"snes_mmg_stationary": Tr
             problem.solve()
         cycles.append(problem.report.cycles if problem.report.converged else np.nan)
     say(f"{label}: cycles {cycles} for the Robin parameters {shares}")
-    axes[1, 2].plot(list(map(str, shares)), cycles, "o-", label=label)
-axes[1, 2].set(xlabel="Robin parameter", ylabel="Cycles", ylim=(0, None), title="Two obstacles")
-axes[1, 2].legend()
-save(figure, args.output / "dual.png")
+    axes.plot(list(map(str, shares)), cycles, "o-", label=label)
+axes.set(xlabel="Robin parameter", ylabel="Cycles", ylim=(0, None), title="Two obstacles")
+axes.legend()
+if comm.rank == 0:
+    axes.figure.savefig(args.output / "dual.png")

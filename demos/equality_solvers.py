@@ -2,11 +2,9 @@
 
 from time import perf_counter
 
-from _common import panels, parser_for, save, say
+from _unfitted import panels, parser_for, save, say, scalar_example
 
 import dolfinx_contact_mg as cmg
-
-from _unfitted import scalar_example
 
 args = parser_for(
     __doc__,

@@ -1,39 +1,44 @@
 """One dented square in all three formulations. The displacement one locks."""
 
-from _common import COMM, draw, largest, panels, parser_for, profile, save, say, side
+import argparse
+from pathlib import Path
+
+from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
-import ufl
 from dolfinx import mesh
+from matplotlib.figure import Figure
 
 import dolfinx_contact_mg as cmg
 
-args = parser_for(__doc__, refinements=(3, "of the 8 x 8 mesh")).parse_args()
-hierarchy = cmg.MeshHierarchy.uniform(mesh.create_unit_square(COMM, 8, 8), args.refinements)
-lid = cmg.Contact(side(hierarchy.mesh, 1, 1), gap=lambda x: 0.5 - np.sqrt(0.25 - (x[0] - 0.5) ** 2))
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--refinements", type=int, default=3, help="of the 8 x 8 mesh")
+parser.add_argument("--output", type=Path, default=Path("results"), help="folder for the results")
+args, comm, say = parser.parse_args(), MPI.COMM_WORLD, PETSc.Sys.Print
+hierarchy = cmg.MeshHierarchy.uniform(mesh.create_unit_square(comm, 8, 8), args.refinements)
+lid = cmg.Contact("ymax", gap=lambda x: 0.5 - np.sqrt(0.25 - (x[0] - 0.5) ** 2))
 ratios = [1, 10, 100, 1000]
-figure, (pictures, (peaks, pressures, cycles)) = panels(2, 3)
-kinds = cmg.PrimalProblem, cmg.LeastSquaresProblem, cmg.DualProblem
-for kind, picture in zip(kinds, pictures, strict=True):
+figure = Figure(figsize=(8.4, 3.4), layout="constrained")
+peaks, cycles = figure.subplots(1, 2)
+for kind in (cmg.PrimalProblem, cmg.LeastSquaresProblem, cmg.DualProblem):
     results = []
     for ratio in ratios:
         body = cmg.ElasticBody(
             hierarchy,
             cmg.Material(1.0, ratio),
-            displacements=[(side(hierarchy.mesh, 1, 0), (0, 0.01))],
+            displacements=[("ymin", (0, 0.01))],
             contacts=[lid],
         )
         problem = kind(body, petsc_options={"snes_max_it": 2000})
         problem.solve()
-        results.append((largest(problem.pressure), problem.report.cycles))
+        results.append((problem.peak_pressure, problem.report.cycles))
         say(f"Peak of {kind.__name__} at lambda = {ratio}: {results[-1][0]:.4f}")
     for axes, values in zip((peaks, cycles), zip(*results, strict=True), strict=True):
         axes.semilogx(ratios, values, "o-", label=kind.__name__)
-    x, pressure = profile(problem.pressure, lambda x: (x[1] > 0.999) & (abs(x[0] - 0.5) < 0.1))
-    pressures.plot(np.sort(x[0]), pressure[np.argsort(x[0])], ".-")
-    draw(picture, problem.u, -ufl.tr(problem.stress) / 2, title=f"{kind.__name__}: mean pressure")
+    problem.plot(args.output / f"locking_{kind.__name__}.png")
 peaks.set(xlabel="lambda / mu", ylabel="Peak contact pressure")
 cycles.set(xlabel="lambda / mu", ylabel="Cycles")
 cycles.legend()
-pressures.set(xlabel="x", ylabel="Contact pressure", title=f"lambda / mu = {ratios[-1]}")
-save(figure, args.output / "locking.png")
+if comm.rank == 0:
+    figure.savefig(args.output / "locking.png")

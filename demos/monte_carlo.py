@@ -3,17 +3,24 @@
 Many samples on a coarse mesh give the mean. A few pairs on finer ones correct it.
 """
 
-from _common import COMM, panels, parser_for, save, say, side
+import argparse
+from pathlib import Path
+
+from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from matplotlib.figure import Figure
 
 import dolfinx_contact_mg as cmg
 
-args = parser_for(
-    __doc__, levels=(4, "the number of meshes"), samples=(256, "on the coarsest mesh")
-).parse_args()
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--levels", type=int, default=4, help="the number of meshes")
+parser.add_argument("--samples", type=int, default=256, help="on the coarsest mesh")
+parser.add_argument("--output", type=Path, default=Path("results"), help="folder for the results")
+args, comm, say = parser.parse_args(), MPI.COMM_WORLD, PETSc.Sys.Print
 MODES = [(i, j) for i in range(3) for j in range(3)]
 random = np.random.default_rng(0)  # All ranks draw the same numbers.
 
@@ -28,8 +35,8 @@ def force_on(hierarchy):
     body = cmg.ElasticBody(
         hierarchy,
         cmg.Material(1 + 0.5 * ufl.dot(amplitudes, ufl.as_vector(waves)), 1.0),
-        displacements=[(side(domain, 1, 0), (0, 0.05))],
-        contacts=[cmg.Contact(side(domain, 1, 1), gap=lambda x: (x[0] - 0.5) ** 2)],
+        displacements=[("ymin", (0, 0.05))],
+        contacts=[cmg.Contact("ymax", gap=lambda x: (x[0] - 0.5) ** 2)],
     )
     problem = cmg.PrimalProblem(body, form_compiler_options={"quadrature_degree": 2})
 
@@ -41,7 +48,7 @@ def force_on(hierarchy):
     return force
 
 
-coarse, forces, terms = mesh.create_unit_square(COMM, 4, 4), [lambda sample: 0.0], []
+coarse, forces, terms = mesh.create_unit_square(comm, 4, 4), [lambda sample: 0.0], []
 for level in range(args.levels):
     forces.append(force_on(cmg.MeshHierarchy.uniform(coarse, level + 1)))
     samples = random.uniform(-0.5, 0.5, (max(4, args.samples // 4**level), len(MODES)))
@@ -52,9 +59,11 @@ for level in range(args.levels):
 means, variances, counts = np.transpose(terms)
 say(f"Mean force: {means.sum():.5f} +- {np.sqrt((variances / counts).sum()):.5f}")
 say(f"Force at the mean stiffness: {forces[-1](np.zeros(len(MODES))):.5f}")
-figure, axes = panels(1, 1, (5, 3.6))
+axes = Figure(figsize=(5, 3.6), layout="constrained").subplots()
 axes.semilogy(np.abs(means), "o-", label="Mean")
 axes.semilogy(np.sqrt(variances), "s-", label="Standard deviation")
 axes.set(xlabel="Level", xticks=range(args.levels), title="The correction from each level")
 axes.legend()
-save(figure, args.output / "monte_carlo.png")
+if comm.rank == 0:
+    args.output.mkdir(parents=True, exist_ok=True)
+    axes.figure.savefig(args.output / "monte_carlo.png")

@@ -1,6 +1,10 @@
 """Your own form: a block with slanted fibres is heated, and swells against a rippled lid."""
 
-from _common import COMM, draw, panels, parser_for, profile, save, say, side, write
+import argparse
+from pathlib import Path
+
+from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
 import ufl
@@ -8,10 +12,12 @@ from dolfinx import fem, mesh
 
 import dolfinx_contact_mg as cmg
 
-args = parser_for(
-    __doc__, refinements=(4, "of the 8 x 8 mesh"), angle=(30.0, "of the fibres, in degrees")
-).parse_args()
-hierarchy = cmg.MeshHierarchy.uniform(mesh.create_unit_square(COMM, 8, 8), args.refinements)
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--refinements", type=int, default=4, help="of the 8 x 8 mesh")
+parser.add_argument("--angle", type=float, default=30.0, help="of the fibres, in degrees")
+parser.add_argument("--output", type=Path, default=Path("results"), help="folder for the results")
+args, comm, say = parser.parse_args(), MPI.COMM_WORLD, PETSc.Sys.Print
+hierarchy = cmg.MeshHierarchy.uniform(mesh.create_unit_square(comm, 8, 8), args.refinements)
 domain, mu, lmbda, fibres, swelling = hierarchy.mesh, 1.0, 1.0, 5.0, 0.01
 angle = fem.Constant(domain, np.radians(args.angle))
 along = ufl.outer(*[ufl.as_vector([ufl.sin(angle), ufl.cos(angle)])] * 2)
@@ -25,10 +31,9 @@ def stress(strain):
 V = fem.functionspace(domain, ("Lagrange", 1, (2,)))
 u, v, thermal = ufl.TrialFunction(V), ufl.TestFunction(V), swelling * ufl.Identity(2)
 a, L = ufl.system(ufl.inner(stress(ufl.sym(ufl.grad(u)) - thermal), ufl.grad(v)) * ufl.dx)
-rollers = fem.dirichletbc(
-    0.0, fem.locate_dofs_topological(V.sub(1), 1, side(domain, 1, 0)), V.sub(1)
-)
-lid = cmg.Contact(side(domain, 1, 1), gap=0.0)
+bottom = fem.locate_dofs_topological(V.sub(1), 1, hierarchy.facets("ymin"))
+rollers = fem.dirichletbc(0.0, bottom, V.sub(1))
+lid = cmg.Contact("ymax", gap=0.0)
 problem = cmg.ContactProblem(a, L, constraints=[lid], bcs=[rollers], hierarchy=hierarchy)
 
 # Under a flat lid the stress is a uniform compression, which the compliance gives.
@@ -40,13 +45,7 @@ exact = swelling / np.linalg.inv(law)[1, 1]
 say(f"Error under a flat lid: {abs(-problem.force[1] / exact - 1):.1e}")
 
 lid.gap = lambda x: 0.01 * np.sin(3 * np.pi * x[0]) ** 2
-solution = problem.solve()
+problem.solve()
 say(f"Force under the rippled lid: {-problem.force[1]:.5f}, {problem.report.cycles} cycles")
-write(args.output / "own_form.bp", solution, problem.pressure)
-figure, (body, pressures) = panels(1, 2, (5, 3.8))
-compression = -stress(ufl.sym(ufl.grad(solution)) - thermal)[1, 1]
-draw(body, solution, compression, scale=5, title="Vertical compression")
-x, pressure = profile(problem.pressure, lambda x: x[1] > 0.99999)
-pressures.plot(np.sort(x[0]), pressure[np.argsort(x[0])])
-pressures.set(xlabel="x", ylabel="Pressure")
-save(figure, args.output / "own_form.png")
+problem.write(args.output / "own_form.bp")
+problem.plot(args.output / "own_form.png")

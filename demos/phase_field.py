@@ -1,16 +1,22 @@
 """Steps of a phase field for fracture (AT1). Bounds keep the damage from healing, and below 1."""
 
-from _common import COMM, draw, integral, panels, parser_for, save, say, write
+import argparse
+from pathlib import Path
+
+from mpi4py import MPI
+from petsc4py import PETSc
 
 import ufl
 from dolfinx import fem, mesh
 
 import dolfinx_contact_mg as cmg
 
-args = parser_for(
-    __doc__, refinements=(4, "of the 16 x 16 mesh"), width=(0.05, "the regularisation length")
-).parse_args()
-hierarchy = cmg.MeshHierarchy.uniform(mesh.create_unit_square(COMM, 16, 16), args.refinements)
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--refinements", type=int, default=4, help="of the 16 x 16 mesh")
+parser.add_argument("--width", type=float, default=0.05, help="the regularisation length")
+parser.add_argument("--output", type=Path, default=Path("results"), help="folder for the results")
+args, comm, say = parser.parse_args(), MPI.COMM_WORLD, PETSc.Sys.Print
+hierarchy = cmg.MeshHierarchy.uniform(mesh.create_unit_square(comm, 16, 16), args.refinements)
 V, x = fem.functionspace(hierarchy.mesh, ("Lagrange", 1)), ufl.SpatialCoordinate(hierarchy.mesh)
 d, v, before = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
 load, width = fem.Constant(hierarchy.mesh, 0.0), args.width
@@ -22,15 +28,11 @@ a = (2 * elastic * d * v + 0.75 * width * ufl.inner(ufl.grad(d), ufl.grad(v))) *
 L = (2 * elastic - 0.375 / width) * v * ufl.dx
 problem = cmg.ContactProblem(a, L, constraints=[cmg.Bounds(before, 1.0)], hierarchy=hierarchy)
 
-figure, axes = panels(1, 3)
-still = fem.Function(fem.functionspace(hierarchy.mesh, ("Lagrange", 1, (2,))))
-for picture, name, load.value in zip(
-    axes, ("at first", "loaded", "unloaded"), (0, 40, 0), strict=True
-):
+for name, load.value in (("at first", 0), ("loaded", 40), ("unloaded", 0)):
     damage = problem.solve()
-    length = integral(0.375 * (damage / width + width * ufl.grad(damage) ** 2) * ufl.dx)
+    density = 0.375 * (damage / width + width * ufl.grad(damage) ** 2)
+    length = comm.allreduce(fem.assemble_scalar(fem.form(density * ufl.dx)))
     say(f"Crack length {name}: {length:.4f}, {problem.report.cycles} cycles")
     before.x.array[:] = damage.x.array
-    draw(picture, still, damage, title=f"Damage, {name}")
-write(args.output / "phase_field.bp", damage)
-save(figure, args.output / "phase_field.png")
+problem.write(args.output / "phase_field.bp")
+problem.plot(args.output / "phase_field.png")

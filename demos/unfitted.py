@@ -1,12 +1,10 @@
 """Kothari's (2020) fictitious domains and interfaces, by each variant of Nitsche's method."""
 
-from _common import draw_cut, panels, parser_for, save, say
+from _unfitted import draw_cut, panels, parser_for, save, say, scalar_example
 
 import numpy as np
 
 import dolfinx_contact_mg as cmg
-
-from _unfitted import scalar_example
 
 args = parser_for(
     __doc__,

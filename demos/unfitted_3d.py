@@ -1,14 +1,12 @@
 """Two elastic bodies cut from a mesh of cubes: a twisted torus, and a ball pressed on a plane."""
 
-from _common import COMM, largest, panels, parser_for, profile, save, say, write
+from _unfitted import COMM, Example, panels, parser_for, pressed, profile, save, say, stress, write
 
 import numpy as np
 import ufl
 from dolfinx import mesh
 
 import dolfinx_contact_mg as cmg
-
-from _unfitted import Example, pressed, stress
 
 args = parser_for(__doc__, refinements=(2, "of the coarse meshes")).parse_args()
 figure, (errors, pressures) = panels(1, 2, (5, 3.6))
@@ -55,7 +53,7 @@ write(args.output / "ball.bp", example.domains[0].clip(problem.solve()))
 radius = (3 * problem.force[2] * 0.91 / 40) ** (1 / 3)
 peak = 1.5 * problem.force[2] / (np.pi * radius**2)
 say(f"Ball: {problem.report.cycles} cycles, force {problem.force[2]:.4f}")
-say(f"Error against Hertz: {100 * (largest(problem.pressure) / peak - 1):+.2f} %")
+say(f"Error against Hertz: {100 * (problem.peak_pressure / peak - 1):+.2f} %")
 x, pressure = profile(problem.pressure, lambda x: np.hypot(x[0], x[1]) < 1.5 * radius)
 pressures.plot(np.hypot(x[0], x[1])[pressure > 0], pressure[pressure > 0], ".", label="Computed")
 s = np.linspace(0, 1, 100)

@@ -2,6 +2,7 @@
 
 import ast
 import re
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from dolfinx import fem, io, mesh
 from launch import RANKS, ROOT, run_script
 
 DEMOS = sorted((ROOT / "demos").glob("[a-z]*.py"))
+UNFITTED = "equality_solvers", "unfitted", "unfitted_3d", "unfitted_contact"
 
 
 @pytest.fixture(params=RANKS)
@@ -22,8 +24,14 @@ def ranks(request):
 
 @pytest.fixture
 def demo(ranks, tmp_path):
+    """Run a copy of a demo in an empty folder. Only the unfitted ones bring a module along."""
+
     def run(name, *arguments, picture=None, succeeds=True):
-        script = ROOT / "demos" / f"{name}.py"
+        script = Path(shutil.copy(ROOT / "demos" / f"{name}.py", tmp_path))
+        if name in UNFITTED:
+            shutil.copy(ROOT / "demos/_unfitted.py", tmp_path)
+        else:  # An earlier test may have left the module imported, so that its absence is hidden.
+            assert "_unfitted" not in script.read_text()
         output = run_script(script, *arguments, ranks=ranks, cwd=tmp_path, succeeds=succeeds)
         if succeeds:
             assert (tmp_path / "results" / f"{picture or name}.png").stat().st_size > 5000
@@ -46,22 +54,42 @@ def test_hertz_sphere(demo):
 
 
 def test_step_piston_punch(demo):
-    output = demo("step_piston_punch", "--scale", 0.2)
+    output = demo("step_piston_punch", "--scale", 0.2, picture="piston")
     for name, published in (("step", 14), ("piston", 6), ("punch", 12)):
         assert number(f"Cycles for the {name}", output) <= published
 
 
-def test_mesh_file_makes_a_sample(demo, tmp_path):
+def test_mesh_file_makes_a_3d_sample(demo, tmp_path):
     output = demo("mesh_file", picture="arch")
-    assert number("Force", output) == pytest.approx(927.5, rel=1e-3)
     with io.XDMFFile(COMM, tmp_path / "results/arch.xdmf", "r") as file:
         arch = file.read_mesh()
-    V, a, L = elasticity(arch, mu=210e3 / 2.6, lmbda=210e3 * 0.3 / (1.3 * 0.4))
-    feet = mesh.locate_entities_boundary(arch, 1, lambda x: x[1] < 1e-9)
+    assert number("Force", output) == pytest.approx(arch_force(arch), rel=1e-5)
+    assert arch.topology.dim == 3 and (tmp_path / "results/arch.bp").exists()
+
+
+def test_mesh_file_finds_a_tag_by_number(demo, tmp_path):
+    arch = mesh.create_unit_square(COMM, 64, 24)
+    angle, radius = np.pi * arch.geometry.x[:, 0], 10 + 5 * arch.geometry.x[:, 1]
+    arch.geometry.x[:, :2] = np.column_stack([radius * np.cos(angle), radius * np.sin(angle)])
     back = mesh.locate_entities_boundary(arch, 1, lambda x: np.hypot(x[0], x[1]) > 14.999)
-    lid = reference.from_plane((0, 15 - 0.03), (0, -1))  # It travels 0.1 % of the width.
-    force = reference.contact(a, L, [dirichlet(V, feet, (0, 0))], [(back, lid)])[1]
-    assert number("Force", output) == pytest.approx(-force[1], rel=1e-5)
+    arch.topology.create_connectivity(1, 2)
+    with io.XDMFFile(COMM, tmp_path / "arch.xdmf", "w") as file:
+        file.write_mesh(arch)
+        file.write_meshtags(mesh.meshtags(arch, 1, back, 1), arch.geometry)
+    output = demo("mesh_file", "arch.xdmf", "--contact", 1, picture="arch")
+    assert number("Force", output) == pytest.approx(927.5, rel=1e-3)
+    assert number("Force", output) == pytest.approx(arch_force(arch), rel=1e-5)
+
+
+def arch_force(arch):
+    """Return the force of the lid on an arch of radius 15, by SciPy."""
+    dim = arch.topology.dim
+    V, a, L = elasticity(arch, mu=210e3 / 2.6, lmbda=210e3 * 0.3 / (1.3 * 0.4))
+    feet = mesh.locate_entities_boundary(arch, dim - 1, lambda x: x[1] < 1e-9)
+    back = mesh.locate_entities_boundary(arch, dim - 1, lambda x: np.hypot(x[0], x[1]) > 14.999)
+    # The lid travels 0.1 % of the width.
+    lid = reference.from_plane((0, 15 - 0.03, 0)[:dim], (0, -1, 0)[:dim])
+    return -reference.contact(a, L, [dirichlet(V, feet, (0,) * dim)], [(back, lid)])[1][1]
 
 
 def test_mesh_file_reads_xdmf_with_three_coordinates(demo, tmp_path):
