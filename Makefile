@@ -41,6 +41,6 @@ DEMOS := $(filter-out demos/_%,$(wildcard demos/*.py))
 docs: $(DEMOS:demos/%.py=docs/_results/%/done)
 	.venv/bin/python -m sphinx --fail-on-warning --quiet docs docs/_build
 
-docs/_results/%/done: demos/%.py $(wildcard demos/_*.py) | setup
+docs/_results/%/done: demos/%.py demos/_unfitted.py | setup
 	.venv/bin/python $< --output $(@D)
 	touch $@

@@ -148,7 +148,7 @@ def test_mesh_file_reads_every_kind_of_msh(demo, tmp_path):
         forces.append(number("Force", output))
     assert np.array(forces) == pytest.approx(2 * 210e3 * 0.002)
     output = demo("mesh_file", files[0], "--contact", "lid", succeeds=False)
-    assert "5, 7 (base), 8 (top side)" in output
+    assert "'base' (7), 'top side' (8)" in output and "5, 7, 8" in output
 
 
 def test_least_squares(demo):

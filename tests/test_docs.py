@@ -1,6 +1,7 @@
 """The Python in the README and on each page of the manual runs, as one script."""
 
 import re
+import shutil
 
 import pytest
 from launch import RANKS, ROOT, run_python, run_script
@@ -14,6 +15,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
     "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.stem
 )
 def test_code_runs(page, ranks, tmp_path):
+    for file in (ROOT / "docs").glob("*.msh"):
+        shutil.copy(file, tmp_path)
     script = tmp_path / "script.py"
     script.write_text("\n".join([*BLOCK.findall(page.read_text()), "print('The end')"]))
     assert run_script(script, ranks=ranks, cwd=tmp_path).count("The end") == ranks
