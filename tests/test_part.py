@@ -3,7 +3,7 @@
 import re
 import shutil
 
-import h5py  # noqa: F401  (meshio would import it after PETSc, whose HDF5 then hides its own.)
+import h5py  # noqa: F401  (meshio would import it too late, when another HDF5 hides its own.)
 import meshio
 import numpy as np
 import pytest
