@@ -18,9 +18,7 @@ from dolfinx import mesh
 import dolfinx_contact_mg as cmg
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument(
-    "--scale", type=float, default=1.0, help="nodes, relative to the thesis's"
-)
+parser.add_argument("--scale", type=float, default=1.0, help="nodes, relative to the thesis's")
 parser.add_argument("--output", type=Path, default=Path("results"), help="folder for the results")
 args, comm, say = parser.parse_args(), MPI.COMM_WORLD, PETSc.Sys.Print
 METHODS = {
