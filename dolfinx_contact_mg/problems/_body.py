@@ -28,8 +28,8 @@ class ElasticBody:
     """The physics of a contact problem, for any of the formulations.
 
     A vector is a sequence of components, a function of x with shape (3, n), a Constant, a Function
-    or a UFL expression. Constants, Functions and functions of x are read again at each solve. Facets
-    are given by indices, or as for `MeshHierarchy.facets`: by a name or a function of x.
+    or a UFL expression. Constants, Functions and functions of x are read again at each solve.
+    Facets are given by indices, or as for `MeshHierarchy.facets`: by a name or a function of x.
 
     Args:
         hierarchy: The meshes, or one mesh. Facets belong to the finest.
@@ -144,8 +144,8 @@ class BodyOnMesh:
         refuse(
             lasting(self.mesh.comm),
             (self.mesh.geometry.x[:, 0] < -self._axis_width()).any(),
-            "In an axisymmetric body x is the radius, but the mesh has points with x < 0. Mesh only "
-            "the half with x >= 0.",
+            "In an axisymmetric body x is the radius, but the mesh has points with x < 0. Mesh "
+            "only the half with x >= 0.",
         )
 
     def _support(self, where: Where, value: Value) -> Support:

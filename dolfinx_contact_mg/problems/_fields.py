@@ -87,14 +87,15 @@ class Fields:
             refuse(
                 comm,
                 (cells & (places >= 0) & (table[places] != table[place])).any(),
-                f"The {name} has two values for some cells of {key!r}. Name groups that do not overlap.",
+                f"The {name} has two values for some cells of {key!r}. "
+                "Name groups that do not overlap.",
             )
             places[cells] = place
         refuse(
             comm,
             (places < 0).any(),
-            f"The {name} has values for {list(values)}, but some cells are in none of these groups. "
-            f"There are {hierarchy._cell_names}.",
+            f"The {name} has values for {list(values)}, but some cells are in none of these "
+            f"groups. There are {hierarchy._cell_names}.",
         )
         function.x.array[function.function_space.dofmap.list[:, 0]] = table[places]
         return function
