@@ -88,7 +88,7 @@ class Equality:
             self._is_unfitted or self._is_paired
         ):
             raise ValueError(
-                "An Equality needs a CutDomain, or two sets of facets. On one set, use a DirichletBC."
+                "An Equality needs a CutDomain, or two sets of facets. On one, use a DirichletBC."
             )
         self._where: Any = domain
         self._against: Any = against

@@ -9,7 +9,7 @@ from ..algebra._sparse import Csr, gather_entries, times
 from ._pairing import SMOOTH, Overlaps
 from ._surface import Surface
 
-# Less of a facet than this, to the power of one over the degree, is a sliver that has no dual basis.
+# Less of a facet than this, to the power of one over the degree, is too thin for a dual basis.
 _SLIVER = 1e-5
 # A node with less than this of its best neighbour's cover would extrapolate far, and is left out.
 _THINLY_COVERED = 0.15
@@ -91,7 +91,7 @@ class Mortar:
         return values[self._kept]
 
     def mean(self, values: NDArray) -> NDArray:
-        """Weigh values at the surface's nodes as the jump weighs the slave's. They may be infinite."""
+        """Weigh values at the surface's nodes as the jump does. They may be infinite."""
         with np.errstate(invalid="ignore"):
             result = times(self._means, self._everywhere(values, self._surface.nodes), self._layout)
         return np.where(np.isfinite(result), result, np.inf)
@@ -127,8 +127,8 @@ class Mortar:
         lost, all_ = total(surface.comm, [areas[~kept.any(axis=1)].sum(), areas.sum()])
         if lost > _MOST_LOST * all_:
             raise ValueError(
-                "Both surfaces of a contact or a tie are largely taken by supports, bounds or other "
-                "contacts. Leave those facets out of one of them."
+                "Both surfaces of a contact or a tie are largely taken by supports, bounds or "
+                "other contacts. Leave those facets out of one of them."
             )
         portions = areas * kept / np.maximum((areas * kept).sum(axis=1, keepdims=True), 1e-300)
         return kept[:, :, None] * np.eye(areas.shape[1]) + portions[:, :, None] * ~kept[:, None]

@@ -98,7 +98,7 @@ class NodalConstraints:
         ]
 
     def placements(self) -> tuple[NDArray, NDArray, NDArray]:
-        """Return each contact condition's dof (or -1), its sign there, and its share of the force."""
+        """Return each contact condition's dof (or -1), its sign, and its share of the force."""
         count, dim = sum(len(part.nodes) for part in self._contacts), self._fixed.shape[1]
         slots, signs, shares = np.full(self._count, -1), np.ones(self._count), np.zeros(self._count)
         slots[self._origins], signs[self._origins] = self._slots, self._signs

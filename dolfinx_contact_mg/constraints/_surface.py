@@ -186,7 +186,7 @@ class Surface(BoundaryFacets):
             np.copyto(function.x.array[k::n], whole, where=(whole != 0) | (not add))
 
     def with_vertices(self, nodal: NDArray) -> NDArray:
-        """Give the vertices of quadratic tetrahedra, which bear no force, their edges' largest value."""
+        """Give the vertices of quadratic tetrahedra, which bear no force, their edges' value."""
         if not self._by_hats:
             return nodal
         ends, result = self._hats() > 0, np.zeros(self._halo.size)

@@ -188,7 +188,9 @@ def _along(axes: Any, x: NDArray, pressure: NDArray, label: str = _PRESSURE) -> 
 
 
 def _over(axes: Any, x: NDArray, pressure: NDArray, label: str = _PRESSURE) -> None:
-    x, pressure, order = _near_load(x, pressure)
+    x, pressure, _ = _near_load(x, pressure)
+    # Look along the axis from which the surface shows the most area.
+    order = np.argsort(np.abs(np.cross(x[:, 1] - x[:, 0], x[:, 2] - x[:, 0])).sum(axis=0))
     # Where the surface folds over itself in this view, the higher pressure lies on top.
     plane, rising = np.sort(order[:2]), np.argsort(pressure.max(axis=1))
     shown = _coloured(axes, x[rising][:, :, plane], pressure[rising], "inferno")

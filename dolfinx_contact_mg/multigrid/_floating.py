@@ -67,7 +67,7 @@ class FreeMotions:
                 return
 
     def remove_drift(self, residual: NDArray) -> None:
-        """Take out a residual's rounding errors along the loose motions, unless a load acts there."""
+        """Take out a residual's rounding errors along loose motions that bear no load."""
         if np.linalg.norm(self._loose @ self._force) <= self._tolerance:
             self.remove_loose(residual)
 

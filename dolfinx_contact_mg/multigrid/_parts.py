@@ -107,7 +107,7 @@ class Term(Protocol):
         """Return how far this rank's share of `x` can follow a step, which is given at `dofs`."""
 
     def along(self, x: NDArray, steps: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-        """For steps at `dofs`, return this rank's slopes and curvatures, and if they cross a kink."""
+        """For steps at `dofs`, return this rank's slopes, curvatures and kinks crossed."""
 
     def reactions(self, x: NDArray, residual: NDArray) -> NDArray:
         """Return the forces that the term carries at `dofs`, as of the last measured residual."""

@@ -123,7 +123,7 @@ class ContactProblem(FormProblem):
 
     @property
     def slip(self) -> fem.Function:
-        """How far the body has slid along its obstacles since the last `advance`, where it touches."""
+        """How far the body has slid since the last `advance`, where it touches."""
         return self._sliding.slip
 
     @property

@@ -57,7 +57,7 @@ class CoupledConstraints:
         motions: NDArray,
         paired: Sequence[TwoSided],
     ) -> StackedConditions:
-        """Read all constraints, given the conditions of the `fitted` contacts and the `paired` surfaces.
+        """Read all constraints, given those of the `fitted` contacts and `paired` surfaces.
 
         `motions` are those of the floating bodies.
         """

@@ -94,7 +94,7 @@ class Pairs(list[Pair]):
         return TwoSided(along @ rows, np.full(len(near), -np.inf), gaps, np.zeros(len(near), int))
 
     def resultant(self, pair: Pair, multipliers: NDArray) -> NDArray:
-        """Return this rank's share of the force on the slave, given the multipliers of `as_rows`."""
+        """Return this rank's share of the force on the slave, given multipliers of `as_rows`."""
         if pair.contact:
             return -multipliers @ pair.conditions.normals
         free, width = np.flatnonzero(~self._fixed[pair.mortar.nodes]), self._fixed.shape[1]

@@ -1,4 +1,4 @@
-"""The history and the results of sliding: what slip is measured from, and shear, slip and status."""
+"""The history and the results of sliding: the accepted state, shear, slip and status."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -16,7 +16,7 @@ OPEN, SLIPPING, STUCK = 0, 1, 2
 
 
 class Grip(NamedTuple):
-    """At each node of a contact: the normal force, the shear force on the body, and if it sticks."""
+    """At each node of a contact: the normal force, the shear on the body, and if it sticks."""
 
     pressing: NDArray
     shear: NDArray
