@@ -16,9 +16,11 @@ from .multigrid._snes import MonotoneMultigrid
 from .problems._body import ElasticBody
 from .problems._contact_problem import ContactProblem
 from .problems._dual import DualProblem
+from .problems._hyperelastic import HyperelasticProblem
 from .problems._least_squares import LeastSquaresProblem
 from .problems._linear_problem import LinearProblem
 from .problems._material import Material
+from .problems._nonlinear_problem import NonlinearContactProblem
 from .problems._primal import PrimalProblem
 from .problems._unfitted import ghost_penalty, nitsche
 
@@ -31,12 +33,14 @@ __all__ = [
     "DualProblem",
     "ElasticBody",
     "Equality",
+    "HyperelasticProblem",
     "LeastSquaresProblem",
     "LinearConstraint",
     "LinearProblem",
     "Material",
     "MeshHierarchy",
     "MonotoneMultigrid",
+    "NonlinearContactProblem",
     "Plane",
     "PrimalProblem",
     "SignedDistance",

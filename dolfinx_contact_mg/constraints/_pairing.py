@@ -99,7 +99,7 @@ def _facets(surface: Surface, part: int, depth: float) -> Facets:
     samples = np.array(
         [origin + _GRID[:, : dim - 1] @ edges for origin, edges in map(surface.facet_map, sides)]
     )
-    x = np.pad(surface.positions(samples)[chosen], ((0, 0), (0, 0), (0, 3 - dim)))
+    x = np.pad(surface.deformed_positions(samples)[chosen], ((0, 0), (0, 0), (0, 3 - dim)))
     if dim == 2:
         x[:, :, 2] = depth * _GRID[:, 1]
     triangles = surface.mesh.topology.cell_name() == "tetrahedron"

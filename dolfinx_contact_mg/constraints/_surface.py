@@ -58,7 +58,7 @@ class Surface(BoundaryFacets):
     """The owned `nodes` of a space on contact facets. Its use is collective.
 
     Arrays "by facet" have the shape (facet, node of the facet, ...). `gaps` has each part's last
-    gaps at the `nodes`.
+    gaps at the `nodes`. With a `displacement`, areas and normals are those of the deformed facets.
     """
 
     def __init__(self, space: fem.FunctionSpace, parts: Sequence[ArrayLike]) -> None:
@@ -80,6 +80,7 @@ class Surface(BoundaryFacets):
         self._by_hats = self.basis.degree == 2 and mesh.topology.cell_name() == "tetrahedron"
         self.gaps = np.full((len(parts), len(self.nodes)), np.inf)
         self._weighted: dict[int, NDArray] = {}
+        self.displacement: fem.Function | None = None
         self.measure()
 
     def measure(self) -> None:
@@ -94,10 +95,10 @@ class Surface(BoundaryFacets):
             which = np.flatnonzero(self.sides == side)
             origin, edges = self.facet_map(side)
             self._samples[side] = samples = origin + points @ edges
-            tangents = jacobians(mesh, self.cells[which], samples) @ edges.T
+            tangents = self._jacobians(self.cells[which], samples) @ edges.T
             areas = np.sqrt(np.linalg.det(tangents.swapaxes(2, 3) @ tangents))
             self._measures[which] = areas * weights
-            at_nodes = jacobians(mesh, self.cells[which], self.basis.points[self.closures[side]])
+            at_nodes = self._jacobians(self.cells[which], self.basis.points[self.closures[side]])
             self.normals[which] = normal @ np.linalg.inv(at_nodes)
         self.normals /= np.linalg.norm(self.normals, axis=2, keepdims=True)
         self._integrals, self.areas = self._tested(self._measures), self._measures.sum(axis=1)
@@ -233,6 +234,25 @@ class Surface(BoundaryFacets):
     def positions(self, samples: NDArray) -> NDArray:
         maps = self._by_side(coordinate_basis(self.mesh), samples)
         return maps @ cell_points(self.mesh, self.cells)
+
+    def deformed_positions(self, samples: NDArray) -> NDArray:
+        if self.displacement is None:
+            return self.positions(samples)
+        return self.positions(samples) + self._by_side(self.basis, samples) @ self._moved(
+            self.cells
+        )
+
+    def _jacobians(self, cells: NDArray, points: NDArray) -> NDArray:
+        result = jacobians(self.mesh, cells, points)
+        if self.displacement is None:
+            return result
+        slopes = self.basis.tabulate(1, np.ascontiguousarray(points))[1:, :, :, 0]
+        return result + np.einsum("cna,bpn->cpab", self._moved(cells), slopes, optimize=True)
+
+    def _moved(self, cells: NDArray) -> NDArray:
+        assert self.displacement is not None
+        dofmap = self.displacement.function_space.dofmap
+        return self.displacement.x.array.reshape(-1, dofmap.bs)[dofmap.list[cells]]
 
     def _hats(self) -> NDArray:
         """Return the hat functions of a facet's vertices at its nodes, as (node, vertex)."""

@@ -19,6 +19,8 @@ class Report:
         factorisations: How often the finest level was factored.
         remedies: What the solver has turned to, in this solve or an earlier one, because its rate
             was poor.
+        linearisations: How many linear problems a nonlinear one took. Its `residuals` are then
+            their steps, as shares of the displacement.
         summary: The lines that end the table: the forces on the body and their sum, the peak
             pressure and the contact area.
     """
@@ -30,6 +32,7 @@ class Report:
     error: float = nan
     factorisations: int = 0
     remedies: list[str] = field(default_factory=list)
+    linearisations: int = 0
     summary: str = ""
 
     @classmethod

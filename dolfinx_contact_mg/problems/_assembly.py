@@ -106,6 +106,15 @@ class Assembler:
         inputs += map(fem.pack_constants, forms)
         return self._kept.get(self.comm, inputs, lambda: self._assemble(basis, bcs, fixed))
 
+    def lifted(self, values: NDArray) -> NDArray:
+        """Return the last matrix, without Dirichlet conditions, times values that only these set."""
+        if self._held_rows is None:
+            return np.zeros_like(values)
+        forces, held = self._held_rows.createVecs()
+        held.array[:] = values[self._held_dofs]
+        self._held_rows.multTranspose(held, forces)
+        return forces.array_r.copy()
+
     def held_forces(self, solution: NDArray) -> NDArray:
         """Return ``A u - L`` at the owned Dirichlet dofs, for the last matrix and load."""
         if self._held_rows is None:
@@ -141,7 +150,7 @@ class Assembler:
         """Give the Dirichlet dofs unit rows and columns, and keep their rows for the reactions."""
         if self._held_rows is not None:
             self._held_rows.destroy()
-        self._held_rows = None
+        self._held_rows, self._held_dofs = None, dofs
         if anywhere(self.comm, len(dofs)):
             indices = (dofs + self.spaces.layout.first).astype(PETSc.IntType)
             rows = PETSc.IS().createGeneral(indices, comm=self.comm)

@@ -1,7 +1,7 @@
 """An elastic body with its supports and loads, described without UFL."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from mpi4py import MPI
 
@@ -101,13 +101,41 @@ class BodyOnMesh:
         force = 0 if body.body_force is None else body.body_force
         self.body_force = fields.coefficient(force, "body force", degree)
         self.tractions = [self._load(*pair, "traction", degree) for pair in body.tractions]
-        for where, value in body.pressures:
-            pressure, measure = self._load(where, value, "pressure", degree, shape=())
-            self.tractions.append((-pressure * ufl.FacetNormal(mesh), measure))
+        self.pressures = [self._load(*pair, "pressure", degree, ()) for pair in body.pressures]
+        self.tractions += [(-p * ufl.FacetNormal(mesh), measure) for p, measure in self.pressures]
         self.ring: Expr | None = None
         if body.axisymmetric:
             self._check_section(body.material)
             self.ring = 2 * np.pi * ufl.SpatialCoordinate(mesh)[0]
+
+    @classmethod
+    def for_displacement(
+        cls, body: ElasticBody, degree: int | None, u: fem.Function | None
+    ) -> Self:
+        """Check the arguments of a displacement formulation, and read the body."""
+        if degree is None:
+            degree = 1 if u is None else u.ufl_element().degree
+        if degree not in (1, 2):
+            raise ValueError(f"Elements of degree {degree} are not supported. Use 1 or 2.")
+        result = cls(body, degree)
+        result.read_compressible()
+        return result
+
+    def read_compressible(self) -> None:
+        """Read the present values, and refuse an incompressible material."""
+        self.fields.update()
+        if self.material.sample()[1]:
+            raise ValueError(
+                "lmbda = inf (nu = 0.5) makes the stiffness infinite, and displacement elements "
+                "lock as it grows. Use DualProblem or LeastSquaresProblem for an incompressible "
+                "material."
+            )
+
+    def space_of(self, u: fem.Function | None) -> fem.FunctionSpace:
+        """Return the space of a user's Function if that fits, and else `space`."""
+        if u is None or u.function_space.mesh is not self.mesh:
+            return self.space
+        return u.function_space if u.ufl_element() == self.space.ufl_element() else self.space
 
     def dirichlet_conditions(self, space: fem.FunctionSpace) -> list[fem.DirichletBC]:
         """Return the supports as conditions on a space with the element of `self.space`."""

@@ -1,6 +1,6 @@
 """Contact and obstacle problems in the user's own UFL."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -24,9 +24,10 @@ from ..multigrid.levels._aggregation import orthonormal
 from ..multigrid.levels._nodal import NodalCoarsening
 from ..multigrid.methods._recipes import DISPLACEMENT, LINEAR_ROWS
 from ..multigrid.terms._projection import Conditions
-from ..spaces._entities import global_indices, layout_of, matching_nodes, node_coordinates
+from ..spaces._entities import node_coordinates
 from ._coupled_constraints import Constraint, is_paired
 from ._form_problem import FormProblem
+from ._guess import prolonged
 from ._nodal_solve import NodalSolve, smooth
 from ._pair import Pair
 from ._sliding import Grip, Sliding
@@ -95,7 +96,7 @@ class ContactProblem(FormProblem):
             meshes = hierarchy.meshes if hierarchy and not self._spaces.hierarchy else [space.mesh]
             if len(self._spaces) > 1:
                 raise ValueError("initial_guess is for one space. Give the first values in u.")
-            self._guess = _prolong(initial_guess, space, meshes, levels[: len(meshes) - 1])
+            self._guess = prolonged(initial_guess, space, meshes, levels[: len(meshes) - 1])
         self._coupled = len(self._constraints) > len(self._bounds) + len(self._contacts) + len(
             self._pairs
         ) or (bool(self._bounds) and len(self._spaces) > 1)
@@ -166,28 +167,73 @@ class ContactProblem(FormProblem):
         return term.multipliers
 
     def _solve_with_bounds(self, rigid: list[HalfSpaces]) -> None:
-        (fixed, prescribed), x = self._prescribed(), self._spaces.coordinates()
-        bounds, pairs = self._evaluate_bounds(fixed.shape), self._pairs
-        load, offset = self._assembler.load(self.bcs, fixed, prescribed)
+        fixed, prescribed = self._prescribed()
+        loading = self._assembler.load(self.bcs, fixed, prescribed)
+        solve, solution = (
+            self._constrained(rigid, fixed, prescribed),
+            self._start(self._guess, fixed, prescribed),
+        )
+        result = self._solve_nodal(solve, fixed, lambda: loading, solution)
+        self._store_nodal(rigid, fixed, result, solution, solution)
+
+    def _constrained(
+        self,
+        rigid: list[HalfSpaces],
+        fixed: NDArray,
+        prescribed: NDArray,
+        adjust: Callable[[list[HalfSpaces]], list[HalfSpaces]] = list,
+    ) -> NodalSolve:
+        """Gather the conditions of the `rigid` contacts, the pairs and the bounds."""
+        bounds, pairs, x = self._evaluate_bounds(fixed.shape), self._pairs, self._coordinates()
         contacts, roughness = rigid, self._roughness
         if pairs:
             taken = (np.isfinite(bounds[0]) | np.isfinite(bounds[1])).any(axis=1)
             taken[np.concatenate([np.empty(0, int), *(part.nodes for part in rigid)])] = True
             matrix = self._matrix_in(Frames.none(fixed.shape[1]), fixed, x)
-            pairs.read(
-                node_coordinates(self._spaces[0]), matrix, (fixed, prescribed), taken, self._ring
-            )
+            self._read_pairs(matrix, (fixed, prescribed), taken)
             pairs.tie(*bounds)
             parts, rough = pairs.conditions(self._sliding.accepted and self._sliding.accepted.u)
             contacts, roughness = rigid + parts, roughness + rough
+        contacts = adjust(contacts)
         constraints = NodalConstraints(self._comm, contacts, bounds, fixed, prescribed, x)
-        solve = NodalSolve(self._solver, constraints, contacts, roughness, self._size(x))
-        solution = self._start(self._guess, fixed, prescribed)
+        return NodalSolve(self._solver, constraints, contacts, roughness, self._size(x))
+
+    def _coordinates(self) -> NDArray:
+        return self._spaces.coordinates()
+
+    def _read_pairs(
+        self, matrix: PETSc.Mat, dirichlet: tuple[NDArray, NDArray], taken: NDArray
+    ) -> None:
+        self._pairs.read(node_coordinates(self._spaces[0]), matrix, dirichlet, taken, self._ring)
+
+    def _solve_nodal(
+        self,
+        solve: NodalSolve,
+        fixed: NDArray,
+        loading: Callable[[], tuple[NDArray, float]],
+        solution: NDArray,
+    ) -> tuple[list[Grip], NDArray]:
+        """Improve `solution` in place. `loading` gives the load, once the matrix is assembled."""
         for _ in self._choices():
-            basis, matrix, bodies = self._in_basis(constraints.frames, fixed, x)
-            grips, residual = solve.run(basis, matrix, bodies, (load, fixed, offset), solution)
-            if not constraints.reconsider(solution.reshape(fixed.shape)):
+            basis, matrix, bodies = self._in_basis(
+                solve.constraints.frames, fixed, self._coordinates()
+            )
+            load, offset = loading()
+            result = solve.run(basis, matrix, bodies, (load, fixed, offset), solution)
+            if not solve.constraints.reconsider(solution.reshape(fixed.shape)):
                 break
+        return result
+
+    def _store_nodal(
+        self,
+        rigid: list[HalfSpaces],
+        fixed: NDArray,
+        result: tuple[list[Grip], NDArray],
+        solution: NDArray,
+        unknown: NDArray,
+    ) -> None:
+        """Keep the results. The last matrix acts on `unknown`: the solution, or its last step."""
+        (grips, residual), pairs = result, self._pairs
         on_jumps = dict(
             zip(pairs.contacts, map(Pair.forces, pairs.contacts, grips[len(rigid) :]), strict=True)
         )
@@ -204,7 +250,7 @@ class ContactProblem(FormProblem):
         self._spaces.write(solution, self._functions)
         pushes += [pairs.pushes(pair, on_jumps[pair]) for pair in pairs]
         self._store_results(
-            rigid, fixed, solution, pushes, self._store_sliding(rigid, grips, solution)
+            rigid, fixed, unknown, pushes, self._store_sliding(rigid, grips, solution)
         )
 
     def _in_basis(
@@ -277,34 +323,3 @@ def _pushes(contact: HalfSpaces, grip: Grip) -> tuple[NDArray, NDArray]:
     dim = contact.normals.shape[1]
     dofs = contact.nodes[:, None] * dim + np.arange(dim)
     return dofs.ravel(), (grip.shear - grip.pressing[:, None] * contact.normals).ravel()
-
-
-def _prolong(
-    function: fem.Function,
-    space: fem.FunctionSpace,
-    meshes: Sequence[Any],
-    prolongations: Sequence[PETSc.Mat],
-) -> NDArray:
-    """Return the owned values, in `space`, of a function on one of the `meshes`."""
-    source = function.function_space
-    levels = [index for index, mesh in enumerate(meshes) if mesh is source.mesh]
-    if not levels or source.ufl_element() != space.ufl_element():
-        raise ValueError(
-            "initial_guess must have the element of the forms, on a mesh of their hierarchy."
-        )
-    # A collapsed space numbers its nodes in a way of its own.
-    plain = (
-        space if source.mesh is space.mesh else fem.functionspace(source.mesh, space.ufl_element())
-    )
-    nodes = matching_nodes(plain, source)[: plain.dofmap.index_map.size_local]
-    index_map = source.dofmap.index_map
-    owned = function.x.array.reshape(-1, source.dofmap.bs)[: index_map.size_local]
-    values = (
-        layout_of(source.mesh, index_map).fetch(owned, global_indices(index_map)[nodes]).ravel()
-    )
-    for prolongation in prolongations[levels[-1] :]:
-        coarse, fine = prolongation.createVecs()
-        coarse.array[:] = values
-        prolongation.mult(coarse, fine)
-        values = fine.array_r.copy()
-    return values

@@ -30,7 +30,8 @@ _RUNAWAY = 1e4
 class NodalSolve:
     """Solves under `constraints`, made of `contacts` with their `roughness`. Collective.
 
-    `size` is that of the body.
+    `size` is that of the body. If there is an `origin`, the matrix and the load are those of the
+    step from it.
     """
 
     solver: SnesSolver
@@ -38,6 +39,7 @@ class NodalSolve:
     contacts: Sequence[HalfSpaces]
     roughness: Sequence[Roughness]
     size: float
+    origin: NDArray | None = None
 
     def run(
         self,
@@ -61,9 +63,12 @@ class NodalSolve:
         if bodies:
             # A body may fall much farther than it deforms, which would cost digits.
             rest = self._support(comm, rhs, rough, bodies)
+        if self.origin is not None:
+            basis.from_cartesian(rest := self.origin.copy())
+        if shifted := bool(bodies) or self.origin is not None:
             offset -= float(total(comm, rhs @ rest))
             near = Box(box.limits.lower - rest, box.limits.upper - rest, fixed.shape[1])
-            if anywhere(comm, solution[~fixed.ravel()].any()):
+            if self.origin is not None or anywhere(comm, solution[~fixed.ravel()].any()):
                 solution -= rest
         runaway = _RUNAWAY * self.size if bodies else np.inf
         friction = Friction(near, rough.nodes, rough.laws(rest), runaway) if rough else None
@@ -73,7 +78,7 @@ class NodalSolve:
             residual.reshape(fixed.shape)[rough.nodes] -= friction.shear.sum(axis=1)
             shears = rough.by_contact(friction.shear, friction.stuck(solution))
             grips = [Grip(np.empty(0), *pair) for pair in shears]
-        if bodies:
+        if shifted:
             on_lower, on_upper = solution <= near.limits.lower, solution >= near.limits.upper
             solution[:] = np.select([on_lower, on_upper], box.limits[1:], solution + rest)
             box.project(solution)

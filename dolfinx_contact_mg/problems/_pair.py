@@ -36,7 +36,8 @@ class Pair:
     """Reads a `constraint` between two surfaces, and finds its results. Its use is collective.
 
     Its arrays belong to the nodes of the side that it has made the slave. `sign` is 1 if that is
-    the constraint's `where`, and else -1.
+    the constraint's `where`, and else -1. Under large deformation the surfaces have `moved` by a
+    displacement, and are paired there.
     """
 
     def __init__(
@@ -45,6 +46,7 @@ class Pair:
         self.constraint, self._width = constraint, space.dofmap.bs
         self.contact = constraint if isinstance(constraint, Contact) else None
         parts = [facets_of(meshes, side) for side in (constraint._where, constraint._against)]
+        self.moved: NDArray | None = None
         self.surface, self._kept = Surface(space, parts), Kept[Mortar]()
         refuse(
             self.surface.comm,
@@ -72,7 +74,9 @@ class Pair:
         stiffness = (diagonal * ~fixed)[surface.nodes].max(axis=1) / np.where(
             weights > 0, weights, np.inf
         )
-        self._slave = slave = self._choose(held, blocked, stiffness)
+        if self.moved is None or "mortar" not in vars(self):  # A deformed state keeps its sides.
+            self._slave = self._choose(held, blocked, stiffness)
+        slave = self._slave
         self.sign = 1.0 - 2 * slave
         self.mortar = self._kept.get(
             surface.comm,
@@ -86,6 +90,8 @@ class Pair:
         contact, mortar, dim = self.contact, self.mortar, self._width
         assert contact
         gaps, normals = mortar.gaps, mortar.normals
+        if self.moved is not None:
+            gaps = gaps + (normals * self.jump(self.moved)).sum(axis=1)
         if contact.gap is not None:
             given = self._evaluate(self._slave, contact.gap, 1, "gap")[:, 0]
             refuse(self.surface.comm, not (given > -np.inf).all(), "The gap is NaN or -inf.")
@@ -211,7 +217,11 @@ class Pair:
         sag, *lengths = total(
             self.surface.comm, [a.max(initial=0) for a in (sag, overlap, moved)], MPI.MAX
         )
-        if self.contact.gap is None and sag > _HARMFUL_SAG * max(lengths) > 0:
+        if (
+            self.contact.gap is None
+            and self.moved is None
+            and sag > _HARMFUL_SAG * max(lengths) > 0
+        ):
             warnings.warn(
                 f"Two curved surfaces meet as polygons, whose facets sag by {sag:.2g} beside an "
                 f"overlap or a displacement of {max(lengths):.2g}, so the pressure may have false "

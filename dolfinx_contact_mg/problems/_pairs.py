@@ -41,12 +41,22 @@ class Pairs(list[Pair]):
         dirichlet: tuple[NDArray, NDArray],
         taken: NDArray,
         weight: Value,
+        deformed: NDArray | None = None,
     ) -> None:
-        """Pair all surfaces, given the Cartesian `matrix`. The `taken` nodes cannot be slaves."""
+        """Pair all surfaces, given the Cartesian `matrix`. The `taken` nodes cannot be slaves.
+
+        Contacts may be paired at `deformed` positions; ties always are at `x`.
+        """
         self._fixed, self._prescribed = fixed, _ = dirichlet
         diagonal = matrix.getDiagonal().array_r.reshape(fixed.shape).copy()
         for pair in self:
-            pair.read(x, fixed, diagonal, taken, weight)
+            pair.read(
+                x if deformed is None or not pair.contact else deformed,
+                fixed,
+                diagonal,
+                taken,
+                weight,
+            )
 
     def conditions(self, accepted: NDArray | None) -> tuple[list[HalfSpaces], list[Roughness]]:
         """Return the contacts as conditions on the unknowns, and their friction."""
@@ -58,6 +68,12 @@ class Pairs(list[Pair]):
             fixed, values = self._fixed[part.nodes], self._prescribed[part.nodes]
             roughness.append(rough._replace(anchors=np.where(fixed, values, rough.anchors - shift)))
         return parts, roughness
+
+    def unknowns(self, u: NDArray) -> list[NDArray]:
+        """Return the unknowns at each contact's nodes, for the displacement `u`."""
+        jumps = [pair.jump(u) - self._shift(pair) for pair in self.contacts]
+        places = [np.searchsorted(p.mortar.nodes, p.conditions.nodes) for p in self.contacts]
+        return [jump[rows] for jump, rows in zip(jumps, places, strict=True)]
 
     def tie(self, lower: NDArray, upper: NDArray) -> None:
         """Give the ties' unknowns equal bounds."""

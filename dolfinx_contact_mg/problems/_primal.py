@@ -34,19 +34,8 @@ class PrimalProblem(WithStresses, ContactProblem):
         constraints: Sequence[Any] = (),
         **keywords: Any,
     ) -> None:
-        if degree is None:
-            degree = 1 if u is None else u.ufl_element().degree
-        if degree not in (1, 2):
-            raise ValueError(f"Elements of degree {degree} are not supported. Use 1 or 2.")
-        self._body = data = BodyOnMesh(body, degree)
-        self._read_body()
-        self._space = data.space
-        if (
-            u is not None
-            and u.function_space.mesh is data.mesh
-            and u.ufl_element() == data.space.ufl_element()
-        ):
-            self._space = u.function_space
+        self._body = data = BodyOnMesh.for_displacement(body, degree, u)
+        self._space, degree = data.space_of(u), data.space.ufl_element().degree
         ties = [Equality(where, against=against) for where, against in body.ties]
         super().__init__(
             *self.forms(),
@@ -59,7 +48,10 @@ class PrimalProblem(WithStresses, ContactProblem):
         simplices, lame = data.mesh.ufl_cell().is_simplex, data.material.lame
         self._ring = data.ring
         slope = ufl.grad(self.u) if data.ring is None else ring_gradient(self.u)
-        self._stresses = Stresses(data.mesh, lame.of_gradient(slope), lame, degree - int(simplices))
+        stress = lame.of_gradient(slope)
+        self._stresses = Stresses(
+            data.mesh, stress, lame.von_mises(stress), degree - int(simplices)
+        )
 
     def forms(self) -> tuple[ufl.Form, ufl.Form]:
         """Return the bilinear and the linear form. A subclass may add terms to them.
@@ -73,7 +65,7 @@ class PrimalProblem(WithStresses, ContactProblem):
 
     def solve(self) -> fem.Function:
         """Solve as `ContactProblem.solve` does, and compute the stresses."""
-        self._read_body()
+        self._body.read_compressible()
         if self._space.ufl_element().degree == 1 and self._body.material.locks():
             warnings.warn(
                 "Elements of degree 1 suffer from locking where nu is above 0.49: the body comes "
@@ -83,12 +75,3 @@ class PrimalProblem(WithStresses, ContactProblem):
         super().solve()
         self._stresses.update()
         return self.u
-
-    def _read_body(self) -> None:
-        self._body.fields.update()
-        if self._body.material.sample()[1]:
-            raise ValueError(
-                "lmbda = inf (nu = 0.5) makes the stiffness infinite, and displacement elements "
-                "lock as it grows. Use DualProblem or LeastSquaresProblem for an incompressible "
-                "material."
-            )

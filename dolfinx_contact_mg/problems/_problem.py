@@ -84,13 +84,19 @@ class Problem(Results):
         """Return the facets that a user means."""
         return facets_of(self._named, where)
 
-    def _half_spaces(self, coordinates: NDArray) -> list[HalfSpaces]:
+    def _half_spaces(
+        self, coordinates: NDArray, gaps: Sequence[HalfSpaces] = ()
+    ) -> list[HalfSpaces]:
+        """Measure the contacts. Those with no obstacle keep their `gaps`, if these are given."""
         if self._contacts:
             self._surface.measure()
-        return [
+        result = [
             contact._half_spaces(self._surface, part, coordinates, self._ring)
             for part, contact in enumerate(self._contacts)
         ]
+        for part, known in enumerate(gaps):
+            result[part] = known if self._contacts[part].obstacle is None else result[part]
+        return result
 
     def _warn_of_polygons(self, hierarchy: MeshHierarchy | None) -> None:
         """Warn if flat coarse facets have spoilt the pressure. Collective."""

@@ -4,21 +4,20 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from ..forms._elasticity import Lame
-
 
 class Stresses:
     """The `tensor` and `von_mises` of a stress, as discontinuous Functions. Collective."""
 
-    def __init__(self, mesh: Mesh, stress: ufl.core.expr.Expr, material: Lame, degree: int) -> None:
+    def __init__(
+        self, mesh: Mesh, stress: ufl.core.expr.Expr, von_mises: ufl.core.expr.Expr, degree: int
+    ) -> None:
         self.tensor, self.von_mises = (
             fem.Function(fem.functionspace(mesh, ("DG", degree, shape)), name=name)
             for shape, name in ((stress.ufl_shape, "stress"), ((), "von_mises"))
         )
         points = self.von_mises.function_space.element.interpolation_points
         self._expressions = [
-            fem.Expression(value, points, mesh.comm)
-            for value in (stress, material.von_mises(stress))
+            fem.Expression(value, points, mesh.comm) for value in (stress, von_mises)
         ]
 
     def update(self) -> None:

@@ -202,6 +202,7 @@ class NodalCoarsening:
     """Makes levels from `prolongations`, and by GAMG where they end. Its use is collective.
 
     The strong smoother needs the `points` at which the finest nodes lie, and their `degree`.
+    Unless it `tests_convexity`, the matrix need be definite only once it is truncated.
 
     Args:
         prolongations: PETSc matrices, from coarse to fine.
@@ -225,7 +226,7 @@ class NodalCoarsening:
         self._smoother, self._kept = smoother, Kept[NodalLevel]()
         self.basis: Basis | None = None
         self.points: NDArray | None = None
-        self.degree = 1
+        self.degree, self.tests_convexity = 1, True
 
     @cached_property
     def prolongations(self) -> list[PETSc.Mat]:
@@ -279,7 +280,8 @@ class NodalCoarsening:
             for prolongation in reversed(aggregate(source, level.matrix, transfers, prefix)):
                 level.aggregated = level.twice = True
                 level, frames = self._coarsen(level, prolongation, frames)
-        level.direct.factor(level.mask)
+        if self.tests_convexity:
+            level.direct.factor(level.mask)
         each = finest
         while self._smoother and each.below:
             each.smoother, each = self._smoother(each), each.below

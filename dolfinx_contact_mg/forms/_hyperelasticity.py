@@ -1,0 +1,39 @@
+"""Isotropic hyperelasticity. A 2D body is in plane strain, or axisymmetric."""
+
+from collections.abc import Callable
+
+import ufl
+
+from ._elasticity import Expr, Lame, ring_gradient
+
+
+def deformation_gradient(u: Expr, *, axisymmetric: bool = False) -> Expr:
+    """Return F, with three rows and columns also in 2D."""
+    slope = ring_gradient(u) if axisymmetric else ufl.grad(u)
+    if slope.ufl_shape == (2, 2):
+        slope = ufl.as_matrix([[*slope[0, :], 0], [*slope[1, :], 0], [0, 0, 0]])
+    return ufl.Identity(3) + slope
+
+
+def neo_hooke(F: Expr, material: Lame) -> Expr:
+    swelling = ufl.ln(ufl.det(F))
+    return material.mu * ((ufl.inner(F, F) - 3) / 2 - swelling) + material.lmbda / 2 * swelling**2
+
+
+def st_venant(F: Expr, material: Lame) -> Expr:
+    strain = (F.T * F - ufl.Identity(3)) / 2
+    return material.mu * ufl.inner(strain, strain) + material.lmbda / 2 * ufl.tr(strain) ** 2
+
+
+DENSITIES = {"neo_hooke": neo_hooke, "st_venant": st_venant}
+
+
+def cauchy_stress(F: Expr, density: Callable[[Expr], Expr]) -> Expr:
+    F = ufl.variable(F)
+    return ufl.diff(density(F), F) * F.T / ufl.det(F)
+
+
+def follower_force(F: Expr, pressure: Expr, normal: Expr) -> Expr:
+    """Return the force per undeformed area of a pressure on the deformed surface."""
+    turned = ufl.cofac(F) * ufl.as_vector([*normal, 0][:3])
+    return -pressure * ufl.as_vector([turned[k] for k in range(len(normal))])
