@@ -8,6 +8,7 @@ import displacement
 import friction
 import hard
 import mixed
+import nonlinear
 import reading
 import unfitted
 import unstructured
@@ -20,6 +21,7 @@ SECTIONS = {
     "single_mesh": unstructured.single_mesh,
     "friction": friction.friction,
     "bodies": bodies.bodies,
+    "nonlinear": nonlinear.nonlinear,
     "hard": hard.hard,
     "reading": reading.reading,
     "least_squares": mixed.least_squares,

@@ -71,6 +71,8 @@ if comm.rank == 0:
     )
     print(f"Vertical force half way: {vertical[args.steps // 2]:.1f}")
     print(f"Horizontal force half way: {horizontal[args.steps // 2]:.1f}")
+    changes = np.abs(np.diff(vertical) / vertical[1:])[args.steps // 5 : -args.steps // 5]
+    print(f"Largest change in a step: {100 * changes.max(initial=0):.1f} %")
     axes = Figure(figsize=(5, 3.6), layout="constrained").subplots()
     axes.plot(ways, vertical, ways, horizontal)
     axes.legend(["Vertical", "Horizontal"])

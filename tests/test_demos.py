@@ -77,6 +77,21 @@ def test_pin_in_lug(demo):
     )
 
 
+def test_crushed_ring(demo):
+    assert number("Largest difference", demo("crushed_ring", "--cells", 20)) < 10
+
+
+@pytest.mark.slow
+def test_ironing(demo):
+    """The bands hold the results of six published codes."""
+    output = demo("ironing")
+    assert 267.9 < number("Vertical force when down", output) < 332.0
+    assert 55.0 < number("Horizontal force when down", output) < 71.0
+    assert 337.4 < number("Vertical force half way", output) < 421.0
+    assert 102.1 < number("Horizontal force half way", output) < 188.8
+    assert number("Largest change in a step", output) < 5
+
+
 def test_hertz_sphere(demo):
     assert abs(number("Error against Hertz", demo("hertz_sphere", "--dofs", 15000))) < 3
 
