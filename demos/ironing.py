@@ -25,9 +25,8 @@ def grid(m, n):
     """Return cells of second order, and the coordinates of their points in the unit square."""
     first = (2 * np.arange(m)[:, None] * (2 * n + 1) + 2 * np.arange(n)).reshape(-1, 1)
     offsets = np.rint(2 * element.basix_element.points).astype(int) @ [2 * n + 1, 1]
-    return first + offsets, *np.mgrid[0 : 1 : (2 * m + 1) * 1j, 0 : 1 : (2 * n + 1) * 1j].reshape(
-        2, -1
-    )
+    lattice = np.mgrid[0 : 1 : (2 * m + 1) * 1j, 0 : 1 : (2 * n + 1) * 1j]
+    return first + offsets, *lattice.reshape(2, -1)
 
 
 (slab, s, t), (indenter, p, q) = grid(6 * args.cells, args.cells + 2), grid(args.cells, 4)
@@ -53,7 +52,8 @@ body = cmg.ElasticBody(
 )
 problem, forces = cmg.HyperelasticProblem(body, degree=2), []
 down = [(0, -depth) for depth in (0.4, 0.6, 0.8, 1.0)]
-along = [(way, -1.0) for way in np.linspace(0, args.distance, args.steps + 1)[1:]]
+ways = np.linspace(0, args.distance, args.steps + 1)
+along = [(way, -1.0) for way in ways[1:]]
 for step, grip.value in enumerate(down + along):
     problem.solve()
     problem.advance()
@@ -62,13 +62,9 @@ for step, grip.value in enumerate(down + along):
 problem.plot(args.output / "ironing_bodies.png")
 
 if comm.rank == 0:
-    (horizontal, vertical), ways = (
-        np.transpose(forces[3:]),
-        np.linspace(0, args.distance, args.steps + 1),
-    )
-    print(
-        f"Vertical force when down: {vertical[0]:.1f}\nHorizontal force when down: {abs(horizontal[0]):.1f}"
-    )
+    horizontal, vertical = np.transpose(forces[3:])
+    print(f"Vertical force when down: {vertical[0]:.1f}")
+    print(f"Horizontal force when down: {abs(horizontal[0]):.1f}")
     print(f"Vertical force half way: {vertical[args.steps // 2]:.1f}")
     print(f"Horizontal force half way: {horizontal[args.steps // 2]:.1f}")
     changes = np.abs(np.diff(vertical) / vertical[1:])[args.steps // 5 : -args.steps // 5]

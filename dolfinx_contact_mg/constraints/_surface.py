@@ -242,6 +242,18 @@ class Surface(BoundaryFacets):
             self.cells
         )
 
+    def rotations(self) -> NDArray:
+        """Return how the displacement has turned the body at each of the `nodes`."""
+        dim = self.mesh.geometry.dim
+        slopes = np.empty((*self.facet_nodes.shape, dim, dim))
+        for side, closure in enumerate(self.closures):
+            cells, points = self.cells[which := self.sides == side], self.basis.points[closure]
+            slopes[which] = self._jacobians(cells, points) @ np.linalg.inv(
+                jacobians(self.mesh, cells, points)
+            )
+        left, _, right = np.linalg.svd(self.sum(slopes))
+        return left @ right
+
     def _jacobians(self, cells: NDArray, points: NDArray) -> NDArray:
         result = jacobians(self.mesh, cells, points)
         if self.displacement is None:

@@ -48,12 +48,12 @@ def strain(u: Expr) -> Expr:
     return ufl.sym(ufl.grad(u))
 
 
-def ring_gradient(u: Expr) -> Expr:
+def ring_gradient(u: Expr, *, on_axis: bool = False) -> Expr:
     """Return an axisymmetric displacement's gradient along the radius, the axis and the hoop."""
     mesh, slope = ufl.domain.extract_unique_domain(u), ufl.grad(u)
     radius, cell = ufl.SpatialCoordinate(mesh)[0], ufl.Jacobian(mesh)[0, :]
     hoop = u[0] / radius
-    if not isinstance(u, ufl.Argument):  # A result is also read on the axis, where this is 0 / 0.
+    if on_axis:  # A result is also read there, where this is 0 / 0.
         hoop = ufl.conditional(ufl.lt(radius**2, 1e-14 * ufl.dot(cell, cell)), slope[0, 0], hoop)
     return ufl.as_matrix([[*slope[0, :], 0], [*slope[1, :], 0], [0, 0, hoop]])
 

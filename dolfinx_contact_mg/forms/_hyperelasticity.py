@@ -7,9 +7,9 @@ import ufl
 from ._elasticity import Expr, Lame, ring_gradient
 
 
-def deformation_gradient(u: Expr, *, axisymmetric: bool = False) -> Expr:
+def deformation_gradient(u: Expr, *, axisymmetric: bool = False, on_axis: bool = False) -> Expr:
     """Return F, with three rows and columns also in 2D."""
-    slope = ring_gradient(u) if axisymmetric else ufl.grad(u)
+    slope = ring_gradient(u, on_axis=on_axis) if axisymmetric else ufl.grad(u)
     if slope.ufl_shape == (2, 2):
         slope = ufl.as_matrix([[*slope[0, :], 0], [*slope[1, :], 0], [0, 0, 0]])
     return ufl.Identity(3) + slope

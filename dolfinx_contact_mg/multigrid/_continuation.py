@@ -30,7 +30,7 @@ class Path(Protocol):
     """A family of problems from the start, at the fraction 0, to the stated one at 1."""
 
     def linearised_solution(self, x: NDArray, fraction: float, accuracy: float) -> NDArray:
-        """Solve the problem linearised at `x`, to about `accuracy` of the step, or raise `Failure`."""
+        """Solve the problem linearised at `x`, to `accuracy` of the step, or raise `Failure`."""
 
     def allows(self, x: NDArray, new: NDArray) -> bool:
         """Tell whether a step keeps every cell well away from inverting."""

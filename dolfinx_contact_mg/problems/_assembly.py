@@ -107,7 +107,7 @@ class Assembler:
         return self._kept.get(self.comm, inputs, lambda: self._assemble(basis, bcs, fixed))
 
     def lifted(self, values: NDArray) -> NDArray:
-        """Return the last matrix, without Dirichlet conditions, times values that only these set."""
+        """Return the last matrix, without Dirichlet conditions, times the values these set."""
         if self._held_rows is None:
             return np.zeros_like(values)
         forces, held = self._held_rows.createVecs()

@@ -192,7 +192,7 @@ class ContactProblem(FormProblem):
             matrix = self._matrix_in(Frames.none(fixed.shape[1]), fixed, x)
             self._read_pairs(matrix, (fixed, prescribed), taken)
             pairs.tie(*bounds)
-            parts, rough = pairs.conditions(self._sliding.accepted and self._sliding.accepted.u)
+            parts, rough = pairs.conditions(self._sliding.accepted)
             contacts, roughness = rigid + parts, roughness + rough
         contacts = adjust(contacts)
         constraints = NodalConstraints(self._comm, contacts, bounds, fixed, prescribed, x)

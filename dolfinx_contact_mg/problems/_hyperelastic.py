@@ -65,6 +65,7 @@ class HyperelasticProblem(WithStresses, NonlinearContactProblem):
             **keywords,
         )
         self._ring = None if data.ring is None else data.ring + 2 * np.pi * u[0]
+        F = deformation_gradient(u, axisymmetric=body.axisymmetric, on_axis=True)
         stress, dim = cauchy_stress(F, density), 3 if body.axisymmetric else mesh.geometry.dim
         shown = ufl.as_matrix([[stress[a, b] for b in range(dim)] for a in range(dim)])
         self._stresses = Stresses(mesh, shown, lame.von_mises(stress), degree - int(simplices))

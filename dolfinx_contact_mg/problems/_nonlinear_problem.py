@@ -152,7 +152,8 @@ class NonlinearContactProblem(ContactProblem):
         for pair in self._pairs.contacts:
             if pair.contact and not (pair.contact.gap is None and pair.contact.normal is None):
                 raise ValueError(
-                    "Under large deformation a gap between bodies is measured. Leave out gap and normal."
+                    "Under large deformation a gap between bodies is measured. "
+                    "Leave out gap and normal."
                 )
         if self._contacts:
             self._surface.displacement = None

@@ -23,7 +23,7 @@ from ..constraints._surface import Surface
 from ..hierarchy._hierarchy import MeshHierarchy
 from ..hierarchy._where import facets_of
 from ..spaces._values import Value
-from ._sliding import Grip, Sliding, coefficients, states
+from ._sliding import Grip, Sliding, State, coefficients, states
 from ._touch import Touch
 
 # A side must be this many times as soft as the other for that to decide which is the slave.
@@ -105,13 +105,24 @@ class Pair:
         self.conditions = HalfSpaces(mortar.nodes[near], normals, gaps[near])
         return self.conditions
 
-    def roughness(self, accepted: NDArray | None) -> Roughness:
-        """Return the friction of a contact, whose slip starts at the displacement `accepted`."""
+    def roughness(self, accepted: State | None) -> Roughness:
+        """Return the friction of a contact, whose slip starts at the `accepted` state."""
         assert self.contact
         values = coefficients(self.surface, self._slave, self.contact, self._x)
         friction, limit = (self.mortar.at_nodes(part)[self._near] for part in values[:2])
         limits = np.multiply(limit, self.mortar.areas[self._near], out=limit, where=limit < np.inf)
-        anchors = self.jump(np.zeros(self._fixed.shape) if accepted is None else accepted)
+        before = accepted.u if accepted else np.zeros(self._fixed.shape)
+        anchors = self.jump(before)
+        if self.moved is not None:
+            # The points that are paired now lay this far apart then, along the surface as it was.
+            undeformed = self._x[: len(before), : self._width] - self.moved
+            self._rotations = turn = self.surface.rotations()
+            if accepted:
+                turn = turn @ accepted.rotations[self.surface].swapaxes(1, 2)
+            apart = np.einsum(
+                "nab,nb->na", self.mortar.at_nodes(turn), self.jump(undeformed + before)
+            )
+            anchors = apart - self.jump(undeformed)
         self._roughness = Roughness(friction, limits, anchors[self._near])
         return self._roughness
 
@@ -168,6 +179,8 @@ class Pair:
             [closed_area(surface, nodal), around, areas @ loaded, loaded.sum(), (~loaded).sum()],
         )
         self._warn_of_sag(loaded, u)
+        if self.moved is not None and sliding.solved:
+            sliding.solved.rotations[surface] = self._rotations
         left = surface.spread(np.where(cover > 0, left, np.inf)).ravel()
         if not counts[1] or surface.basis.degree == 1:
             area = area * min(covered / (around or 1.0), 1.0) if counts[1] else covered

@@ -18,6 +18,7 @@ from ..multigrid._frames import Frames
 from ..multigrid._jumps import JumpBasis
 from ..spaces._values import Value
 from ._pair import Pair
+from ._sliding import State
 
 
 class Pairs(list[Pair]):
@@ -58,7 +59,7 @@ class Pairs(list[Pair]):
                 weight,
             )
 
-    def conditions(self, accepted: NDArray | None) -> tuple[list[HalfSpaces], list[Roughness]]:
+    def conditions(self, accepted: State | None) -> tuple[list[HalfSpaces], list[Roughness]]:
         """Return the contacts as conditions on the unknowns, and their friction."""
         parts, roughness = [], []
         for pair in self.contacts:

@@ -47,7 +47,7 @@ class PrimalProblem(WithStresses, ContactProblem):
         )
         simplices, lame = data.mesh.ufl_cell().is_simplex, data.material.lame
         self._ring = data.ring
-        slope = ufl.grad(self.u) if data.ring is None else ring_gradient(self.u)
+        slope = ufl.grad(self.u) if data.ring is None else ring_gradient(self.u, on_axis=True)
         stress = lame.of_gradient(slope)
         self._stresses = Stresses(
             data.mesh, stress, lame.von_mises(stress), degree - int(simplices)

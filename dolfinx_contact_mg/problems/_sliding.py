@@ -24,10 +24,14 @@ class Grip(NamedTuple):
 
 
 class State(NamedTuple):
-    """The displacement at the owned nodes, and each obstacle's motion at the surface's."""
+    """The displacement at the owned nodes, and each obstacle's motion at the surface's.
+
+    Under large deformation, `rotations` has those of the surfaces of each pair.
+    """
 
     u: NDArray
     motions: list[NDArray]
+    rotations: dict[Surface, NDArray]
 
 
 class Sliding:
@@ -62,7 +66,7 @@ class Sliding:
 
     def begin(self, u: NDArray) -> None:
         """Note a new solution, with a row for each owned node, and clear the results."""
-        self.solved = State(u, self._motions)
+        self.solved = State(u, self._motions, {})
         for function in (self.shear, self.slip, self.status):
             function.x.array[:] = 0.0
 

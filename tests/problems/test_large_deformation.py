@@ -143,7 +143,7 @@ def test_the_linearisations_hardly_grow_with_the_mesh():
 @parallel
 def test_turning_the_model_turns_the_answer():
     plain, turned = (
-        solved(under_a_ball("triangle", 2, 0.3, turned=t)).force for t in (False, True)
+        solved(under_a_ball("quadrilateral", 2, 0.3, turned=t)).force for t in (False, True)
     )
     assert turned == pytest.approx(rotation(2) @ plain, abs=1e-6 * abs(plain[1]))
 
@@ -177,7 +177,7 @@ def test_a_rigid_turn_of_two_bodies_is_no_slip():
     turn = np.eye(2)
     grips = [
         ("ymin", lambda x: turn @ x[:2] - x[:2]),
-        ("ymax", lambda x: turn @ (x[:2] + [[0.03], [-0.1]]) - x[:2]),
+        ("ymax", lambda x: turn @ (x[:2] + np.array([[0.03], [-0.1]])) - x[:2]),
     ]
     contact = cmg.Contact(sides[1], against=sides[0], friction=0.3)
     problem = solved(
