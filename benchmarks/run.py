@@ -3,7 +3,9 @@
 import argparse
 from pathlib import Path
 
+import bodies
 import displacement
+import friction
 import hard
 import mixed
 import reading
@@ -16,6 +18,8 @@ SECTIONS = {
     "ranks": displacement.ranks,
     "start_up": displacement.start_up,
     "single_mesh": unstructured.single_mesh,
+    "friction": friction.friction,
+    "bodies": bodies.bodies,
     "hard": hard.hard,
     "reading": reading.reading,
     "least_squares": mixed.least_squares,

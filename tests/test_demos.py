@@ -49,6 +49,34 @@ def test_hertz(demo, tmp_path):
     assert (tmp_path / "results/hertz.bp").exists()
 
 
+def test_partial_slip(demo):
+    output = demo("partial_slip")
+    assert number("Stick zone over the contact", output) == pytest.approx(
+        number("Cattaneo", output), abs=0.05
+    )
+
+
+def test_fretting(demo):
+    output = demo("fretting", "--refinements", 2, "--steps", 3)
+    # A loop lies within the rectangle of its largest force and its travel.
+    assert 0.3 < number("Largest shear over load", output) < 0.5
+    assert 0 < number("Loss in a cycle", output) < 4 * 0.014 * 1300
+
+
+def test_two_cylinders(demo):
+    assert abs(number("Error against Hertz", demo("two_cylinders", "--refinements", 2))) < 1
+
+
+def test_press_fit(demo):
+    assert abs(number("Error against Lame", demo("press_fit"))) < 1
+
+
+def test_pin_in_lug(demo):
+    assert number("Reaction over load", demo("pin_in_lug", "--refinements", 0)) == pytest.approx(
+        1, abs=2e-3
+    )
+
+
 def test_hertz_sphere(demo):
     assert abs(number("Error against Hertz", demo("hertz_sphere", "--dofs", 15000))) < 3
 

@@ -45,6 +45,7 @@ class NodalLevel(Level):
     operator: Operator
     points: NDArray | None = None
     degree = 1
+    _curvature: tuple[NDArray, NDArray] | None = None
 
     def __init__(self, matrix: SymmetricMatrix, magnitudes: NDArray) -> None:
         super().__init__(matrix.dofs)
@@ -53,10 +54,17 @@ class NodalLevel(Level):
         self.definite, self.void = smoother.definite, np.flatnonzero(magnitudes == 0)
         self.mask = np.zeros(matrix.halo.size * matrix.block_size, bool)
 
-    def coarsen(self, prolongation: PETSc.Mat, frames: Frames) -> tuple["NodalLevel", Frames]:
-        """Make the level below, and return it with the frames that it has copied."""
+    def coarsen(
+        self, prolongation: PETSc.Mat, frames: Frames, *, nodal: bool = True
+    ) -> tuple["NodalLevel", Frames]:
+        """Make the level below, and return it with the frames that it has copied.
+
+        Unless the unknowns here are `nodal` values, their bounds and frames mean nothing there.
+        """
         halo, n = self.matrix.halo, self.matrix.block_size
         self.transfer = transfer = NodalTransfer.from_petsc(prolongation, halo, n)
+        if not nodal:
+            transfer.interpolates = False
         frames = transfer.rotate(frames)
         matrix = transfer.galerkin(self.matrix.rows)
         self.below = NodalLevel(matrix, transfer.restrict_magnitudes(self.magnitudes))
@@ -112,6 +120,47 @@ class NodalLevel(Level):
                 yield restore
             finally:
                 restore()
+
+    @contextmanager
+    def curved(self, nodes: NDArray, blocks: NDArray) -> Iterator[None]:
+        """Add `blocks` to the diagonal at some sorted nodes, for the linear corrections.
+
+        The coarser levels keep them until the next call. This one needs them only to solve or to
+        smooth on, and gets back its exact values.
+        """
+        n, rows = self.matrix.block_size, self.matrix.rows
+        free = (~self.mask[: self.matrix.dofs] & (self.magnitudes > 0)).reshape(-1, n)[nodes]
+        blocks = blocks * (free[:, :, None] & free[:, None, :])
+        nodes, blocks = nodes[used := blocks.any(axis=(1, 2))], blocks[used]
+        self._replace_curvature(nodes, blocks)
+        if not ((self.accelerated or self.is_direct) and self._curvature):
+            yield
+            return
+        diagonal = rows.starts[nodes + 1] - 1
+        values = rows.values[diagonal]
+        try:
+            rows.values[diagonal] += blocks
+            self._refresh(nodes.astype(np.uint32))
+            yield
+        finally:
+            rows.values[diagonal] = values
+            self._refresh(nodes.astype(np.uint32))
+
+    def straighten(self) -> None:
+        if self._curvature:
+            self._replace_curvature(*(part[:0] for part in self._curvature))
+
+    def _replace_curvature(self, nodes: NDArray, blocks: NDArray) -> None:
+        old = self._curvature
+        self._curvature = (nodes, blocks) if anywhere(self.matrix.comm, len(nodes)) else None
+        if self.below and (old or self._curvature):
+            old_nodes, old_blocks = old or (nodes[:0], blocks[:0])
+            both = np.union1d(nodes, old_nodes).astype(np.uint32)
+            change = np.zeros((len(both), *blocks.shape[1:]))
+            change[np.searchsorted(both, nodes)] = blocks
+            change[np.searchsorted(both, old_nodes)] -= old_blocks
+            starts = _galerkin.row_starts(both, self.matrix.halo.size)
+            self._pass_down(self.matrix.rows._replace(starts=starts, columns=both, values=change))
 
     def strengthen(self) -> bool:
         level, points, found = self, self.points, False
@@ -202,6 +251,13 @@ class NodalCoarsening:
         self.release()
         self.given, self.prolongations = [], []
 
+    def _coarsen(
+        self, level: NodalLevel, prolongation: PETSc.Mat, frames: Frames
+    ) -> tuple[NodalLevel, Frames]:
+        if not (self.basis and self.basis.cartesian and "operator" in vars(level)):
+            return level.coarsen(prolongation, frames)
+        return level.coarsen(self.basis.transform_prolongation(prolongation), frames, nodal=False)
+
     @logged("MMGSetUp")
     def _build(self, matrix: PETSc.Mat, frames: Frames, prefix: str) -> NodalLevel:
         operator, comm = Operator(matrix), communicator(matrix)
@@ -210,16 +266,19 @@ class NodalCoarsening:
         finest.diagonal, transfers = operator.diagonal, []
         finest.points, finest.degree = self.points, self.degree
         refuse(comm, not finest.definite, INDEFINITE)
+        cartesian = self.basis and self.basis.cartesian
         for prolongation in reversed(self.prolongations):
-            fine, (level, frames) = level, level.coarsen(prolongation, frames)
+            fine, (level, frames) = level, self._coarsen(level, prolongation, frames)
             fine.prolongation = prolongation
             transfers.append(fine.transfer)
         limit = max(_DIRECT_NONZEROS, _DIRECT_SHARE * finest.matrix.count_nonzeros())
         limit = max(limit, _SELDOM_NONZEROS * self._seldom_changes)
         if not (transfers or self._seldom_changes) or level.matrix.count_nonzeros() > limit:
-            for prolongation in reversed(aggregate(matrix, level.matrix, transfers, prefix)):
+            source = cartesian if cartesian and not transfers else matrix
+            frames = frames if source is cartesian else Frames.none(level.matrix.block_size)
+            for prolongation in reversed(aggregate(source, level.matrix, transfers, prefix)):
                 level.aggregated = level.twice = True
-                level = level.coarsen(prolongation, Frames.none(level.matrix.block_size))[0]
+                level, frames = self._coarsen(level, prolongation, frames)
         level.direct.factor(level.mask)
         each = finest
         while self._smoother and each.below:
