@@ -14,8 +14,9 @@ from ..kernels._segments import Moments, integrate
 from ..spaces._geometry import tabulate
 from ._surface import Surface
 
-# Two facets face each other if the product of their outward normals is below this.
-_FACING = -0.3
+# Two facets face each other if the product of their outward normals is below the first of these.
+# They count fully from the second on: a jump in between would keep sliding bodies from settling.
+_FACING, _FULLY_FACING = -0.3, -0.8
 # A facet at a larger angle to the mean normal ends in a true corner, and stands for no curve.
 SMOOTH = np.cos(np.radians(20))
 _GRID = np.array(list(product([0, 0.5, 1], repeat=2)))
@@ -86,7 +87,9 @@ class Overlaps:
         axes = np.stack([first, np.cross(mine.normals, first), mine.normals], axis=1)
         both, bases = list(zip(mine, others, strict=True)), (lagrange @ self.bernstein, lagrange)
         weights = weight[self.facets] @ lagrange.T / depth
-        integrate(pairs, both[0], both[1], axes, bases, weights, rule, self.moments)
+        cosines = (mine.normals[pairs[:, 0]] * others.normals[pairs[:, 1]]).sum(axis=1)
+        shares = np.minimum((cosines - _FACING) / (_FULLY_FACING - _FACING), 1.0) ** 2
+        integrate(pairs, shares, both[0], both[1], axes, bases, weights, rule, self.moments)
 
 
 def _facets(surface: Surface, part: int, depth: float) -> Facets:

@@ -26,6 +26,7 @@ class Moments(NamedTuple):
 @kernel
 def integrate(
     pairs: NDArray,
+    shares: NDArray,
     shapes: tuple[NDArray, NDArray],
     outlines: tuple[NDArray, NDArray],
     axes: NDArray,
@@ -34,7 +35,7 @@ def integrate(
     rule: tuple[NDArray, NDArray],
     out: Moments,
 ) -> None:
-    """Add the moments of `pairs` of a slave and a master facet. Each tuple has the slave's first.
+    """Add `shares` of the moments of `pairs` of facets. Each tuple has the slave's first.
 
     Both are seen along the last of the slave's `axes`, and the master's outline is clipped to the
     slave's. `weights` is a polynomial factor on each slave facet, and `rule` one for triangles.
@@ -72,7 +73,7 @@ def integrate(
                             values[side, a] += powers[side, k] * bases[side][k, a]
                 for k in range(9):
                     weight += powers[0, k] * weights[s, k]
-                weight *= rule[1][q] * abs(x1 * y2 - x2 * y1) / normal[0]
+                weight *= shares[pair] * rule[1][q] * abs(x1 * y2 - x2 * y1) / normal[0]
                 for a in range(count):
                     out.gaps[s, a] += weight * values[0, a] * (heights[1] - heights[0]) * normal[0]
                     for b in range(count):
