@@ -4,6 +4,7 @@ from itertools import permutations, product
 
 import basix
 import numpy as np
+import reference
 from cases import dimension, from_arrays
 from dolfinx import mesh
 
@@ -52,3 +53,18 @@ class Assembly:
         return facets[
             np.isin(links.array[links.offsets[facets]], self.hierarchy.cell_tags.find(body))
         ]
+
+
+def solved(body, **keywords):
+    problem = cmg.PrimalProblem(body, **keywords)
+    problem.solve()
+    return problem
+
+
+def on(function, facets):
+    """Return the points and the values of a Function on some facets."""
+    nodes, x = (
+        reference.nodes_on(function.function_space, facets),
+        reference.points(function.function_space),
+    )
+    return x[nodes], reference.values(function).reshape(len(x), -1)[nodes].squeeze()

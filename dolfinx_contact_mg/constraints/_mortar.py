@@ -12,7 +12,8 @@ from ._surface import Surface
 # Less of a facet than this, to the power of one over the degree, is too thin for a dual basis.
 _SLIVER = 1e-5
 # A node with less than this of its best neighbour's cover would extrapolate far, and is left out.
-_THINLY_COVERED = 0.15
+# One that was in use before needs less, or it might come and go for ever as the bodies move.
+_THINLY_COVERED, _STILL_COVERED = 0.15, 0.04
 _MOST_LOST = 0.1
 
 
@@ -22,7 +23,8 @@ class Mortar:
     It is a weighted mean of the slave's values less those of the part `master`. Each of the nodes
     has a normal, a gap, an area, and the `sag` of the flat facets around it. Nodes that
     are `blocked` (a mask of the surface's), or whose normal is a `fixed` direction, give their
-    share to their neighbours. `touched` marks the surface's nodes that take part.
+    share to their neighbours. `touched` marks the surface's nodes that take part. The nodes in use
+    `before` the surfaces moved are kept if they can be.
     """
 
     def __init__(
@@ -33,8 +35,12 @@ class Mortar:
         weight: NDArray,
         blocked: NDArray,
         fixed: NDArray | None,
+        before: NDArray,
     ) -> None:
         self._surface, self._layout = surface, surface.layout
+        self._least_cover = np.where(
+            np.isin(surface.nodes, before), _STILL_COVERED, _THINLY_COVERED
+        )
         overlaps = Overlaps(surface, slave, master, surface.spread(weight))
         self._facets, (mass, gaps, mixed) = overlaps.facets, overlaps.moments
         whole = surface.areas[self._facets] * surface.spread(weight)[self._facets].mean(axis=1)
@@ -116,13 +122,8 @@ class Mortar:
             self._facets
         ]
         partly = used & (areas.sum(axis=1) < 0.99 * whole)
-        thin = (
-            self._sum(
-                used[:, None]
-                & ~(partly[:, None] & (cover < _THINLY_COVERED * cover.max(axis=1, keepdims=True)))
-            )
-            == 0
-        )
+        least = surface.spread(self._least_cover)[self._facets] * cover.max(axis=1, keepdims=True)
+        thin = self._sum(used[:, None] & ~(partly[:, None] & (cover < least))) == 0
         kept = ~surface.spread(blocked | thin)[self._facets] & used[:, None]
         lost, all_ = total(surface.comm, [areas[~kept.any(axis=1)].sum(), areas.sum()])
         if lost > _MOST_LOST * all_:

@@ -59,16 +59,16 @@ def ring_gradient(u: Expr, *, on_axis: bool = False) -> Expr:
 
 
 def displacement_forms(
-    u: Expr, v: Expr, material: Lame, loads: Loads, ring: Expr | None = None
+    u: Expr, v: Expr, material: Lame, loads: Loads, ring: Expr | None, dx: ufl.Measure
 ) -> tuple[ufl.Form, ufl.Form]:
     """Return the stiffness, and the work of the `loads`, each a force density with its measure.
 
     An axisymmetric body has the length of its circles as `ring`.
     """
     if ring is None:
-        return ufl.inner(material.stress(u), strain(v)) * ufl.dx, work(v, loads)
+        return ufl.inner(material.stress(u), strain(v)) * dx, work(v, loads)
     density = ufl.inner(material.of_gradient(ring_gradient(u)), ring_gradient(v))
-    return density * ring * ufl.dx, work(ring * v, loads)
+    return density * ring * dx, work(ring * v, loads)
 
 
 def work(v: Expr, loads: Loads) -> ufl.Form:

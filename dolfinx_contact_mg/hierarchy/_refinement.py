@@ -55,13 +55,13 @@ class Refinement:
         self, coarse: fem.FunctionSpace, fine: fem.FunctionSpace
     ) -> scipy.sparse.csr_array:
         """Return the owned rows of the prolongation between Lagrange nodes. Collective."""
-        basis, dim = fine.element.basix_element, self.fine.topology.dim
+        basis, dim = coarse.element.basix_element, self.fine.topology.dim
         cells, places = one_cell_per_node(fine.dofmap.list, fine.dofmap.index_map.size_local)
         # Nodes of degree 1 and 2 lie at quarters of the parent, so a small table holds all weights.
         lattice = np.array(list(product(range(5), repeat=dim))) / 4
         table = np.round(tabulate(basis, lattice), 12)
-        keys = self.in_parent(cells, basis.points, places) @ (4 * 5.0 ** np.arange(dim)[::-1])
-        keys = np.rint(keys).astype(np.intp)
+        points = self.in_parent(cells, fine.element.basix_element.points, places)
+        keys = np.rint(points @ (4 * 5.0 ** np.arange(dim)[::-1])).astype(np.intp)
         nonzero = table != 0
         starts = np.concatenate([[0], np.cumsum(nonzero.sum(axis=1)[keys])])
         nodes = self.from_parents(
@@ -91,6 +91,18 @@ class Refinement:
             (slopes @ offsets).swapaxes(1, 2), (values[:, None] @ offsets).swapaxes(1, 2)
         )
         return values - (steps * slopes).sum(axis=1)
+
+
+def from_degree_one(space: fem.FunctionSpace) -> tuple[scipy.sparse.csr_array, int]:
+    """Return the prolongation into a `space` from degree 1 on its own mesh. Collective.
+
+    It comes as its owned rows, and the number of its owned columns.
+    """
+    mesh, linear = space.mesh, fem.functionspace(space.mesh, ("Lagrange", 1))
+    cells = global_indices(mesh.topology.index_map(mesh.topology.dim))
+    corners = (2 * basix.geometry(mesh.basix_cell())).astype(np.int8)
+    same = Refinement(mesh, mesh, cells, np.broadcast_to(corners, (len(cells), *corners.shape)))
+    return same.interpolation(linear, space), linear.dofmap.index_map.size_local
 
 
 def refine(mesh: dmesh.Mesh, cells: NDArray | None) -> Refinement:

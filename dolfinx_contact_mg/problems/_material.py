@@ -75,7 +75,10 @@ class Material:
 
 
 class MaterialOnMesh:
-    """A material's parameters as UFL, in `lame`. Its use is collective."""
+    """A material's parameters as UFL, in `lame`. Its use is collective.
+
+    It `is_cellwise` if they are constant on each cell.
+    """
 
     def __init__(self, material: Material, hierarchy: MeshHierarchy, fields: Fields) -> None:
         self._mesh = mesh = hierarchy.mesh
@@ -95,11 +98,14 @@ class MaterialOnMesh:
             bind(material.mu, "mu"), bind(material.lmbda, "lmbda"), material.plane_stress
         )
         midpoint = basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
-        self._samples = fem.Expression(ufl.as_vector(self.lame[:2]), midpoint, mesh.comm)
-        self._uniform = not ufl.algorithms.extract_coefficients(
-            self._samples.ufl_expression
-        ) and not (
-            ufl.algorithms.extract_type(self._samples.ufl_expression, ufl.classes.GeometricQuantity)
+        both = ufl.as_vector(self.lame[:2])
+        self._samples = fem.Expression(both, midpoint, mesh.comm)
+        functions = ufl.algorithms.extract_coefficients(both)
+        placed = ufl.algorithms.extract_type(both, ufl.classes.GeometricQuantity)
+        self._uniform = not (functions or placed)
+        self.is_cellwise = not placed and all(
+            e.embedded_superdegree == 0 and not e.is_quadrature
+            for e in (f.ufl_element() for f in functions)
         )
 
     def sample(self) -> tuple[NDArray, bool]:

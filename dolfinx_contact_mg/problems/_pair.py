@@ -47,6 +47,7 @@ class Pair:
         self.contact = constraint if isinstance(constraint, Contact) else None
         parts = [facets_of(meshes, side) for side in (constraint._where, constraint._against)]
         self.moved: NDArray | None = None
+        self.mortar: Mortar
         self.surface, self._kept = Surface(space, parts), Kept[Mortar]()
         refuse(
             self.surface.comm,
@@ -74,14 +75,17 @@ class Pair:
         stiffness = (diagonal * ~fixed)[surface.nodes].max(axis=1) / np.where(
             weights > 0, weights, np.inf
         )
-        if self.moved is None or "mortar" not in vars(self):  # A deformed state keeps its sides.
+        before = np.empty(0, int)
+        if self.moved is None or "mortar" not in vars(self):
             self._slave = self._choose(held, blocked, stiffness)
-        slave = self._slave
+        else:  # A deformed state keeps its sides.
+            before = self.mortar.nodes
+        slave, fixed_parts = self._slave, own if contact else None
         self.sign = 1.0 - 2 * slave
         self.mortar = self._kept.get(
             surface.comm,
             [x[surface.nodes], weights, blocked, own, slave],
-            lambda: Mortar(surface, slave, 1 - slave, weights, blocked, own if contact else None),
+            lambda: Mortar(surface, slave, 1 - slave, weights, blocked, fixed_parts, before),
         )
         taken[surface.nodes[self.mortar.touched]] = True
 

@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from ..constraints._linear import Equality
 from ..forms._elasticity import displacement_forms, ring_gradient
+from ..spaces._geometry import is_affine
 from ._body import BodyOnMesh, ElasticBody
 from ._contact_problem import ContactProblem
 from ._stresses import Stresses, WithStresses
@@ -61,7 +62,11 @@ class PrimalProblem(WithStresses, ContactProblem):
         data = self._body
         u, v = ufl.TrialFunction(self._space), ufl.TestFunction(self._space)
         loads = [(data.body_force, ufl.dx), *data.tractions]
-        return displacement_forms(u, v, data.material.lame, loads, data.ring)
+        dx, boxes = ufl.dx, not data.mesh.ufl_cell().is_simplex
+        if boxes and data.ring is None and data.material.is_cellwise and is_affine(data.mesh):
+            # This rule is exact there. UFL allows for distorted cells, at three times the cost.
+            dx = dx(degree=2 * self._space.ufl_element().degree)
+        return displacement_forms(u, v, data.material.lame, loads, data.ring, dx)
 
     def solve(self) -> fem.Function:
         """Solve as `ContactProblem.solve` does, and compute the stresses."""

@@ -16,8 +16,9 @@ from ..algebra._petsc import from_nodal
 from ..algebra._sparse import Csr
 from ..cut._submesh import Submesh
 from ..hierarchy._hierarchy import MeshHierarchy
+from ..hierarchy._refinement import from_degree_one
 from ..spaces._bodies import join_bodies, label_bodies
-from ..spaces._entities import layout_of, marked, node_coordinates
+from ..spaces._entities import lagrange_degree, layout_of, marked, node_coordinates
 
 
 class Spaces(list[fem.FunctionSpace]):
@@ -62,7 +63,11 @@ class Spaces(list[fem.FunctionSpace]):
 
     def prolongations(self, hierarchy: MeshHierarchy | None) -> list[PETSc.Mat]:
         if hierarchy is None or len(self) == 1:
-            return hierarchy.prolongations(self[0]) if hierarchy else []
+            result = hierarchy.prolongations(self[0]) if hierarchy else []
+            if result or len(self) > 1 or self.hierarchy or lagrange_degree(self[0]) == 1:
+                return result
+            # Aggregation is poor on quadratic nodes. Coarser meshes serve as well as this level.
+            return [from_nodal(self.comm, *from_degree_one(self[0]), self.width)]
         result = []
         for level in zip(*map(hierarchy._nodal_prolongations, self), strict=True):
             repeats = [V.dofmap.bs // self.width for V in self]

@@ -5,7 +5,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from ..algebra._parallel import lasting, total
+from ..algebra._parallel import anywhere, lasting, total
 
 
 def coordinate_basis(mesh: Mesh) -> basix.finite_element.FiniteElement:
@@ -34,6 +34,18 @@ def jacobians(mesh: Mesh, cells: NDArray | slice, points: NDArray) -> NDArray:
     slopes = coordinate_basis(mesh).tabulate(1, np.ascontiguousarray(points))[1:, :, :, 0]
     nodes = cell_points(mesh, cells)
     return np.einsum("cna,bpn->cpab", nodes - nodes[:, :1], slopes, optimize=True)
+
+
+def is_affine(mesh: Mesh) -> bool:
+    """Tell whether every cell is the reference cell under a linear map and a shift. Collective."""
+    nodes, dim = cell_points(mesh, slice(None)), mesh.topology.dim
+    points = coordinate_basis(mesh).points
+    ends = (points[:, None] == np.eye(dim)).all(axis=2).argmax(axis=0)
+    offsets = nodes - nodes[:, :1]
+    misses = np.abs(offsets - points @ offsets[:, ends]).max(axis=(1, 2))
+    return not anywhere(
+        lasting(mesh.comm), (misses > 1e-10 * np.abs(offsets).max(axis=(1, 2))).any()
+    )
 
 
 def facet_planes(mesh: Mesh) -> tuple[NDArray, NDArray]:

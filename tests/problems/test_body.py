@@ -128,3 +128,15 @@ def test_refusals():
         cmg.PrimalProblem(
             cmg.ElasticBody(hierarchy, cmg.Material(1, 1), displacements=[([], (0, 0))])
         )
+
+
+@pytest.mark.parallel(cell="hexahedron", shape="sheared")
+@pytest.mark.parametrize("shape", ["sheared", "warped"])
+@pytest.mark.parametrize(("cell", "degree"), [("quadrilateral", 2), ("hexahedron", 1)])
+def test_the_stiffness_of_boxes_is_that_of_ufls_own_rule(cell, degree, shape):
+    domain = box(cell, 3)[0]
+    x = domain.geometry.x[:, : dimension(cell)]
+    x[:] = warp(x) if shape == "warped" else x + 0.3 * x[:, ::-1]
+    problem = cmg.PrimalProblem(cmg.ElasticBody(domain, cmg.Material(1.0, 1.5)), degree=degree)
+    ours, plain = map(reference.matrix_of, (problem.forms()[0], elasticity(domain, degree)[1]))
+    assert abs(ours - plain).max() < 1e-12 * abs(plain).max()

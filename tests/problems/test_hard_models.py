@@ -154,3 +154,15 @@ def test_a_cut_ring_thinner_than_a_coarse_cell(kind):
     assert np.count_nonzero(np.abs(left) > 1e-4 * np.abs(b).max()) < 40 * (kind != "linear") + 1
     assert left[1::2].sum() == pytest.approx(problem.force[1], rel=1e-5, abs=1e-6 * b.sum())
     assert problem.report.cycles <= 30
+
+
+@parallel
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron"])
+def test_one_quadratic_mesh_needs_no_remedy(cell):
+    cells = (7, 7, 7) if cell == "tetrahedron" else (40, 40)
+    model = Model(cell=cell, cells=cells, refinements=0, degree=2, levels="algebraic", turned=True)
+    problem = model.problem()
+    problem.solve()
+    assert model.check(problem) < 1e-5
+    assert problem.report.cycles <= 15 and not problem.report.remedies
