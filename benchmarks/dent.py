@@ -22,10 +22,10 @@ def box(dim, cells=None):
 class Dent:
     """The forms and conditions, on the finest mesh of a hierarchy."""
 
-    def __init__(self, hierarchy):
+    def __init__(self, hierarchy, degree=1):
         self.hierarchy, domain = hierarchy, hierarchy.mesh
         self.dim = dim = domain.topology.dim
-        self.V = fem.functionspace(domain, ("Lagrange", 1, (dim,)))
+        self.V = fem.functionspace(domain, ("Lagrange", degree, (dim,)))
         u, v = ufl.TrialFunction(self.V), ufl.TestFunction(self.V)
         strains = ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v)))
         self.a = (2 * strains + 1.5 * ufl.div(u) * ufl.div(v)) * ufl.dx

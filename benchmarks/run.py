@@ -9,16 +9,19 @@ import friction
 import hard
 import mixed
 import nonlinear
+import programs
 import reading
 import unfitted
 import unstructured
 
 SECTIONS = {
+    "programs": programs.programs,
     "peers": displacement.peers,
     "scaling": displacement.scaling,
     "ranks": displacement.ranks,
     "start_up": displacement.start_up,
     "single_mesh": unstructured.single_mesh,
+    "quadratic": unstructured.quadratic,
     "friction": friction.friction,
     "bodies": bodies.bodies,
     "nonlinear": nonlinear.nonlinear,

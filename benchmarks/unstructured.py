@@ -4,6 +4,7 @@ from functools import partial
 
 from measure import COMM, fastest, table
 
+import numpy as np
 import solvers
 from dent import Dent, System
 
@@ -44,4 +45,29 @@ def single_mesh(_):
         "One mesh from gmsh",
         ["", "Dofs", "Cycles", "Ours, s", "CG steps", "GAMG, s", "Ratio"],
         rows,
+    )
+
+
+def quadratic(_):
+    """Quadratic tetrahedra, from the forms to the pressure. GAMG's time includes assembly too."""
+
+    def ours(dent):
+        (problem := dent.problem()).solve()
+        return problem.force[-1], problem.report.cycles
+
+    def linear(dent):
+        (system := System(dent)).attach_rigid_modes()
+        y, steps = solvers.linear(system)
+        system.check(y, contact=False)
+        return steps
+
+    ours(Dent(cmg.MeshHierarchy([gmsh_box(3, 1 / 6)]), 2))
+    dent = Dent(cmg.MeshHierarchy([gmsh_box(3, 1 / 22)]), 2)
+    runs = fastest({task: partial(task, dent) for task in (ours, linear)}, 2)
+    (seconds, (force, cycles)), (theirs, steps) = runs.values()
+    np.testing.assert_allclose(force, -5.55e-3, rtol=0.01)
+    table(
+        "One quadratic mesh from gmsh",
+        ["Dofs", "Cycles", "Ours, s", "CG steps", "GAMG, s", "Ratio"],
+        [[dent.dofs, cycles, seconds, steps, theirs, seconds / theirs]],
     )

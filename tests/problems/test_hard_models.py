@@ -161,7 +161,8 @@ def test_a_cut_ring_thinner_than_a_coarse_cell(kind):
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron"])
 def test_one_quadratic_mesh_needs_no_remedy(cell):
     cells = (7, 7, 7) if cell == "tetrahedron" else (40, 40)
-    model = Model(cell=cell, cells=cells, refinements=0, degree=2, levels="algebraic", turned=True)
+    shape = {"cell": cell, "cells": cells, "sides": (1,) * len(cells), "turned": True}
+    model = Model(**shape, refinements=0, degree=2, levels="algebraic")
     problem = model.problem()
     problem.solve()
     assert model.check(problem) < 1e-5
