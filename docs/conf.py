@@ -12,13 +12,47 @@ autodoc_default_options = {"members": True, "inherited-members": "BaseException"
 default_role = "code"
 
 DOCS = Path(__file__).parent
+# The gallery's sections and titles. A demo that is not here follows them, under its file's name.
+GALLERY = {
+    "Parts and assemblies": {
+        "pin_in_lug": "A pin in a lug",
+        "mesh_file": "A part from your mesh file",
+        "press_fit": "A press fit",
+        "two_cylinders": "Two cylinders",
+        "hertz": "Hertz's cylinder",
+        "hertz_sphere": "Hertz's ball, on an adaptive mesh",
+        "load_stepping": "Loading and unloading",
+    },
+    "Friction and large deformation": {
+        "partial_slip": "Partial slip",
+        "fretting": "Fretting",
+        "crushed_ring": "A crushed ring",
+        "ironing": "Ironing",
+    },
+    "Your own forms and solvers": {
+        "own_form": "A heated composite",
+        "phase_field": "A phase field with bounds",
+        "monte_carlo": "A random stiffness",
+        "petsc_plugins": "Plain PETSc",
+    },
+    "Other formulations, and the papers' examples": {
+        "locking": "Locking",
+        "least_squares": "Least squares",
+        "dual": "The dual formulation",
+        "unfitted": "Cut bodies",
+        "unfitted_contact": "Contact of cut bodies",
+        "unfitted_3d": "Cut bodies in 3D",
+        "equality_solvers": "Boundary conditions by multipliers",
+        "step_piston_punch": "A step, a piston and a punch",
+    },
+}
 
 
-def entry(script):
+def entry(script, title):
     summary, _, rest = ast.get_docstring(ast.parse(script.read_text())).partition("\n\n")
     pictures = sorted((DOCS / "_results" / script.stem).glob("*.png"))
     return [
-        f"## {script.stem}",
+        f"### {title}",
         summary,
         rest,
         *(f"![The result of {script.name}]({path.relative_to(DOCS)})" for path in pictures),
@@ -28,8 +62,15 @@ def entry(script):
 
 def add_demos(app, name, source):
     if name == "gallery":
-        scripts = sorted((DOCS.parent / "demos").glob("[a-z]*.py"))
-        source[0] = "\n\n".join([source[0], *(part for s in scripts for part in entry(s))])
+        scripts = {path.stem: path for path in sorted((DOCS.parent / "demos").glob("[a-z]*.py"))}
+        parts = [source[0]]
+        for section, titles in GALLERY.items():
+            parts.append(f"## {section}")
+            for stem, title in titles.items():
+                parts += entry(scripts.pop(stem), title)
+        for stem, script in scripts.items():
+            parts += entry(script, stem)
+        source[0] = "\n\n".join(parts)
 
 
 def setup(app):

@@ -12,7 +12,7 @@ class Report:
         converged: Whether the tolerance was met.
         cycles: The multigrid cycles that started on the finest level.
         residuals: The projected residual at the start and after each iteration, as a fraction of
-            that of the cold start.
+            that of the cold start. A `LinearProblem` has its KSP's own norms here, unscaled.
         energies: The energy of the same iterates.
         error: An estimate of the relative error of the solution and of the contact forces, against
             an exact solve of the discrete problem. It is NaN where PETSc's own solvers ran.

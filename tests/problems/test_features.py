@@ -1,0 +1,56 @@
+"""The manual's table of features and formulations, held to the code."""
+
+import re
+
+import numpy as np
+import pytest
+from assemblies import Assembly, grid
+from launch import ROOT
+
+import dolfinx_contact_mg as cmg
+
+SQUEEZE = 1e-5
+TEXT = (ROOT / "docs" / "formulations.md").read_text().partition("## What works with what")[2]
+(_, *KINDS), *ROWS = (
+    [cell.strip(" `") for cell in line.split("|")]
+    for line in re.findall(r"^\| (.*)\|$", TEXT, re.M)
+)
+CASES = [(row[0], *pair) for row in ROWS for pair in zip(KINDS, row[1:], strict=True)]
+
+
+def squeezed(feature):
+    """Return a unit square on a plane, in uniform compression, and the force that it takes."""
+    cell = "quadrilateral" if feature.startswith("Quad") else "triangle"
+    halves = feature in ("Contact between bodies", "Ties")
+    moves = [lambda x, k=k: (x + np.array([0, k])) / [1, 1 + halves] for k in range(1 + halves)]
+    assembly = Assembly(cell, [grid(cell, 2 + k, move) for k, move in enumerate(moves)], 1)
+    nu = {"nu = 0.5": 0.5, "Plane stress": 0.3}.get(feature, 0.0)
+    floor = cmg.Contact(
+        "ymin", obstacle=cmg.Plane((0, 0), (0, 1)), friction=0.3 * (feature == "Friction")
+    )
+    keywords = {"displacements": [("xmin", (0, None))], "contacts": [floor]}
+    if feature == "Pressure loads":
+        keywords["pressures"] = [("ymax", SQUEEZE)]
+    else:
+        keywords["displacements"].append(("ymax", (None, -SQUEEZE)))
+    if halves:
+        lower, upper = (assembly.side(k, lambda x: abs(x[1] - 0.5) < 1e-9) for k in (0, 1))
+        if feature == "Ties":
+            keywords["ties"] = [(lower, upper)]
+        else:
+            keywords["contacts"].append(cmg.Contact(lower, against=upper))
+    round_ = feature == "Axisymmetric bodies"
+    material = cmg.Material.from_young(1.0, nu, plane_stress=feature == "Plane stress")
+    body = cmg.ElasticBody(assembly.hierarchy, material, axisymmetric=round_, **keywords)
+    return body, SQUEEZE * (np.pi if round_ else 4 / 3 if nu == 0.5 else 1)
+
+
+@pytest.mark.parametrize(("feature", "kind", "answer"), CASES)
+def test_each_pair_works_or_is_refused(feature, kind, answer):
+    body, force = squeezed(feature)
+    if answer == "No":
+        with pytest.raises(ValueError, match=r"(?i)problem|slice|triangles"):
+            getattr(cmg, kind)(body).solve()
+    else:
+        (problem := getattr(cmg, kind)(body)).solve()
+        assert problem.forces[0][1] == pytest.approx(force, rel=1e-3)
