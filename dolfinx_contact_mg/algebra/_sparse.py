@@ -77,6 +77,23 @@ def signed_magnitudes(rows: Csr, layout: Layout) -> NDArray:
     return diagonal
 
 
+def combine(weights: scipy.sparse.sparray, rows: Csr) -> Csr:
+    """Return ``weights @ rows`` on one rank, where `rows` may have global columns.
+
+    SciPy's product needs a workspace as long as a row, and so does its sum of unsorted rows.
+    """
+    if (rows := rows.tocsr()).shape[1] <= rows.nnz:
+        return (weights @ rows).tocsr()
+    used, places = np.unique(rows.indices, return_inverse=True)
+    part = (weights @ Csr((rows.data, places, rows.indptr), (rows.shape[0], len(used)))).tocsr()
+    part.sort_indices()
+    return Csr((part.data, used[part.indices], part.indptr), (part.shape[0], rows.shape[1]))
+
+
+def scaled_rows(factors: NDArray, rows: Csr) -> Csr:
+    return combine(scipy.sparse.diags_array(factors), rows)
+
+
 def times_blocks(rows: Csr, block: Csr, layout: Layout) -> Csr:
     """Multiply by the matrix that has each rank's square `block` on its diagonal. Collective."""
     if layout.comm.size == 1:
@@ -84,7 +101,7 @@ def times_blocks(rows: Csr, block: Csr, layout: Layout) -> Csr:
     arrays = block.data, block.indices.astype(np.int64) + layout.first, block.indptr
     block, halo = Csr(arrays, (layout.owned, layout.size)), layout.halo_for(rows.indices)
     rows = Csr((rows.data, halo.to_local(rows.indices), rows.indptr), (rows.shape[0], halo.size))
-    return rows @ scipy.sparse.vstack([block, fetch_rows(block, halo)], format="csr")
+    return combine(rows, scipy.sparse.vstack([block, fetch_rows(block, halo)], format="csr"))
 
 
 def rows_of(matrix: PETSc.Mat) -> Csr:
@@ -131,7 +148,7 @@ def product(left: Csr, right: Csr, layout: Layout) -> Csr:
     """Multiply two distributed matrices. `layout` is that of the rows of `right`. Collective."""
     wanted, places = np.unique(left.indices, return_inverse=True)
     left = Csr((left.data, places, left.indptr), (left.shape[0], len(wanted)))
-    return left @ select_rows(right, layout, wanted)
+    return combine(left, select_rows(right, layout, wanted))
 
 
 def times(rows: Csr, vector: NDArray, layout: Layout) -> NDArray:
@@ -163,7 +180,7 @@ def short_rows(rows: Csr) -> NDArray:
 def squares(rows: Csr, weights: NDArray, columns: Layout, block_size: int) -> PETSc.Mat:
     """Return B^T W B for the `short_rows` of B, and the diagonal matrix W. Collective."""
     own = Layout(columns.comm, len(weights))
-    weighted = (scipy.sparse.diags_array(weights * short_rows(rows)) @ rows).tocsr()
+    weighted = scaled_rows(weights * short_rows(rows), rows)
     result = product(transpose(weighted, own, columns), rows, own)
     return from_scipy(columns.comm, result, columns.owned, block_size)
 

@@ -1,11 +1,10 @@
 """The jump between two surfaces at each node of one of them, by dual mortar functions."""
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import NDArray
 
 from ..algebra._parallel import Layout, total
-from ..algebra._sparse import Csr, gather_entries, times
+from ..algebra._sparse import Csr, gather_entries, scaled_rows, times
 from ._pairing import SMOOTH, Overlaps
 from ._surface import Surface
 
@@ -78,10 +77,9 @@ class Mortar:
         )
         own, masters, of = overlaps.slave_nodes, overlaps.master_nodes, overlaps.slave_of
         on_slave = (shares * areas[:, None]) @ np.linalg.inv(overlaps.bernstein)
-        scaling = scipy.sparse.diags_array(1 / self.areas)
-        self._means = (scaling @ self._matrix(own, own, on_slave)[self.nodes]).tocsr()
-        on_master = scaling @ self._matrix(own[of], masters, tests[of] @ mixed)[self.nodes]
-        self.rows: Csr = (self._means - on_master).tocsr()
+        self._means = scaled_rows(1 / self.areas, self._matrix(own, own, on_slave)[self.nodes])
+        on_master = self._matrix(own[of], masters, tests[of] @ mixed)[self.nodes]
+        self.rows: Csr = (self._means - scaled_rows(1 / self.areas, on_master)).tocsr()
         back = shares.swapaxes(1, 2)
         self._to_slave = self._matrix(own, own, areas[:, :, None] * back)[surface.nodes]
         across = (mixed @ overlaps.bernstein).swapaxes(1, 2) @ back[of]

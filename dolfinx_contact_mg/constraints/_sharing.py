@@ -12,7 +12,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from ..algebra._parallel import Layout, anywhere, gather_all
-from ..algebra._sparse import CompactMatrix, Csr
+from ..algebra._sparse import CompactMatrix, Csr, scaled_rows
 from ..multigrid.terms._projection import Conditions
 
 # A row touches if its slack is below this share of the largest displacement.
@@ -32,7 +32,7 @@ def shared(
     `slack` is in units of the largest displacement. A row with a negative cost keeps its value.
     """
     comm, sizes = layout.comm, np.sqrt(conditions.rows.power(2).sum(axis=1))
-    rows = (scipy.sparse.diags_array(1 / sizes) @ conditions.rows).tocsr()
+    rows = scaled_rows(1 / sizes, conditions.rows)
     rows.data[np.abs(rows.data) < _NOISE] = 0.0
     rows.eliminate_zeros()
     active = conditions.equal | (multipliers > 0) | (slack <= _TOUCHING * sizes)

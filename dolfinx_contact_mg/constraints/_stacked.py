@@ -9,7 +9,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from ..algebra._parallel import Layout, refuse, total
-from ..algebra._sparse import CompactMatrix, Csr
+from ..algebra._sparse import CompactMatrix, Csr, scaled_rows
 from ..multigrid.terms._projection import CONTRADICTION, Conditions
 from ._linear import TwoSided
 from ._sharing import shared
@@ -54,7 +54,7 @@ class StackedConditions:
         self._sources = np.append(above, below)
         self._signs = np.repeat([1.0, -1.0], [len(above), len(below)])
         self.conditions = Conditions(
-            (scipy.sparse.diags_array(self._signs) @ free[self._sources]).tocsr(),
+            scaled_rows(self._signs, free[self._sources]),
             self._signs * (np.append(upper[above], lower[below]) - shift[self._sources]),
             (lower == upper)[self._sources],
             (2 * families[self._sources] + (self._signs < 0)).astype(int),

@@ -4,12 +4,11 @@ from mpi4py import MPI
 
 import basix
 import numpy as np
-import scipy.sparse
 from dolfinx import fem
 from numpy.typing import NDArray
 
 from ..algebra._parallel import Layout, anywhere, total
-from ..algebra._sparse import Csr, gather_entries, product, transpose
+from ..algebra._sparse import Csr, gather_entries, product, scaled_rows, transpose
 from ..cut._cut import Cut
 from ..spaces._entities import global_indices, layout_of, node_coordinates
 
@@ -41,7 +40,7 @@ def multiplier_basis(cut: Cut, space: fem.FunctionSpace, held: NDArray) -> tuple
         sums = product(graph, weights, nodes)
         size = sums.sum(axis=1)
         shares = (weights.sum(axis=1) == 0) / np.where(size > 0, size, np.inf)
-        weights = (weights + scipy.sparse.diags_array(shares) @ sums).tocsr()
+        weights = (weights + scaled_rows(shares, sums)).tocsr()
     return weights, layout
 
 

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import pairwise
 from typing import Literal, Self
 
@@ -211,10 +212,14 @@ class MeshHierarchy:
                 "space, the forms and the tags on hierarchy.mesh."
             )
         plain = self._lagrange(degree)
+
+        @lru_cache(maxsize=1)  # One link's fine space is the next one's coarse space.
+        def space_on(mesh: Mesh) -> fem.FunctionSpace:
+            return plain if mesh is V.mesh else fem.functionspace(mesh, ("Lagrange", degree))
+
         for link, (coarse, fine) in zip(self._links, pairwise(self._meshes), strict=True):
             if degree not in link.known:
-                source = fem.functionspace(coarse, ("Lagrange", degree))
-                target = plain if fine is V.mesh else fem.functionspace(fine, ("Lagrange", degree))
+                source, target = space_on(coarse), space_on(fine)
                 owned = source.dofmap.index_map.size_local
                 link.known[degree] = link.interpolation(source, target), owned
         result = [link.known[degree] for link in self._links]

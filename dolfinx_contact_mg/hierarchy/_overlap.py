@@ -9,7 +9,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from ..algebra._parallel import lasting, total
-from ..algebra._sparse import Csr, gather_entries, product
+from ..algebra._sparse import Csr, combine, gather_entries, product
 from ..spaces._entities import global_indices, layout_of, node_coordinates
 from ..spaces._geometry import cell_points, coordinate_basis, jacobians, tabulate
 from ..spaces._locate import Locator
@@ -93,7 +93,7 @@ def _project(guess: Csr, tested: Csr, fine: fem.FunctionSpace) -> Csr:
     )
     for _ in range(_STEPS):
         defect = tested - product(mass, guess, layout)
-        step = (jacobi @ defect).tocsr()
+        step = combine(jacobi, defect)
         step.data[np.abs(step.data) < _LEAST_WEIGHT] = 0.0
         step.eliminate_zeros()
         sums = [step.multiply(part).sum() for part in (defect, product(mass, step, layout))]

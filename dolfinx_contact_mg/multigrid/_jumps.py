@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..algebra._parallel import Layout, anywhere
 from ..algebra._petsc import as_aij, communicator, from_scipy, logged, modes_of
-from ..algebra._sparse import CompactMatrix, Csr, product, times_blocks
+from ..algebra._sparse import CompactMatrix, Csr, combine, product, times_blocks
 from ._frames import Frames
 from .levels._aggregation import null_space
 
@@ -31,8 +31,8 @@ class JumpBasis:
         place = Csr((np.ones(len(dofs)), (dofs, np.arange(len(dofs)))), (layout.owned, len(dofs)))
         inverse = scipy.sparse.diags_array(1 / rows.multiply(units[dofs]).sum(axis=1))
         # A slave's value may rest on other slaves' values, which a short series resolves.
-        term = others = (units[dofs] - inverse @ rows).tocsr()
-        series, step = units[dofs] + others, (place @ others).tocsr()
+        term = others = (units[dofs] - combine(inverse, rows)).tocsr()
+        series, step = units[dofs] + others, combine(place, others)
         for _ in range(_MOST_TERMS):
             term = product(term, step, layout)
             if not anywhere(comm, np.abs(term.data).max(initial=0) > 1e-15):
@@ -43,10 +43,10 @@ class JumpBasis:
         series = series.tocsr()
         series.data *= layout.fetch(scale, series.indices)
         rest = units - place @ units[dofs]
-        self._from_cartesian = from_scipy(comm, rest + place @ rows, layout.owned, n)
+        self._from_cartesian = from_scipy(comm, rest + combine(place, rows), layout.owned, n)
         self._to_cartesian = CompactMatrix(series, layout)
         whole = times_blocks(
-            (rest + place @ series).tocsr(), frames.as_matrix(layout.owned), layout
+            (rest + combine(place, series)).tocsr(), frames.as_matrix(layout.owned), layout
         )
         self.matrix = _detached(cartesian.ptap(from_scipy(comm, whole, layout.owned, n)))
         modes = modes_of(cartesian, cartesian.getNearNullSpace())

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ..algebra._parallel import Layout
 from ..algebra._petsc import from_scipy
-from ..algebra._sparse import Csr, rows_of, signed_magnitudes, times_blocks
+from ..algebra._sparse import Csr, combine, rows_of, signed_magnitudes, times_blocks
 from ._frames import Frames
 
 # Against a diagonal of one, smaller entries are the rounding errors of quadrature.
@@ -40,7 +40,9 @@ class ScaledBasis:
         return self.frames.inverse().as_matrix(len(x)) @ x / self.scale
 
     def _transformed(self, matrix: PETSc.Mat) -> Csr:
-        return times_blocks(self._basis.T.tocsr() @ rows_of(matrix), self._basis, self._layout)
+        return times_blocks(
+            combine(self._basis.T.tocsr(), rows_of(matrix)), self._basis, self._layout
+        )
 
     def _scaled(self, rows: Csr) -> PETSc.Mat:
         rows.data *= np.repeat(self.scale, np.diff(rows.indptr))

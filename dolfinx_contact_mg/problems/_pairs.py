@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..algebra._kept import Kept
 from ..algebra._parallel import Layout
-from ..algebra._sparse import CompactMatrix, Csr
+from ..algebra._sparse import CompactMatrix, Csr, combine
 from ..constraints._contact import HalfSpaces
 from ..constraints._linear import TwoSided
 from ..constraints._roughness import Roughness
@@ -108,7 +108,9 @@ class Pairs(list[Pair]):
         columns = (np.searchsorted(nodes, near)[:, None] * width + np.arange(width)).ravel()
         arrays = normals.ravel(), columns, width * np.arange(len(near) + 1)
         along = Csr(arrays, (len(near), rows.shape[0]))
-        return TwoSided(along @ rows, np.full(len(near), -np.inf), gaps, np.zeros(len(near), int))
+        return TwoSided(
+            combine(along, rows), np.full(len(near), -np.inf), gaps, np.zeros(len(near), int)
+        )
 
     def resultant(self, pair: Pair, multipliers: NDArray) -> NDArray:
         """Return this rank's share of the force on the slave, given multipliers of `as_rows`."""

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from ...algebra._parallel import Layout, anywhere, send
 from ...algebra._petsc import communicator, from_nodal, owned_rows
+from ...algebra._sparse import scaled_rows
 
 # Coarse levels that together hold fewer dofs than this, relative to the finest, are cheap enough.
 _AFFORDABLE = 1.0
@@ -98,5 +99,5 @@ def _peel(ancestry: _Ancestry, n: int) -> tuple[_Ancestry, PETSc.Mat]:
     same = scipy.sparse.csr_array(
         (np.ones(coarse.owned), (np.flatnonzero(kept), numbers[kept])), shape
     )
-    rows = same + scipy.sparse.diags_array(1.0 - kept) @ weights
+    rows = same + scaled_rows(1.0 - kept, weights)
     return _Ancestry(coarse, weights[kept]), from_nodal(layout.comm, rows, coarse.owned, n)

@@ -9,14 +9,13 @@ from typing import Protocol
 from petsc4py import PETSc
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import NDArray
 
 from ...algebra._direct import DirectSolver
 from ...algebra._kept import Kept, contents
 from ...algebra._parallel import Layout, anywhere
 from ...algebra._petsc import from_scipy, logged
-from ...algebra._sparse import Csr, ScalarMatrix, product, rows_of, signed_magnitudes
+from ...algebra._sparse import Csr, ScalarMatrix, product, rows_of, scaled_rows, signed_magnitudes
 from ...kernels._patches import Patches
 from .._falling import Falling
 from .._frames import Frames
@@ -168,7 +167,7 @@ class StressLevel(Level):
         return f"{self.space.layout.size} dofs"
 
     def scaled(self, rows: Csr) -> Csr:
-        return rows if self._scale is None else scipy.sparse.diags_array(1 / self._scale) @ rows
+        return rows if self._scale is None else scaled_rows(1 / self._scale, rows)
 
     @cached_property
     def _smoother(self) -> PatchSmoother:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ...algebra._parallel import Layout, anywhere, ranges, send
 from ...algebra._petsc import from_scipy
-from ...algebra._sparse import Csr, ScalarMatrix, select_rows, times_blocks
+from ...algebra._sparse import Csr, ScalarMatrix, combine, select_rows, times_blocks
 from ...kernels._patches import Patches
 from .._frames import Frames
 
@@ -31,7 +31,7 @@ def rotate(rows: Csr, frames: Frames, coarse: Layout) -> tuple[Csr, Frames]:
     heaviest = order[np.flatnonzero(np.diff(columns[order], prepend=-1))]
     result = Frames((columns[heaviest] - coarse.first) // n, bases[heaviest])
     inverse = frames.inverse().as_matrix(rows.shape[0])
-    rows = times_blocks(inverse @ rows, result.as_matrix(coarse.owned), coarse)
+    rows = times_blocks(combine(inverse, rows), result.as_matrix(coarse.owned), coarse)
     rows.data[np.abs(rows.data) < 1e-13] = 0.0
     rows.eliminate_zeros()
     return rows, result

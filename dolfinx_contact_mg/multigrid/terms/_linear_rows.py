@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ...algebra._parallel import anywhere
 from ...algebra._petsc import as_aij, logged, modes_of, without_rows
-from ...algebra._sparse import Csr, ScalarMatrix, product, rows_of, short_rows, squares
+from ...algebra._sparse import Csr, ScalarMatrix, combine, product, rows_of, short_rows, squares
 from ...kernels._vectors import Pair
 from .._floating import FreeMotions
 from .._model import Model
@@ -224,5 +224,5 @@ def _merge(conditions: Conditions, block_size: int) -> tuple[Conditions, NDArray
     keys = conditions.families.astype(np.int64) * rows.shape[1] + nodes
     _, first, groups = np.unique(keys, return_index=True, return_inverse=True)
     adding = Csr((np.ones(len(keys)), (groups, np.arange(len(keys)))), (len(first), len(keys)))
-    sums = adding @ rows, adding @ conditions.limits
+    sums = combine(adding, rows), adding @ conditions.limits
     return Conditions(*sums, conditions.equal[first], conditions.families[first]), groups

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ...algebra._parallel import Layout, anywhere, total
 from ...algebra._petsc import communicator, from_scipy, owned_rows
-from ...algebra._sparse import CompactMatrix, Csr, product, transpose
+from ...algebra._sparse import CompactMatrix, Csr, combine, product, transpose
 from .._model import Model
 from .._options import CycleOptions, MethodOptions
 from .._report import Contradiction
@@ -59,7 +59,7 @@ class Projection:
         rows.data *= unscaled.layout.fetch(self.diagonal**-0.5, rows.indices)
         self.scale = rows.power(2).sum(axis=1) ** -0.5
         scaling = scipy.sparse.diags_array(self.scale)
-        self.rows, rows = (scaling @ conditions.rows).tocsr(), (scaling @ rows).tocsr()
+        self.rows, rows = combine(scaling, conditions.rows), combine(scaling, rows)
         self.B = CompactMatrix(self.rows, self.layout)
         self.limits, self.equal = self.scale * conditions.limits, conditions.equal
         self._level = None
