@@ -14,7 +14,7 @@ DEPTH = 0.3
 
 
 def gap(x, depth=DEPTH):
-    return 1 - np.sqrt(1 - (x[0] - 0.5) ** 2) - depth
+    return 0.5 - np.sqrt(np.maximum(0.25 - (x[0] - 0.5) ** 2, 0)) - depth
 
 
 def model(hierarchy):

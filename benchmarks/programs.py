@@ -62,7 +62,7 @@ def programs(_):
 
 if __name__ == "__main__":  # A process of its own shows the peak memory.
     *sizes, coefficient = *map(int, sys.argv[1:4]), float(sys.argv[4])
-    with warnings.catch_warnings(action="ignore"):
-        ours(*sizes[:2], 1, coefficient)
+    warnings.simplefilter("ignore")  # The small meshes touch at few nodes.
+    ours(*sizes[:2], 1, coefficient)
     result = timed(lambda: ours(*sizes, coefficient))
     print(json.dumps([*result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024]))
