@@ -12,6 +12,7 @@ from dolfinx.mesh import EntityMap, Mesh
 from ..algebra._parallel import anywhere
 from ..algebra._petsc import require_real_scalars
 from ..hierarchy._hierarchy import MeshHierarchy
+from ..spaces._lagrange import lagrange
 from ..spaces._values import Value, at_nodes
 from ._clipped import Clipped
 from ._cut import INSIDE, Cut
@@ -33,7 +34,7 @@ class CutDomain:
         require_real_scalars()
         if not isinstance(hierarchy, MeshHierarchy):
             hierarchy = MeshHierarchy([hierarchy])
-        space = hierarchy._lagrange(1)
+        space = lagrange(hierarchy.mesh, 1)
         function, nodes = fem.Function(space), np.arange(space.dofmap.index_map.size_local)
         function.x.array[nodes] = at_nodes(level_set, space, nodes, "level set")()[:, 0]
         function.x.scatter_forward()

@@ -12,6 +12,7 @@ from ..algebra._parallel import Layout
 from ..algebra._sparse import Csr, compress_columns, select_rows
 from ..hierarchy._hierarchy import MeshHierarchy
 from ..spaces._entities import global_indices, layout_of, one_cell_per_node
+from ..spaces._lagrange import lagrange
 
 
 class Submesh(Mesh):
@@ -36,7 +37,7 @@ class Submesh(Mesh):
 
     def background_nodes(self, space: fem.FunctionSpace) -> tuple[NDArray, fem.FunctionSpace]:
         """Return the background's local node at each owned one of `space`, and its space."""
-        whole = self.hierarchy._lagrange(space.element.basix_element.degree)
+        whole = lagrange(self.hierarchy.mesh, space.element.basix_element.degree)
         cells, places = one_cell_per_node(space.dofmap.list, space.dofmap.index_map.size_local)
         return whole.dofmap.list[self.parents[cells], places], whole
 

@@ -7,12 +7,12 @@ import numpy as np
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh, create_mesh
 from numpy.typing import NDArray
-from scipy.spatial import Delaunay
 
 from ..algebra._parallel import Layout, lasting
 from ..hierarchy._refinement import keeping_ranks
 from ..spaces._entities import global_indices, node_coordinates
 from ..spaces._geometry import lagrange_basis, tabulate
+from ..spaces._lagrange import lagrange
 
 type Part = dict[str, fem.Function]
 
@@ -56,7 +56,11 @@ def simplices_of(points: NDArray) -> NDArray:
     """Split a reference cell or facet into simplices whose corners are its nodes, the `points`."""
     _, sizes, axes = np.linalg.svd(points - points[0])
     flat = points @ axes[: np.sum(sizes > 1e-9)].T
+    if len(flat) == flat.shape[1] + 1 > 2:
+        return np.arange(len(flat))[None]
     if flat.shape[1] > 1:
+        from scipy.spatial import Delaunay  # It is slow to import.
+
         return Delaunay(flat).simplices
     order = np.argsort(flat[:, 0])
     return np.column_stack([order[:-1], order[1:]])
@@ -93,7 +97,7 @@ def _in_cells(function: fem.Function, points: NDArray) -> NDArray:
 
 
 def _averaged(mesh: Mesh, degree: int, values: NDArray, name: str) -> fem.Function:
-    space = fem.functionspace(mesh, ("Lagrange", degree, values.shape[2:]))
+    space = lagrange(mesh, degree, values.shape[2:])
     result, width = fem.Function(space, name=name), space.dofmap.bs
     nodes, counts = space.dofmap.list[: len(values)].ravel(), la.vector(space.dofmap.index_map)
     sums = result.x.array.reshape(-1, width)

@@ -111,7 +111,9 @@ def _coloured(axes: Any, x: NDArray, values: NDArray, colours: str) -> Any:
     axes.set_aspect("equal")
     corners, triangles = x.reshape(-1, 2).T, np.arange(values.size).reshape(-1, 3)
     style = {"shading": "gouraud", "cmap": colours, "rasterized": True}
-    return axes.tripcolor(*corners, values.ravel(), triangles=triangles, **style)
+    shown = axes.tripcolor(*corners, values.ravel(), triangles=triangles, **style)
+    shown.set_in_layout(False)  # Measuring it would make a Python object of each triangle.
+    return shown
 
 
 def _flat_obstacles(axes: Any, x: NDArray, lines: NDArray, distances: list[Any]) -> None:

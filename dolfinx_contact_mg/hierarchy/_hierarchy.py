@@ -25,6 +25,7 @@ from ..spaces._entities import (
     layout_of,
     matching_nodes,
 )
+from ..spaces._lagrange import lagrange
 from ._groups import Groups, Where, select
 from ._overlap import Overlap
 from ._refinement import Refinement, refine
@@ -81,7 +82,6 @@ class MeshHierarchy:
         self._links: tuple[Refinement | Overlap, ...]
         self._links = tuple(Overlap(transfer) for _ in self._meshes[1:])
         self._snap: Snap = {}
-        self._spaces: dict[int, fem.FunctionSpace] = {}
 
     @classmethod
     def uniform(
@@ -171,9 +171,9 @@ class MeshHierarchy:
             _check_size(self.mesh, 1)
         else:
             chosen = np.flatnonzero(entity_mask(self.mesh, self.mesh.topology.dim, cells, "cells"))
-        refinement = refine(self.mesh, chosen)
+        ghosted = any(isinstance(link, Refinement) for link in self._links)
+        refinement = refine(self.mesh, chosen, ghosted=ghosted)
         result = copy.copy(self)
-        result._spaces = {}
         result._meshes, result._links = (*self._meshes, refinement.fine), (*self._links, refinement)
         result._facet_tags = refined_tags(refinement, self._facet_tags)
         result._cell_tags = refined_tags(refinement, self._cell_tags)
@@ -193,12 +193,6 @@ class MeshHierarchy:
         comm = lasting(self.mesh.comm)
         return [from_nodal(comm, *level, V.dofmap.bs) for level in self._nodal_prolongations(V)]
 
-    def _lagrange(self, degree: int) -> fem.FunctionSpace:
-        """Return the scalar space on the finest mesh."""
-        if degree not in self._spaces:
-            self._spaces[degree] = fem.functionspace(self.mesh, ("Lagrange", degree))
-        return self._spaces[degree]
-
     def _nodal_prolongations(
         self, V: fem.FunctionSpace
     ) -> list[tuple[scipy.sparse.csr_array, int]]:
@@ -211,7 +205,7 @@ class MeshHierarchy:
                 "The function space is on another mesh than the hierarchy's finest. Build the "
                 "space, the forms and the tags on hierarchy.mesh."
             )
-        plain = self._lagrange(degree)
+        plain = lagrange(self.mesh, degree)
 
         @lru_cache(maxsize=1)  # One link's fine space is the next one's coarse space.
         def space_on(mesh: Mesh) -> fem.FunctionSpace:

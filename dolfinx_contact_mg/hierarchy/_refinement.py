@@ -20,6 +20,9 @@ from ..algebra._parallel import Layout, lasting, total
 from ..kernels._compile import Size, kernel, size_of, small_array
 from ..spaces._entities import global_indices, layout_of, node_coordinates, one_cell_per_node
 from ..spaces._geometry import cell_points, coordinate_basis, lagrange_basis, tabulate
+from ..spaces._lagrange import lagrange
+from ._children import children, lattice
+from ._in_place import mesh_of_children
 
 # Children stay with their parent's rank until the fullest rank has this much more than its share.
 _IMBALANCE = 1.1
@@ -58,8 +61,8 @@ class Refinement:
         basis, dim = coarse.element.basix_element, self.fine.topology.dim
         cells, places = one_cell_per_node(fine.dofmap.list, fine.dofmap.index_map.size_local)
         # Nodes of degree 1 and 2 lie at quarters of the parent, so a small table holds all weights.
-        lattice = np.array(list(product(range(5), repeat=dim))) / 4
-        table = np.round(tabulate(basis, lattice), 12)
+        quarters = np.array(list(product(range(5), repeat=dim))) / 4
+        table = np.round(tabulate(basis, quarters), 12)
         points = self.in_parent(cells, fine.element.basix_element.points, places)
         keys = np.rint(points @ (4 * 5.0 ** np.arange(dim)[::-1])).astype(np.intp)
         nonzero = table != 0
@@ -71,7 +74,7 @@ class Refinement:
         shape = len(keys), coarse.dofmap.index_map.size_global
         if basis.degree == 1 and self.coarse.geometry.cmaps[0].degree > 1:
             x = node_coordinates(fine)[: len(keys), :dim]
-            weights = self._keeping_linear(cells, lattice[keys], x)
+            weights = self._keeping_linear(cells, quarters[keys], x)
             kept = np.abs(weights) > 1e-10
             starts = np.concatenate([[0], np.cumsum(kept.sum(axis=1))])
             return scipy.sparse.csr_array((weights[kept], nodes[kept], starts), shape=shape)
@@ -98,15 +101,18 @@ def from_degree_one(space: fem.FunctionSpace) -> tuple[scipy.sparse.csr_array, i
 
     It comes as its owned rows, and the number of its owned columns.
     """
-    mesh, linear = space.mesh, fem.functionspace(space.mesh, ("Lagrange", 1))
+    mesh, linear = space.mesh, lagrange(space.mesh, 1)
     cells = global_indices(mesh.topology.index_map(mesh.topology.dim))
     corners = (2 * basix.geometry(mesh.basix_cell())).astype(np.int8)
     same = Refinement(mesh, mesh, cells, np.broadcast_to(corners, (len(cells), *corners.shape)))
     return same.interpolation(linear, space), linear.dofmap.index_map.size_local
 
 
-def refine(mesh: dmesh.Mesh, cells: NDArray | None) -> Refinement:
-    """Refine the given local cells, or all. The new mesh has ghost cells. Collective."""
+def refine(mesh: dmesh.Mesh, cells: NDArray | None, *, ghosted: bool) -> Refinement:
+    """Refine the given local cells, or all. Collective.
+
+    The new mesh has a ghost cell across each shared facet. `ghosted` tells that this one has too.
+    """
     topology, comm = mesh.topology, lasting(mesh.comm)
     simplices = topology.cell_type in (dmesh.CellType.triangle, dmesh.CellType.tetrahedron)
     if not simplices and cells is not None:
@@ -122,12 +128,12 @@ def refine(mesh: dmesh.Mesh, cells: NDArray | None) -> Refinement:
     straight = mesh
     if curved := mesh.geometry.cmaps[0].degree > 1:
         straight = fem.interpolate_geometry(mesh, fem.coordinate_element(topology.cell_type, 1))
-    if simplices:
-        with _on_grid(straight):
-            result = _split_simplices(straight, cells, partitioner)
+    if cells is None:
+        result = _split_all(straight, partitioner or (None if ghosted else keeping_ranks(mesh)))
     else:
-        result = _split_boxes(straight, partitioner)
-    return _with_geometry_of(mesh, result) if curved or simplices else result
+        with _on_grid(straight):
+            result = _split_some(straight, cells, partitioner)
+    return _with_geometry_of(mesh, result) if curved or cells is not None else result
 
 
 @contextmanager
@@ -147,13 +153,11 @@ def _on_grid(mesh: dmesh.Mesh) -> Iterator[None]:
         x[:] = true
 
 
-def _split_simplices(mesh: dmesh.Mesh, cells: NDArray | None, partitioner: Any) -> Refinement:
+def _split_some(mesh: dmesh.Mesh, cells: NDArray, partitioner: Any) -> Refinement:
     topology, dim = mesh.topology, mesh.topology.dim
     topology.create_entities(1)
-    edges = None
-    if cells is not None:
-        topology.create_connectivity(dim, 1)
-        edges = dmesh.compute_incident_entities(topology, cells.astype(np.int32), dim, 1)
+    topology.create_connectivity(dim, 1)
+    edges = dmesh.compute_incident_entities(topology, cells.astype(np.int32), dim, 1)
     keywords = {"partitioner": partitioner} if partitioner else {}
     fine, parents, _ = dmesh.refine(mesh, edges, **keywords)
     # DOLFINx lists the parents in the order before it renumbers and distributes the new cells.
@@ -198,22 +202,31 @@ def _locate_corners(
                 corners[cell, corner, a] = (first == a + 1) + (second == a + 1)
 
 
-def _split_boxes(mesh: dmesh.Mesh, partitioner: Any) -> Refinement:
-    """Refine quadrilaterals or hexahedra: the new vertices are the nodes of degree 2."""
-    dim, cell = mesh.topology.dim, mesh.basix_cell()
-    space = fem.functionspace(mesh, ("Lagrange", 2))
-    vertices = basix.geometry(cell).astype(np.int8)
-    corners = vertices[:, None] + vertices[None, :]
-    lattice = np.rint(2 * space.element.basix_element.points)
-    children = (corners[:, :, None] == lattice).all(axis=-1).argmax(axis=-1)
-    nodes = space.dofmap.list[: mesh.topology.index_map(dim).size_local]
-    cells = global_indices(space.dofmap.index_map)[nodes[:, children]].reshape(-1, 2**dim)
-    x = node_coordinates(space)[: space.dofmap.index_map.size_local, :dim]
-    partitioner = partitioner or keeping_ranks(mesh)
-    element = basix.ufl.element("Lagrange", cell, 1, shape=(dim,))
-    fine = dmesh.create_mesh(mesh.comm, cells, element, x, partitioner)
-    parents, child = np.divmod(fine.topology.original_cell_index, 2**dim)
-    return Refinement(mesh, fine, parents, corners[child])
+def _split_all(mesh: dmesh.Mesh, partitioner: Any) -> Refinement:
+    """Halve all cells: the new vertices are the nodes of degree 2."""
+    dim, space = mesh.topology.dim, fem.functionspace(mesh, ("Lagrange", 2))
+    (table, splits), points = children(mesh), lattice(mesh)
+    nodes, index_map = space.dofmap.list, space.dofmap.index_map
+    cells = np.take_along_axis(nodes, table.reshape(-1, table.shape[2] << dim)[splits], axis=1)
+    cells = cells.reshape(-1, table.shape[2])
+    # Exact weights leave old vertices, and flat sides, where they are.
+    weights = np.rint(8 * tabulate(lagrange_basis(mesh, 1), points / 2)) / 8
+    x = np.empty((index_map.size_local + index_map.num_ghosts, dim))
+    for axis, values in enumerate(mesh.geometry.x.T[:dim]):
+        x[nodes, axis] = values[mesh.geometry.dofmaps[0]] @ weights.T
+    owned, layout = index_map.size_local, layout_of(mesh, mesh.topology.index_map(dim))
+    if partitioner is None:
+        x[owned:] = layout_of(mesh, index_map).fetch(x[:owned], index_map.ghosts)
+        fine = mesh_of_children(space, cells, x)
+    else:
+        cells = global_indices(index_map)[cells[: layout.owned << dim]]
+        element = basix.ufl.element("Lagrange", mesh.basix_cell(), 1, shape=(dim,))
+        fine = dmesh.create_mesh(mesh.comm, cells, element, x[:owned], partitioner)
+    numbers = fine.topology.original_cell_index
+    corners = points[table][splits[: layout.owned]].reshape(-1, table.shape[2], dim)
+    if layout.comm.size > 1:
+        corners = Layout(layout.comm, len(corners)).fetch(corners, numbers)
+    return Refinement(mesh, fine, numbers >> dim, corners)
 
 
 def keeping_ranks(mesh: dmesh.Mesh) -> Any:

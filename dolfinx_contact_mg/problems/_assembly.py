@@ -8,6 +8,7 @@ from typing import Any, TypeGuard
 from petsc4py import PETSc
 
 import numpy as np
+import scipy.sparse
 import ufl
 from dolfinx import cpp, fem, la
 from dolfinx.fem import petsc
@@ -19,8 +20,14 @@ from ..algebra._parallel import anywhere, lasting, refuse, total
 from ..algebra._petsc import logged, require_real_scalars
 from ..cut._submesh import submeshes_in
 from ..multigrid._frames import Frames
+from ..spaces._entities import global_indices
 from ._spaces import Spaces
 from ._subdomains import with_merged_subdomains
+
+# DOLFINx's own matrices have blocks of at most this size.
+_WIDEST_BLOCK = 9
+# So many of their rows are copied at once, which keeps the copy in the cache.
+_PIECE = 2048
 
 
 class Assembler:
@@ -45,8 +52,11 @@ class Assembler:
         if not self.coupled.diagonal().all():
             raise ValueError("The matrix is indefinite: a needs a term for each space of its own.")
         self._one_mesh = not compiler_options.get("entity_maps")
-        self._form = self._a if count > 1 else self._a[0][0]
-        self.matrix = _empty_matrix(self._form, self.spaces)
+        self._pattern = None
+        if count == 1 and self.spaces.width <= _WIDEST_BLOCK:
+            self._pattern = fem.create_sparsity_pattern(self._a[0][0])
+            self._pattern.finalize()
+        self.matrix = _empty_matrix(self._pattern, self.spaces)
         self._kept, self.version = Kept[PETSc.Mat](), 0
         self._held_rows: PETSc.Mat | None = None
 
@@ -130,12 +140,11 @@ class Assembler:
     @logged("MMGAssemble")
     def _assemble(self, basis: Frames, bcs: Sequence[fem.DirichletBC], fixed: NDArray) -> PETSc.Mat:
         self.version += 1
-        if len(self.spaces) == 1:
-            self.matrix.zeroEntries()
-            petsc.assemble_matrix(self.matrix, self._form)
+        if self._pattern is not None:
+            _assemble_by_blocks(self._a[0][0], self._pattern, self.matrix)
         else:
             with plain_storage():
-                blocks = petsc.assemble_matrix(self._form, kind="mpi")
+                blocks = petsc.assemble_matrix(self._a, kind="mpi")
             blocks.assemble()
             self.matrix.setPreallocationCSR(blocks.getValuesCSR())
             blocks.destroy()
@@ -212,21 +221,39 @@ def plain_storage() -> Iterator[None]:
         options.setValue("mat_type", chosen)
 
 
-def _empty_matrix(form: Any, spaces: Spaces) -> PETSc.Mat:
+def _empty_matrix(pattern: Any, spaces: Spaces) -> PETSc.Mat:
     """Make a matrix on a communicator that outlives the mesh.
 
     In parallel PETSc frees objects late, and never if their communicator has gone by then.
     """
-    if len(spaces) > 1:
+    if pattern is None:
         sizes = ((spaces.layout.owned, spaces.layout.size),) * 2
         return PETSc.Mat().createAIJ(sizes, spaces.width, nnz=0, comm=spaces.comm)
-    pattern = fem.create_sparsity_pattern(form)
-    pattern.finalize()
     with plain_storage():
         made = cpp.la.petsc.create_matrix(spaces.comm, pattern, "aij")
     result = copy.copy(made)  # The same matrix, with a reference of its own.
     made.destroy()  # DOLFINx never lets go of this Python object.
     return result
+
+
+def _assemble_by_blocks(form: fem.Form, pattern: Any, matrix: PETSc.Mat) -> None:
+    """Assemble in DOLFINx's own storage, and copy whole rows into a `matrix` of that `pattern`.
+
+    PETSc would search for each scalar of each cell, which takes up to four times as long.
+    """
+    blocks = fem.assemble_matrix(la.matrix_csr(pattern), form)
+    blocks.scatter_reverse()
+    n, owned = blocks.block_size[0], blocks.index_map(0).size_local
+    numbers = global_indices(blocks.index_map(1)).astype(PETSc.IntType)
+    values, (first, _) = blocks.data.reshape(-1, n, n), matrix.getOwnershipRange()
+    for start in range(0, owned, _PIECE):
+        starts = blocks.indptr[start : min(start + _PIECE, owned) + 1]
+        span, height = slice(starts[0], starts[-1]), n * (len(starts) - 1)
+        arrays = values[span], numbers[blocks.indices[span]], starts - starts[0]
+        rows = scipy.sparse.bsr_array(arrays, shape=(height, matrix.getSize()[1])).tocsr()
+        csr = (part.astype(PETSc.IntType, copy=False) for part in (rows.indptr, rows.indices))
+        places = np.arange(height, dtype=PETSc.IntType) + (first + n * start)
+        matrix.setValuesIJV(*csr, rows.data, rowmap=places)
 
 
 def _blocks(form: ufl.Form) -> Iterator[tuple[tuple[int, ...], ufl.Form]]:

@@ -18,6 +18,7 @@ from ..forms._elasticity import Expr
 from ..hierarchy._hierarchy import MeshHierarchy
 from ..hierarchy._where import Where, facets_of
 from ..spaces._entities import entity_mask, matching_nodes, node_coordinates
+from ..spaces._lagrange import lagrange
 from ..spaces._values import Value
 from ._fields import Fields
 from ._material import Material, MaterialOnMesh
@@ -96,7 +97,7 @@ class BodyOnMesh:
         self.mesh = mesh = body.hierarchy.mesh
         self.fields = fields = Fields(mesh)
         self.material = MaterialOnMesh(body.material, body.hierarchy, fields)
-        self.space = fem.functionspace(mesh, ("Lagrange", degree, (mesh.geometry.dim,)))
+        self.space = lagrange(mesh, degree, (mesh.geometry.dim,))
         self.supports = [self._support(*pair) for pair in body.displacements]
         force = 0 if body.body_force is None else body.body_force
         self.body_force = fields.coefficient(force, "body force", degree)

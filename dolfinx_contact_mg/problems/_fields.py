@@ -12,6 +12,7 @@ from ..algebra._parallel import lasting, refuse
 from ..hierarchy._hierarchy import MeshHierarchy
 from ..hierarchy._tags import tag_values
 from ..spaces._entities import marked, spread
+from ..spaces._lagrange import lagrange
 from ..spaces._values import Value, as_symbolic, at_nodes, check_symbolic, real_array
 
 
@@ -39,8 +40,8 @@ class Fields:
             shape = () if degree is None else (self._mesh.geometry.dim,)
         symbolic = value if isinstance(value, fem.Constant) else as_symbolic(value)
         if symbolic is None and is_sampled(value):
-            element = ("DG", 0) if degree is None else ("Lagrange", degree, shape)
-            return self.sampled(value, fem.functionspace(self._mesh, element), name, facets)
+            space = self._cellwise() if degree is None else lagrange(self._mesh, degree, shape)
+            return self.sampled(value, space, name, facets)
         if symbolic is None:
             array = real_array(value, name)
             symbolic = fem.Constant(
@@ -75,10 +76,7 @@ class Fields:
         self, values: Mapping[str | int, float], hierarchy: MeshHierarchy, name: str
     ) -> fem.Function:
         """Return a function that is constant on each group of cells. The groups may overlap."""
-        function, comm = (
-            fem.Function(fem.functionspace(self._mesh, ("DG", 0))),
-            lasting(self._mesh.comm),
-        )
+        function, comm = fem.Function(self._cellwise()), lasting(self._mesh.comm)
         index_map = self._mesh.topology.index_map(self._mesh.topology.dim)
         table = real_array(list(values.values()), name)
         places = np.full(len(function.x.array), -1)
@@ -116,10 +114,13 @@ class Fields:
             not places.all(),
             f"The {name} is given by cell tag, but some cells have none. Tag them all.",
         )
-        function = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+        function = fem.Function(self._cellwise())
         table = real_array([values[key] for key in keys], name)
         function.x.array[function.function_space.dofmap.list[:, 0]] = table[places - 1]
         return function
+
+    def _cellwise(self) -> fem.FunctionSpace:
+        return lagrange(self._mesh, 0, family="DG")
 
 
 def is_sampled(value: Value) -> bool:

@@ -28,6 +28,7 @@ from ..multigrid.terms._box import Box
 from ..multigrid.terms._linear_rows import LinearRows
 from ..multigrid.terms._projection import Conditions
 from ..spaces._entities import lagrange_degree, node_coordinates
+from ..spaces._lagrange import lagrange
 from ._assembly import Assembler, prescribed_values
 from ._coupled_constraints import Constraint, CoupledConstraints, is_paired, is_rigid
 from ._pair import Pair
@@ -76,7 +77,7 @@ class FormProblem(Problem):
             lagrange_degree(space)
         self._rows = CoupledConstraints(constraints, spaces, **compiler)
         super().__init__(
-            spaces.hierarchy._lagrange(1) if spaces.hierarchy else spaces[0], fitted, hierarchy
+            lagrange(spaces.hierarchy.mesh, 1) if spaces.hierarchy else spaces[0], fitted, hierarchy
         )
         if any(isinstance(item, Contact) for item in paired):
             require_displacement(spaces[0])

@@ -20,6 +20,7 @@ from ..hierarchy._where import facets_of
 from ..multigrid._report import ConvergenceError, Report
 from ..multigrid._solver import Solver
 from ..spaces._entities import lagrange_degree
+from ..spaces._lagrange import lagrange
 from ._results import Results
 
 _MOST_CHOICES = 20
@@ -43,7 +44,7 @@ class Problem(Results):
             self._surface = Surface(
                 space, [facets_of(self._named, contact._where) for contact in contacts]
             )
-        scalars = fem.functionspace(mesh, ("Lagrange", degree)) if space.value_shape else space
+        scalars = lagrange(mesh, degree) if space.value_shape else space
         self._pressure = fem.Function(scalars, name="pressure")
         self._forces: NDArray | None = None
         self._prepare_results()

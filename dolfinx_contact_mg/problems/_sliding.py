@@ -11,6 +11,7 @@ from ..algebra._parallel import refuse
 from ..constraints._contact import BAD_FRICTION, Contact, HalfSpaces
 from ..constraints._roughness import Roughness
 from ..constraints._surface import Surface
+from ..spaces._lagrange import lagrange
 
 OPEN, SLIPPING, STUCK = 0, 1, 2
 
@@ -39,7 +40,7 @@ class Sliding:
 
     def __init__(self, scalars: fem.FunctionSpace) -> None:
         mesh, degree = scalars.mesh, scalars.ufl_element().degree
-        vectors = fem.functionspace(mesh, ("Lagrange", degree, (mesh.geometry.dim,)))
+        vectors = lagrange(mesh, degree, (mesh.geometry.dim,))
         self.shear, self.slip = (fem.Function(vectors, name=name) for name in ("shear", "slip"))
         self.status = fem.Function(scalars, name="status")
         self.accepted: State | None = None

@@ -38,13 +38,13 @@ def jacobians(mesh: Mesh, cells: NDArray | slice, points: NDArray) -> NDArray:
 
 def is_affine(mesh: Mesh) -> bool:
     """Tell whether every cell is the reference cell under a linear map and a shift. Collective."""
-    nodes, dim = cell_points(mesh, slice(None)), mesh.topology.dim
-    points = coordinate_basis(mesh).points
+    dim, points = mesh.topology.dim, coordinate_basis(mesh).points
     ends = (points[:, None] == np.eye(dim)).all(axis=2).argmax(axis=0)
-    offsets = nodes - nodes[:, :1]
-    misses = np.abs(offsets - points @ offsets[:, ends]).max(axis=(1, 2))
+    nodes = mesh.geometry.x.T[:dim, mesh.geometry.dofmaps[0].T]  # Cells last, for long loops.
+    offsets = np.ascontiguousarray(nodes - nodes[:, :1])
+    misses = np.abs(offsets - points @ offsets[:, ends]).max(axis=(0, 1))
     return not anywhere(
-        lasting(mesh.comm), (misses > 1e-10 * np.abs(offsets).max(axis=(1, 2))).any()
+        lasting(mesh.comm), (misses > 1e-10 * np.abs(offsets).max(axis=(0, 1))).any()
     )
 
 
