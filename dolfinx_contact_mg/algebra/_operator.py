@@ -100,7 +100,8 @@ def _read_triangle(rows: AijView, halo: Halo, kept: NDArray, n: int) -> BlockCsr
         columns = np.empty(capacity + len(keys), np.uint32)
         starts, values = np.zeros(halo.size + 1, np.uint32), np.zeros((len(columns), n, n))
         out = BlockCsr(starts, columns[:capacity], values, size, size)
-        count, capacity = _convert.lower_triangle(rows.local, kept, out), 2 * capacity + 1
+        count = _convert.lower_triangle(rows.local, kept, np.full(nodes, -1), out)
+        capacity = 2 * capacity + 1
     stop = count + len(keys)
     starts[nodes:] = count + np.searchsorted(keys, np.arange(len(halo.ghosts) + 1) * nodes)
     columns[count:stop] = keys % max(nodes, 1)

@@ -6,7 +6,7 @@ import basix
 import numpy as np
 from numpy.typing import NDArray
 
-from ..kernels._compile import kernel
+from ..kernels._compile import allocating_kernel
 
 
 class Moments:
@@ -36,7 +36,7 @@ class Moments:
         return (self._sums @ self._to_basis).transpose(0, 2, 1)
 
 
-@kernel
+@allocating_kernel
 def _add_monomials(
     cells: NDArray, points: NDArray, weights: NDArray, powers: NDArray, sums: NDArray
 ) -> None:

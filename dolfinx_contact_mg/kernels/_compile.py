@@ -9,11 +9,15 @@ from math import prod
 from typing import Any, NamedTuple
 
 import numba
+from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 type Size = tuple[int, ...]
+
+# LLVM's flags for data that are to be read, and kept in all caches.
+_READ_SOON = 0, 3, 1
 
 
 class BlockCsr(NamedTuple):
@@ -30,9 +34,11 @@ def size_of(n: int) -> Size:
     return (0,) * n
 
 
-def _compiler(*fastmath: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def _compiler(*fastmath: str, **more: bool) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Return a decorator that compiles on first use, and keeps the result on disk if it can."""
-    options: dict[str, Any] = {"fastmath": set(fastmath), "error_model": "numpy"}
+    options: dict[str, Any] = {"fastmath": {"contract", "nsz", *fastmath}, "error_model": "numpy"}
+    # A kernel makes no arrays, so it need not count references, which take long to compile.
+    options |= {"_nrt": False, "no_cfunc_wrapper": True, **more}
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         try:
@@ -43,9 +49,13 @@ def _compiler(*fastmath: str) -> Callable[[Callable[..., Any]], Callable[..., An
     return decorate
 
 
-kernel = _compiler("contract", "nsz")
+kernel = _compiler()
 # Reordering lets long sums use vector instructions. It slows the short sums of sparse rows.
-summing_kernel = _compiler("contract", "nsz", "reassoc")
+summing_kernel = _compiler("reassoc")
+# Only other kernels can call this kind.
+inner_kernel = _compiler(no_cpython_wrapper=True)
+inlined_kernel = _compiler(no_cpython_wrapper=True, forceinline=True)
+allocating_kernel = _compiler(_nrt=True)
 
 
 def _view(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any]) -> Any:
@@ -88,5 +98,20 @@ def _in_blocks(typing_context: Any, array: Any, sizes: Any) -> Any:
     return kind(array, sizes), generate
 
 
+def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:
+    """Ask for an entry of a contiguous array to be cached. The index may be out of range."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        place = builder.gep(data, [context.cast(builder, arguments[1], index, types.intp)])
+        values = [builder.bitcast(place, cgutils.voidptr_t), *map(cgutils.int32_t, _READ_SOON)]
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+        builder.call(builder.module.declare_intrinsic("llvm.prefetch", kind.args[:1], kind), values)
+        return context.get_dummy_value()
+
+    return types.none(array, index), generate
+
+
+prefetch: Callable[[NDArray, Any], None] = intrinsic(_prefetch)
 small_array: Callable[..., NDArray] = intrinsic(_small_array)
 in_blocks: Callable[..., NDArray] = intrinsic(_in_blocks)

@@ -33,17 +33,16 @@ def scan_rows(matrix: RawCsr, diagonal: NDArray, coupled: NDArray) -> None:
 
 
 @kernel
-def lower_triangle(matrix: RawCsr, kept: NDArray, out: BlockCsr) -> int:
+def lower_triangle(matrix: RawCsr, kept: NDArray, slots: NDArray, out: BlockCsr) -> int:
     """Copy the lower blocks, with zeros for the dofs not `kept`, into the zeroed `out`.
 
-    Return the number of blocks, or -1 if `out` is too short.
+    Return the number of blocks, or -1 if `out` is too short. `slots` has -1 for each node.
     """
     starts, columns, values = matrix
     out_starts, out_columns, out_values, size, _ = out
     n, blocks = np.uint64(len(size)), in_blocks(out_values, (size, size))
-    nodes = len(kept) // len(size)
-    slots, count = np.full(nodes, -1, np.int64), 0
-    for i in range(nodes):
+    count = 0
+    for i in range(len(slots)):
         first, corner = count, np.uint64(i) * n
         for a in range(n):
             for k in range(starts[corner + a], starts[corner + a + np.uint64(1)]):
@@ -72,19 +71,22 @@ def lower_triangle(matrix: RawCsr, kept: NDArray, out: BlockCsr) -> int:
     return count
 
 
-@kernel
 def split_weights(matrix: RawCsr, size: Size) -> tuple[NDArray, NDArray, NDArray, NDArray]:
     """Find the block rows that are weights times the identity.
 
     Return the starts, columns and weights of those, and a mask of the other block rows.
     """
-    starts, columns, values = matrix
-    n = len(size)
-    nodes = (len(starts) - 1) // n
-    out_starts, others = np.zeros(nodes + 1, np.uint32), np.zeros(nodes, np.bool_)
-    out_columns, weights = np.empty(len(values) // n, np.uint32), np.empty(len(values) // n)
-    count = 0
-    for i in range(nodes):
+    nodes, most = (len(matrix.starts) - 1) // len(size), len(matrix.values) // len(size)
+    out = RawCsr(np.zeros(nodes + 1, np.uint32), np.empty(most, np.uint32), np.empty(most))
+    _split_weights(matrix, size, out, others := np.empty(nodes, bool))
+    return out.starts, out.columns[: out.starts[-1]], out.values[: out.starts[-1]], others
+
+
+@kernel
+def _split_weights(matrix: RawCsr, size: Size, out: RawCsr, others: NDArray) -> None:
+    (starts, columns, values), (out_starts, out_columns, weights) = matrix, out
+    n, count = len(size), 0
+    for i in range(len(others)):
         first, length = starts[i * n], starts[i * n + 1] - starts[i * n]
         alike = True
         for a in range(n):
@@ -98,7 +100,6 @@ def split_weights(matrix: RawCsr, size: Size) -> tuple[NDArray, NDArray, NDArray
             out_columns[count], weights[count] = columns[first + t] // n, values[first + t]
             count += 1
         out_starts[i + 1], others[i] = count, not alike
-    return out_starts, out_columns[:count], weights[:count], others
 
 
 @kernel

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ._compile import BlockCsr, in_blocks, kernel, small_array
+from ._compile import BlockCsr, in_blocks, inner_kernel, kernel, small_array
 
 _FREE, _AT_LOWER, _AT_UPPER = 0.0, -1.0, 1.0
 
@@ -84,7 +84,7 @@ def minimise_in_box(
         state[released] = _FREE
 
 
-@kernel
+@inner_kernel
 def _solve_free(
     hessian: NDArray, rhs: NDArray, floor: NDArray, state: NDArray, step: NDArray, factor: NDArray
 ) -> None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ._compile import kernel
+from ._compile import allocating_kernel, inner_kernel
 from ._convert import RawCsr
 
 _ROUNDS = 8
@@ -32,7 +32,7 @@ class Laws(NamedTuple):
     leans: NDArray
 
 
-@kernel
+@allocating_kernel
 def sweep(
     matrix: RawCsr,
     blocks: NDArray,
@@ -64,7 +64,7 @@ def sweep(
                     flat[matrix.columns[k]] -= matrix.values[k] * (x[i, a] - old[a])
 
 
-@kernel
+@inner_kernel
 def _relax(
     blocks: NDArray,
     laws: Laws,
@@ -135,14 +135,14 @@ def _relax(
         defect[a] -= shear[i, j, a]
 
 
-@kernel
+@inner_kernel
 def _move(blocks: NDArray, x: NDArray, defect: NDArray, i: int, a: int, value: float) -> None:
     for b in range(len(defect)):
         defect[b] -= blocks[i, b, a] * (value - x[i, a])
     x[i, a] = value
 
 
-@kernel
+@inner_kernel
 def _slipping_share(force: float, fixed: float, bound: float) -> float:
     """Return the t that minimises (t force - force)^2 / 2 + bound |(t force, fixed)|."""
     if fixed == 0 or force == 0:

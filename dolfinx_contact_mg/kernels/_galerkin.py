@@ -25,45 +25,53 @@ def half_product(
 ) -> Entries:
     """Return M. The prolongation has a row for each row of `matrix`, ghosts included."""
     n = len(dense.width)
-    transposes = tuple(
-        _transpose(part.starts, part.columns, matrix.starts, coarse_nodes)
-        for part in (weights, dense)
-    )
+    transposes = tuple(_transpose(part, matrix.starts, coarse_nodes) for part in (weights, dense))
     sums = np.empty((min(len(matrix.starts), len(matrix.columns) + 1), n, len(dense.height)))
+    lengths = len(matrix.starts), coarse_nodes, len(sums)
+    scratch = sums, *(np.zeros(length, np.uint32) for length in lengths)
     pieces: list[Entries] = []
     row = 0
     while not pieces or row < coarse_nodes:
         capacity = len(matrix.columns) + coarse_nodes
         rows, columns = np.empty((2, capacity), np.uint32)
         out = Entries(rows, columns, np.empty((capacity, n, n)))
-        row, count = _half_product(matrix, owned, weights, dense, transposes, sums, row, out)
+        row, count = _half_product(matrix, owned, weights, dense, transposes, scratch, row, out)
         pieces.append(Entries(*(part[:count] for part in out)))
     if len(pieces) == 1:
         return pieces[0]
     return Entries(*map(np.concatenate, zip(*pieces, strict=True)))
 
 
-@kernel
-def _transpose(
-    starts: NDArray, columns: NDArray, wanted: NDArray, width: int
-) -> tuple[NDArray, NDArray, NDArray]:
+def _transpose(matrix: BlockCsr, wanted: NDArray, width: int) -> tuple[NDArray, NDArray, NDArray]:
     """List rows and positions by column, for the rows that are not empty in `wanted`."""
     offsets = np.zeros(width + 2, np.uint32)
-    height = len(starts) - 1 if len(columns) else 0
-    for i in range(height):
+    rows, positions = np.empty((2, len(matrix.columns)), np.uint32)
+    if len(rows):
+        _list_by_column(matrix.starts, matrix.columns, wanted, offsets, rows, positions)
+    return offsets[:-1], rows, positions
+
+
+@kernel
+def _list_by_column(
+    starts: NDArray,
+    columns: NDArray,
+    wanted: NDArray,
+    offsets: NDArray,
+    rows: NDArray,
+    positions: NDArray,
+) -> None:
+    for i in range(len(starts) - 1):
         if wanted[i] < wanted[i + 1]:
             for k in range(starts[i], starts[i + 1]):
                 offsets[columns[k] + 2] += 1
-    for j in range(width):
-        offsets[j + 2] += offsets[j + 1]
-    rows, positions = np.empty(offsets[-1], np.uint32), np.empty(offsets[-1], np.uint32)
-    for i in range(height):
+    for j in range(2, len(offsets)):
+        offsets[j] += offsets[j - 1]
+    for i in range(len(starts) - 1):
         if wanted[i] < wanted[i + 1]:
             for k in range(starts[i], starts[i + 1]):
                 slot = offsets[columns[k] + 1]
                 rows[slot], positions[slot] = i, k
                 offsets[columns[k] + 1] = slot + 1
-    return offsets[:-1], rows, positions
 
 
 @kernel
@@ -73,7 +81,7 @@ def _half_product(
     weights: BlockCsr,
     dense: BlockCsr,
     transposes: tuple[tuple[NDArray, NDArray, NDArray], ...],
-    scratch: NDArray,
+    scratch: tuple[NDArray, ...],
     first_row: int,
     out: Entries,
 ) -> tuple[int, np.int64]:
@@ -84,12 +92,11 @@ def _half_product(
     (wt_starts, wt_rows, wt_positions), (dt_starts, dt_rows, dt_positions) = transposes
     m, n = len(fine), len(coarse)
     blocks, d_blocks = in_blocks(values, (fine, fine)), in_blocks(d_values, (fine, coarse))
-    sums, result = in_blocks(scratch, (coarse, fine)), in_blocks(out.values, (coarse, coarse))
+    sums, result = in_blocks(scratch[0], (coarse, fine)), in_blocks(out.values, (coarse, coarse))
     out_rows, out_columns, held = out.rows, out.columns, small_array((coarse, fine))
     coarse_nodes = len(wt_starts) - 1
     # A slot counts only if it points back at its node, so nothing is cleared between rows.
-    fine_slots, coarse_slots = np.zeros(len(starts), np.uint32), np.zeros(coarse_nodes, np.uint32)
-    reached = np.empty(len(sums), np.uint32)
+    _, fine_slots, coarse_slots, reached = scratch
     count = np.uint64(0)
     for row in range(first_row, coarse_nodes):
         if count + coarse_nodes > len(out_rows):
@@ -165,7 +172,13 @@ def _half_product(
 
 def fold(entries: Entries, nodes: int, diagonals: int, size: Size) -> BlockCsr:
     """Return the lower triangle of M + M^T. The first `diagonals` rows end with their diagonal."""
-    starts, columns, slots = _fold_pattern(entries.rows, entries.columns, nodes, diagonals)
+    larger, smaller = np.maximum(*entries[:2]), np.minimum(*entries[:2])
+    everything = np.arange(len(larger) + 1, dtype=np.uint32)
+    by_row = _transpose(BlockCsr(everything, larger, larger, size, size), everything, nodes)
+    starts, columns = np.zeros(nodes + 1, np.uint32), np.empty(len(larger) + diagonals, np.uint32)
+    slots = by_row[2]
+    _fold_pattern(by_row[:2], smaller, diagonals, np.full(nodes, -1), (starts, columns, slots))
+    columns = columns[: starts[-1]].copy()
     values = np.zeros((len(columns), len(size), len(size)))
     _fold_values(entries, slots, size, values)
     return BlockCsr(starts, columns, values, size, size)
@@ -173,36 +186,29 @@ def fold(entries: Entries, nodes: int, diagonals: int, size: Size) -> BlockCsr:
 
 @kernel
 def _fold_pattern(
-    rows: NDArray, columns: NDArray, nodes: int, diagonals: int
-) -> tuple[NDArray, NDArray, NDArray]:
-    offsets = np.zeros(nodes + 2, np.uint32)
-    for e in range(len(rows)):
-        offsets[max(rows[e], columns[e]) + 2] += 1
-    for i in range(nodes):
-        offsets[i + 2] += offsets[i + 1]
-    order, slots = np.empty(len(rows), np.uint32), np.empty(len(rows), np.uint32)
-    for e in range(len(rows)):
-        i = max(rows[e], columns[e])
-        order[offsets[i + 1]] = e
-        offsets[i + 1] += 1
-    starts, lower = np.zeros(nodes + 1, np.uint32), np.empty(len(rows) + diagonals, np.uint32)
-    seen, count = np.full(nodes, -1, np.int64), 0
-    for i in range(nodes):
+    by_row: tuple[NDArray, NDArray],
+    columns: NDArray,
+    diagonals: int,
+    seen: NDArray,
+    out: tuple[NDArray, NDArray, NDArray],
+) -> None:
+    """Merge the entries of each row. `out` gets starts, columns, and each entry's slot there."""
+    (offsets, order), (starts, merged, slots), count = by_row, out, 0
+    for i in range(len(seen)):
         first, has_diagonal = count, i < diagonals
         for t in range(offsets[i], offsets[i + 1]):
-            j = min(rows[order[t]], columns[order[t]])
+            j = columns[order[t]]
             if j == i:
                 has_diagonal = True
             elif seen[j] < first:
-                seen[j], lower[count] = count, j
+                seen[j], merged[count] = count, j
                 count += 1
         if has_diagonal:
-            seen[i], lower[count] = count, i
+            seen[i], merged[count] = count, i
             count += 1
         for t in range(offsets[i], offsets[i + 1]):
-            slots[order[t]] = seen[min(rows[order[t]], columns[order[t]])]
+            slots[order[t]] = seen[columns[order[t]]]
         starts[i + 1] = count
-    return starts, lower[:count].copy(), slots
 
 
 @kernel
@@ -216,18 +222,19 @@ def _fold_values(entries: Entries, slots: NDArray, size: Size, values: NDArray) 
                 target[slots[e], a, b] += below * source[e, a, b] + above * source[e, b, a]
 
 
-@kernel
 def add_within_pattern(change: BlockCsr, matrix: BlockCsr) -> NDArray:
     """Add `change` to `matrix`, whose pattern contains it. Return the rows that changed."""
+    rows = np.flatnonzero(change.starts[1:] != change.starts[:-1]).astype(np.uint32)
+    _add_rows(change, rows, matrix)
+    return rows
+
+
+@kernel
+def _add_rows(change: BlockCsr, rows: NDArray, matrix: BlockCsr) -> None:
     starts, columns, values, size, _ = matrix
     change_starts, change_columns, change_values, _, _ = change
     source, target = in_blocks(change_values, (size, size)), in_blocks(values, (size, size))
-    rows, count = np.empty(len(change_columns), np.uint32), 0
-    for i in range(len(starts) - 1):
-        if change_starts[i] == change_starts[i + 1]:
-            continue
-        rows[count] = i
-        count += 1
+    for i in rows:
         for e in range(change_starts[i], change_starts[i + 1]):
             for k in range(starts[i], starts[i + 1]):
                 if columns[k] == change_columns[e]:
@@ -235,7 +242,6 @@ def add_within_pattern(change: BlockCsr, matrix: BlockCsr) -> NDArray:
                         for b in range(len(size)):
                             target[k, a, b] += source[e, a, b]
                     break
-    return rows[:count]
 
 
 def truncation_change(matrix: BlockCsr, old: NDArray, new: NDArray) -> BlockCsr:
@@ -253,28 +259,30 @@ def truncation_change(matrix: BlockCsr, old: NDArray, new: NDArray) -> BlockCsr:
     return matrix._replace(starts=row_starts(rows, len(changed)), columns=columns, values=values)
 
 
-@kernel
 def entries_touching(starts: NDArray, columns: NDArray, marked: NDArray) -> tuple[NDArray, NDArray]:
     """Return the rows and positions of the entries in a marked row or column."""
-    rows, positions = np.empty(len(columns), np.uint32), np.empty(len(columns), np.uint32)
+    rows, positions = np.empty((2, len(columns)), np.uint32)
+    count = _list_touching(starts, columns, marked, rows, positions)
+    return rows[:count], positions[:count]
+
+
+@kernel
+def _list_touching(
+    starts: NDArray, columns: NDArray, marked: NDArray, rows: NDArray, positions: NDArray
+) -> int:
     count = 0
     for i in range(len(marked)):
         for k in range(starts[i], starts[i + 1]):
             if marked[i] | marked[columns[k]]:
                 rows[count], positions[count] = i, k
                 count += 1
-    return rows[:count], positions[:count]
+    return count
 
 
-@kernel
 def row_starts(rows: NDArray, height: int) -> NDArray:
     """Return where each row starts in a sorted list of rows."""
-    starts, k = np.empty(height + 1, np.uint32), 0
-    for i in range(height + 1):
-        while k < len(rows) and rows[k] < i:
-            k += 1
-        starts[i] = k
-    return starts
+    lengths: NDArray = np.diff(rows.astype(np.int64), prepend=-1, append=height)
+    return np.repeat(np.arange(len(rows) + 1, dtype=np.uint32), lengths)
 
 
 def replace_entries(entries: Entries, removed: NDArray, added: Entries) -> Entries:

@@ -9,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ._compile import kernel
+from ._compile import allocating_kernel, inlined_kernel, inner_kernel, kernel, prefetch
 from ._convert import RawCsr
 from ._dense import minimise_in_box
+
+_AHEAD = 24
 
 
 class Patches(NamedTuple):
@@ -49,23 +51,39 @@ class Diagonals(NamedTuple):
     floors: NDArray
 
 
-@kernel
+class Limits(NamedTuple):
+    """A mask of the `bounded` patches; by dof the bounds, the least pivot and -1; and scratch."""
+
+    bounded: NDArray
+    lower: NDArray
+    upper: NDArray
+    floors: NDArray
+    slots: NDArray
+    work: NDArray
+
+
 def touching(patches: Patches, marked: NDArray) -> NDArray:
     """Return a mask of the patches that have a marked dof."""
-    starts, dofs = patches.starts, patches.dofs
-    result = np.zeros(len(starts) - 1, np.bool_)
-    for p in range(len(result)):
-        for k in range(starts[p], starts[p + 1]):
-            result[p] |= marked[dofs[k]]
+    result = np.zeros(len(patches.starts) - 1, bool)
+    if marked.any():
+        _touch(patches.starts, patches.dofs, marked, result)
     return result
 
 
 @kernel
+def _touch(starts: NDArray, dofs: NDArray, marked: NDArray, result: NDArray) -> None:
+    for p in range(len(result)):
+        for k in range(starts[p], starts[p + 1]):
+            result[p] |= marked[dofs[k]]
+
+
+@inner_kernel
 def _gather(matrix: RawCsr, dofs: NDArray, fixed: NDArray, slots: NDArray, out: NDArray) -> None:
     """Copy the matrix of `dofs`, with zeros for the fixed ones. `slots` is all -1, and stays so."""
     starts, columns, values = matrix
-    out[:] = 0.0
     for a in range(len(dofs)):
+        for b in range(len(dofs)):
+            out[a, b] = 0.0
         slots[dofs[a]] = -1 if fixed[dofs[a]] else a
     for a in range(len(dofs)):
         if not fixed[dofs[a]]:
@@ -76,7 +94,7 @@ def _gather(matrix: RawCsr, dofs: NDArray, fixed: NDArray, slots: NDArray, out: 
         slots[dofs[a]] = -1
 
 
-@kernel
+@allocating_kernel
 def factor(
     matrix: RawCsr,
     patches: Patches,
@@ -97,15 +115,6 @@ def factor(
         first, n = patches.starts[p], patches.starts[p + 1] - patches.starts[p]
         dofs, work = patches.dofs[first : first + n], space[: n * n].reshape((n, n))
         _gather(matrix, dofs, fixed, slots, work)
-        if len(patches.directions):
-            curvature = 0.0
-            for a in range(n):
-                for b in range(n):
-                    curvature += (
-                        patches.directions[first + a] * work[a, b] * patches.directions[first + b]
-                    )
-            factors.inverses[first] = 1 / curvature if curvature > 0 else 0.0
-            continue
         total = 0
         for k in range(n):
             dof, count = dofs[k], 0
@@ -135,7 +144,7 @@ def factor(
     return len(chosen), used
 
 
-@kernel
+@inner_kernel
 def _eliminate(work: NDArray, k: int, nonzeros: NDArray, inverse: float) -> None:
     n, row = np.uint64(len(work)), work[k]
     dense = 3 * len(nonzeros) > len(work) - k
@@ -157,41 +166,93 @@ def sweep(
     order: NDArray,
     factors: Factors,
     fixed: NDArray,
-    floors: NDArray,
-    limits: tuple[NDArray, NDArray, NDArray],
-    x: NDArray,
-    rhs: NDArray,
+    limits: Limits | None,
+    point: tuple[NDArray, NDArray],
+    defect: NDArray,
 ) -> None:
-    """Relax the patches in `order`. `limits` marks the bounded patches, and has the bounds."""
-    (starts, columns, values), (bounded, lower, upper) = matrix, limits
-    offsets, dofs, rim, directions = patches
-    defect, slots = np.empty(65536), np.full(len(x) if len(lower) else 0, -1, np.int32)
+    """Relax the patches in `order`. `point` has x and the right-hand side; `defect` is scratch."""
+    start, sense = 0, 1 if len(order) and order[0] < order[-1] else -1
+    if limits is not None:
+        for k, p in enumerate(order):
+            if limits.bounded[p]:
+                _relax_free(matrix, patches, order[start:k], sense, factors, fixed, point, defect)
+                first, last, start = patches.starts[p], patches.starts[p + 1], k + 1
+                _find_defect(matrix, patches.dofs, (first, last, sense), fixed, point, defect)
+                _relax_bounded(matrix, patches.dofs[first:last], fixed, limits, defect, point[0])
+    _relax_free(matrix, patches, order[start:], sense, factors, fixed, point, defect)
+
+
+@inner_kernel
+def _relax_free(
+    matrix: RawCsr,
+    patches: Patches,
+    order: NDArray,
+    sense: int,
+    factors: Factors,
+    fixed: NDArray,
+    point: tuple[NDArray, NDArray],
+    defect: NDArray,
+) -> None:
+    (offsets, dofs, rim, _), x = patches, point[0]
     for p in order:
-        first, n = np.uint64(offsets[p]), np.uint64(offsets[p + 1] - offsets[p])
-        for a in range(n):
-            dof = dofs[first + a]
-            value = rhs[dof]
-            for k in range(starts[dof], starts[dof + np.uint32(1)]):
-                value -= values[k] * x[columns[k]]
-            defect[a] = 0.0 if fixed[dof] else value
-        if len(directions):
-            line = directions[first : first + n] * ~fixed[dofs[first : first + n]]
-            length = factors.inverses[first] * np.sum(line * defect[:n])
-            _move(dofs[first : first + n], line * length, bounded[p], lower, upper, x)
-        elif bounded[p]:
-            own, hessian = dofs[first : first + n], np.empty((n, n))
-            _gather(matrix, own, fixed, slots, hessian)
-            new, work = x[own], np.empty((len(own) + 2, len(own)))
-            minimise_in_box(hessian, defect[:n], floors[own], lower[own], upper[own], new, work)
-            x[own] = new
-        else:
-            _substitute(factors, np.uint64(factors.places[p]), first, n, defect)
-            for a in range(n):
-                if not rim[first + a]:
-                    x[dofs[first + a]] += defect[a]
+        place, first, last = factors.places[p], np.uint64(offsets[p]), np.uint64(offsets[p + 1])
+        for ahead in range(place, place + factors.room[p], 8):
+            prefetch(factors.values, ahead)
+        _find_defect(matrix, dofs, (offsets[p], offsets[p + 1], sense), fixed, point, defect)
+        _substitute(factors, np.uint64(place), first, last - first, defect)
+        for a in range(first, last):
+            if not rim[a]:
+                x[dofs[a]] += defect[a - first]
 
 
-@kernel
+@inlined_kernel
+def _find_defect(
+    matrix: RawCsr,
+    dofs: NDArray,
+    span: tuple[int, int, int],
+    fixed: NDArray,
+    point: tuple[NDArray, NDArray],
+    defect: NDArray,
+) -> None:
+    """Compute the residual at a `span` of the `dofs`: its start, its end and the sweep's sense.
+
+    The rows lie scattered in memory, so those that come soon are asked for in advance.
+    """
+    (starts, columns, values), (first, last, sense), (x, rhs) = matrix, span, point
+    one = np.uint64(1)
+    for count in range(last - first):
+        a = first + count if sense > 0 else last - 1 - count
+        soon = starts[dofs[np.uint64(min(max(a + sense * _AHEAD, 0), len(dofs) - 1))]]
+        prefetch(columns, soon)
+        for line in range(3):
+            prefetch(values, soon + 8 * line)
+        dof = np.uint64(dofs[np.uint64(a)])
+        k, stop, even, odd = np.uint64(starts[dof]), np.uint64(starts[dof + one]), rhs[dof], 0.0
+        while k + one < stop:  # Two sums halve the wait for each addition.
+            even -= values[k] * x[columns[k]]
+            odd -= values[k + one] * x[columns[k + one]]
+            k += one + one
+        if k < stop:
+            even -= values[k] * x[columns[k]]
+        defect[np.uint64(a - first)] = 0.0 if fixed[dof] else even + odd
+
+
+@inner_kernel
+def _relax_bounded(
+    matrix: RawCsr, dofs: NDArray, fixed: NDArray, limits: Limits, defect: NDArray, x: NDArray
+) -> None:
+    n = len(dofs)
+    hessian, work, own = limits.work[0, :n, :n], limits.work[1, : n + 2, :n], limits.work[2, :4, :n]
+    _gather(matrix, dofs, fixed, limits.slots, hessian)
+    for a, dof in enumerate(dofs):
+        own[0, a], own[1, a] = limits.floors[dof], limits.lower[dof]
+        own[2, a], own[3, a] = limits.upper[dof], x[dof]
+    minimise_in_box(hessian, defect[:n], own[0], own[1], own[2], own[3], work)
+    for a, dof in enumerate(dofs):
+        x[dof] = own[3, a]
+
+
+@inlined_kernel
 def _substitute(
     factors: Factors, place: np.uint64, first: np.uint64, n: np.uint64, b: NDArray
 ) -> None:
@@ -213,16 +274,48 @@ def _substitute(
 
 
 @kernel
-def _move(
-    dofs: NDArray, step: NDArray, bounded: bool, lower: NDArray, upper: NDArray, x: NDArray
+def sweep_lines(
+    matrix: RawCsr,
+    patches: Patches,
+    order: NDArray,
+    inverses: NDArray,
+    fixed: NDArray,
+    limits: Limits | None,
+    point: tuple[NDArray, NDArray],
+    step: NDArray,
 ) -> None:
-    """Add to `x` as much of `step` as its bounds allow."""
-    length = 1.0
-    for a in range(len(dofs) if bounded else 0):
-        room = (upper[dofs[a]] if step[a] > 0 else lower[dofs[a]]) - x[dofs[a]]
-        if abs(room) < length * abs(step[a]):
-            length = room / step[a]
-    for a in range(len(dofs)):
-        x[dofs[a]] += length * step[a]
-        if bounded:
-            x[dofs[a]] = min(max(x[dofs[a]], lower[dofs[a]]), upper[dofs[a]])
+    """Move each patch along its direction, as far as its bounds allow, like `sweep`."""
+    (offsets, dofs, _, directions), x = patches, point[0]
+    for p in order:
+        own, line = dofs[offsets[p] : offsets[p + 1]], directions[offsets[p] : offsets[p + 1]]
+        _find_defect(matrix, dofs, (offsets[p], offsets[p + 1], 1), fixed, point, step)
+        slope, length = 0.0, 1.0
+        for a in range(len(own)):
+            slope += line[a] * step[a]
+        for a, dof in enumerate(own):
+            step[a] = 0.0 if fixed[dof] else inverses[offsets[p]] * slope * line[a]
+            if limits is not None:
+                room = (limits.upper[dof] if step[a] > 0 else limits.lower[dof]) - x[dof]
+                if abs(room) < length * abs(step[a]):
+                    length = room / step[a]
+        for a, dof in enumerate(own):
+            x[dof] += length * step[a]
+            if limits is not None:
+                x[dof] = min(max(x[dof], limits.lower[dof]), limits.upper[dof])
+
+
+@allocating_kernel
+def factor_lines(
+    matrix: RawCsr, patches: Patches, chosen: NDArray, fixed: NDArray, inverses: NDArray
+) -> None:
+    """Give the first entry of each `chosen` patch the inverse curvature along its direction."""
+    slots = np.full(len(fixed), -1, np.int32)
+    for p in chosen:
+        first, last = patches.starts[p], patches.starts[p + 1]
+        line, work = patches.directions[first:last], np.empty((last - first, last - first))
+        _gather(matrix, patches.dofs[first:last], fixed, slots, work)
+        curvature = 0.0
+        for a in range(len(line)):
+            for b in range(len(line)):
+                curvature += line[a] * work[a, b] * line[b]
+        inverses[first] = 1 / curvature if curvature > 0 else 0.0

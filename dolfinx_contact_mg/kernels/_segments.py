@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ._compile import kernel
+from ._compile import allocating_kernel, inner_kernel
 
 _NEWTON_STEPS = 12
 
@@ -23,7 +23,7 @@ class Moments(NamedTuple):
     mixed: NDArray
 
 
-@kernel
+@allocating_kernel
 def integrate(
     pairs: NDArray,
     shares: NDArray,
@@ -81,7 +81,7 @@ def integrate(
                         out.mixed[pair, a, b] += weight * values[0, a] * values[1, b]
 
 
-@kernel
+@inner_kernel
 def _clip(window: NDArray, polygon: NDArray, spare: NDArray) -> int:
     """Cut a polygon down to a convex `window` of as many corners. Return how many it then has."""
     size = corners = len(window)
@@ -114,7 +114,7 @@ def _clip(window: NDArray, polygon: NDArray, spare: NDArray) -> int:
     return size
 
 
-@kernel
+@inner_kernel
 def _find(
     shapes: NDArray, side: int, x: float, y: float, places: NDArray, powers: NDArray
 ) -> tuple[float, float]:

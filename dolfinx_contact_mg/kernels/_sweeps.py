@@ -9,8 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ._compile import BlockCsr, in_blocks, kernel, small_array
+from ._compile import BlockCsr, in_blocks, inner_kernel, kernel, size_of, small_array
 from ._dense import minimise_in_box
+
+# The work space of a bounded node has two rows for each dof, and so many more.
+_MORE_ROWS = size_of(4)
 
 
 class Pivots(NamedTuple):
@@ -38,7 +41,8 @@ def sweep_forward(
     n, bounded = len(size), limits.bounded
     blocks, inverses = in_blocks(values, (size, size)), in_blocks(pivots.inverses, (size, size))
     u, r, steps = in_blocks(x, (size,)), in_blocks(residual, (size,)), in_blocks(out, (size,))
-    defect, step, work = small_array((size,)), small_array((size,)), np.empty((2 * n + 4, n))
+    defect, step = small_array((size,)), small_array((size,))
+    work = small_array((size + size + _MORE_ROWS, size))
     for i in range(len(bounded)):
         diagonal = np.uint32(starts[i + 1] - 1)
         for a in range(n):
@@ -85,7 +89,8 @@ def sweep_backward(
     n, bounded = len(size), limits.bounded
     blocks, inverses = in_blocks(values, (size, size)), in_blocks(pivots.inverses, (size, size))
     u, r = in_blocks(x, (size,)), in_blocks(rhs, (size,))
-    defect, new, work = small_array((size,)), small_array((size,)), np.empty((2 * n + 4, n))
+    defect, new = small_array((size,)), small_array((size,))
+    work = small_array((size + size + _MORE_ROWS, size))
     for count in range(len(bounded)):
         i = np.uint32(len(bounded) - 1 - count)
         for a in range(n):
@@ -120,7 +125,7 @@ def sweep_backward(
                 r[j, b] = defect[b]
 
 
-@kernel
+@inner_kernel
 def _relax_bounded(
     matrix: BlockCsr, pivots: Pivots, limits: Limits, i: int, x: NDArray, scratch: NDArray
 ) -> None:

@@ -76,7 +76,7 @@ class Driver:
             norm = model.norm()
             progress.update()
             factorisations += (new := model.level.count_factorisations())
-            remedies.watch(model.level, progress, chosen.rate, factored=new > 0)
+            remedies.watch(model.level, progress, chosen.rate, norm, factored=new > 0)
             if chosen is not method:  # Its memory of the last steps is void.
                 method = self.recipe.method(model, self.options, stopping.tolerance)
         if not checked:  # A user's test ended the solve.

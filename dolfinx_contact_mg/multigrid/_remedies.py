@@ -1,5 +1,7 @@
 """What the solver does, step by step, when its rate is poor."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from ..algebra._memory import memory_per_rank
@@ -47,6 +49,7 @@ class Remedies:
         """Start to watch a solve. Only one that `minimises` a convex energy may go inside."""
         mode = self._options.interior_start if minimises else "never"
         self._steps = self._moves = self._dear_moves = self._moved = 0
+        self._norms: list[float] = []
         self._may_go_inside = mode != "never"
         self._creeps = mode == "always" or (INTERIOR in self.learnt and not warm)
 
@@ -58,11 +61,19 @@ class Remedies:
         return now
 
     def watch(
-        self, level: Level, progress: Progress, rate: float | None, *, factored: bool
+        self, level: Level, progress: Progress, rate: float | None, norm: float, *, factored: bool
     ) -> None:
-        """Judge a step, which may have `factored`. `rate` is that of its linear solve."""
+        """Judge a step, which may have `factored`. `rate` is that of its linear solve.
+
+        While the residual's `norm` falls fast, early plain cycles are slow only since the active
+        set moves, or are soon done. A remedy would cost more than it gains.
+        """
         self._steps += 1
-        if self.improve(level, progress.rate * (self._steps >= _WATCHED) if rate is None else rate):
+        self._norms = norms = [*self._norms[-2:], norm]
+        if rate is None:
+            falls = all(new < _SLOW * old for old, new in pairwise(norms))
+            rate = progress.rate * (self._steps >= _WATCHED * (1 + falls))
+        if self.improve(level, rate):
             self._steps = self._moves = 0
             progress.forget()
         elif level.accelerated or level.is_direct:

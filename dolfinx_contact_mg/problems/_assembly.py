@@ -53,7 +53,7 @@ class Assembler:
             raise ValueError("The matrix is indefinite: a needs a term for each space of its own.")
         self._one_mesh = not compiler_options.get("entity_maps")
         self._pattern = None
-        if count == 1 and self.spaces.width <= _WIDEST_BLOCK:
+        if count == 1:
             self._pattern = fem.create_sparsity_pattern(self._a[0][0])
             self._pattern.finalize()
         self.matrix = _empty_matrix(self._pattern, self.spaces)
@@ -140,8 +140,11 @@ class Assembler:
     @logged("MMGAssemble")
     def _assemble(self, basis: Frames, bcs: Sequence[fem.DirichletBC], fixed: NDArray) -> PETSc.Mat:
         self.version += 1
-        if self._pattern is not None:
+        if len(self.spaces) == 1 and 1 < self.spaces.width <= _WIDEST_BLOCK:
             _assemble_by_blocks(self._a[0][0], self._pattern, self.matrix)
+        elif len(self.spaces) == 1:
+            self.matrix.zeroEntries()
+            petsc.assemble_matrix(self.matrix, self._a[0][0])
         else:
             with plain_storage():
                 blocks = petsc.assemble_matrix(self._a, kind="mpi")

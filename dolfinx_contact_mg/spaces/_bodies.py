@@ -32,10 +32,14 @@ def join_bodies(comm: MPI.Intracomm, joints: NDArray, count: int) -> tuple[NDArr
     return _components(pairs, count)
 
 
-@kernel
 def _components(groups: NDArray, size: int) -> tuple[NDArray, int]:
-    """Label `size` items so that those in a row of `groups` are alike, by union and find."""
-    roots = np.arange(size).astype(np.int32)
+    """Label `size` items so that those in a row of `groups` are alike. Also count the labels."""
+    labels = np.arange(size, dtype=np.int32)
+    return labels, _unite(groups, labels)
+
+
+@kernel
+def _unite(groups: NDArray, roots: NDArray) -> int:
     for g in range(len(groups)):
         first = -1
         for k in range(groups.shape[1]):
@@ -47,8 +51,8 @@ def _components(groups: NDArray, size: int) -> tuple[NDArray, int]:
                 roots[max(first, item)] = item = min(first, item)
             first = item
     count = 0
-    for item in range(size):  # A root comes before its items, so it already has its label.
+    for item in range(len(roots)):  # A root comes before its items, so it already has its label.
         is_root = roots[item] == item
         roots[item] = count if is_root else roots[roots[item]]
         count += is_root
-    return roots, count
+    return count

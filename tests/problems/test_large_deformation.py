@@ -6,7 +6,7 @@ import reference
 import scipy.optimize
 import ufl
 from assemblies import Assembly, grid
-from cases import BOTTOM, LEFT, TOP, dimension, dirichlet, known_miss, levels, rotation, warp
+from cases import BOTTOM, LEFT, TOP, dimension, dirichlet, levels, rotation, warp
 from dolfinx import fem
 
 import dolfinx_contact_mg as cmg
@@ -14,7 +14,6 @@ import dolfinx_contact_mg as cmg
 parallel, slow = pytest.mark.parallel, pytest.mark.slow
 MU, LMBDA = 1e6, 1.5e6
 RUBBER = cmg.Material(MU, LMBDA)
-TIE = "Right isosceles triangles are refined in another way once they are turned."
 
 
 def solved(body, **keywords):
@@ -142,7 +141,7 @@ def test_the_linearisations_hardly_grow_with_the_mesh():
 
 
 @parallel
-@pytest.mark.parametrize("cell", [pytest.param("triangle", marks=known_miss(TIE)), "quadrilateral"])
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 def test_turning_the_model_turns_the_answer(cell):
     plain, turned = (solved(under_a_ball(cell, 2, 0.3, turned=t)).force for t in (False, True))
     assert turned == pytest.approx(rotation(2) @ plain, abs=1e-6 * abs(plain[1]))

@@ -11,7 +11,7 @@ from ...algebra._parallel import Halo, Layout
 from ...algebra._sparse import Matrix, fetch_rows
 from ...kernels import _patches
 from ...kernels._convert import RawCsr
-from ...kernels._patches import Diagonals, Factors, Patches
+from ...kernels._patches import Diagonals, Factors, Limits, Patches
 from ..terms._box import Box
 from ._nodal import on_step
 
@@ -80,7 +80,8 @@ class _Family:
             np.empty(0, np.uint8 if np.diff(patches.starts).max(initial=0) < 256 else np.uint16),
             np.empty(0),
         )
-        self._used = 0
+        self._used, self._scratch = 0, np.empty(np.diff(patches.starts).max(initial=0))
+        self._limits: Limits | None = None
         self.matrix: Matrix | None = None
         self._state: tuple[NDArray, NDArray, float] | None = None
 
@@ -97,21 +98,25 @@ class _Family:
             self._factor(chosen, robin)
 
     def load(self, rhs: NDArray, box: Box | None) -> None:
-        self._rhs, lower, upper = self._halo.extend(rhs), np.empty(0), np.empty(0)
-        bounded = np.zeros(len(self._patches.starts) - 1, bool)
+        self._rhs, self._limits = self._halo.extend(rhs), None
         if box:
             lower, upper = self._halo.extend(box.limits.lower), self._halo.extend(box.limits.upper)
             free = ((lower > -np.inf) | (upper < np.inf)) & ~self._fixed
-            bounded = _patches.touching(self._patches, free)
-        self._limits = bounded, lower, upper
+            if (bounded := _patches.touching(self._patches, free)).any():
+                floors = _PIVOT_FLOOR * np.abs(self._magnitudes)
+                slots = np.full(len(lower), -1, np.int32)
+                work = np.empty((3, len(self._scratch) + 4, len(self._scratch)))
+                self._limits = Limits(bounded, lower, upper, floors, slots, work)
 
     def sweep(self, x: NDArray, sense: int) -> None:
-        halo, floors = self._halo, _PIVOT_FLOOR * np.abs(self._magnitudes)
+        halo, lines = self._halo, len(self._patches.directions)
+        relax = _patches.sweep_lines if lines else _patches.sweep
+        factors = self._factors.inverses if lines else self._factors
         extended, owned = halo.extend(x), len(x)
         for turn, order in list(enumerate(self._turns))[::sense]:
             ghosts, order = extended[owned:].copy(), np.ascontiguousarray(order[::sense])
-            arguments = self._factors, self._fixed, floors, self._limits, extended, self._rhs
-            _patches.sweep(self._rows, self._patches, order, *arguments)
+            arguments = factors, self._fixed, self._limits, (extended, self._rhs), self._scratch
+            relax(self._rows, self._patches, order, *arguments)
             if halo.layout.comm.size > 1 and (turn or sense > 0):
                 extended[owned:][extended[owned:] == ghosts] = np.nan
                 halo.reduce(extended, _unless_nan)
@@ -144,6 +149,10 @@ class _Family:
         self._checksums = image * self._scale
 
     def _factor(self, chosen: NDArray, robin: float) -> None:
+        if len(self._patches.directions):
+            inverses = self._factors.inverses
+            _patches.factor_lines(self._rows, self._patches, chosen, self._fixed, inverses)
+            return
         sizes = self._magnitudes
         shifts = _SADDLE_SHIFT * sizes * (saddle := sizes.min() < 0)
         if saddle and not self._used:  # These solves are inexact anyway, and bound by memory.
@@ -161,14 +170,17 @@ class _Family:
                 break
             # The patches so far tell how much the others will need.
             rate = (self._used - start) / max(entries[chosen[:done]].sum(), 1)
-            more = 0.5 * rate * entries[chosen[done:]].sum() + 4 * entries[chosen[done]] ** 2
-            self._resize(self._used + int(more + 0.05 * self._used))
+            more = 1.2 * rate * entries[chosen[done:]].sum() + 4 * entries[chosen[done]] ** 2
+            self._grow(self._used + int(more + 0.05 * self._used))
         if len(self._factors.values) > 1.02 * self._used:
-            self._resize(self._used)
+            for array in (self._factors.rows, self._factors.values):
+                array.resize(self._used, refcheck=False)
 
-    def _resize(self, size: int) -> None:
-        for array in (self._factors.rows, self._factors.values):
-            array.resize(size, refcheck=False)
+    def _grow(self, size: int) -> None:
+        """Make room, which takes no memory until it is written."""
+        rows, values = (np.empty(size, part.dtype) for part in self._factors[-2:])
+        rows[: self._used], values[: self._used] = (a[: self._used] for a in self._factors[-2:])
+        self._factors = self._factors._replace(rows=rows, values=values)
 
 
 def _unless_nan(old: NDArray, new: NDArray) -> NDArray:
