@@ -26,9 +26,14 @@ def counted(kernel):
 
 
 def count_messages(frame, event, function):
-    if event == "call" and frame.f_code.co_name == "_swap":
+    if event == "call" and frame.f_code.co_name == "_post":
         counts["halo"] += 1
-    elif event == "call" and frame.f_code.co_name in ("total", "_gather", "count_nonzeros"):
+    elif event == "call" and frame.f_code.co_name in (
+        "total",
+        "gather_all",
+        "gather_first",
+        "count_nonzeros",
+    ):
         counts["collective"] += 1
     elif event == "call" and frame.f_code.co_qualname in ("send", "Layout.__init__"):
         counts["collective"] += 1 + len(frame.f_locals.get("arrays", ()))

@@ -24,8 +24,10 @@ class SymmetricMatrix:
         self.dofs = self.nodes * self.block_size
 
     def multiply(self, x: NDArray, result: NDArray) -> None:
-        _sweeps.multiply(self.rows, x, result)
-        self.add_ghost_product(1.0, x, result)
+        with self.halo.gathering(x.reshape(-1, self.block_size)) as ghosts:
+            _sweeps.multiply(self.rows, x, result)
+        if len(ghosts):
+            _sweeps.add_ghost_product(self.rows, 1.0, ghosts, result)
 
     def residual(self, rhs: NDArray, x: NDArray, result: NDArray) -> None:
         self.multiply(x, result)

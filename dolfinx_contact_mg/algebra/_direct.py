@@ -1,4 +1,4 @@
-"""The direct solver. Every rank gathers a small matrix; MUMPS factors a large one in parallel."""
+"""The direct solver. One rank gathers a small matrix; MUMPS factors a large one in parallel."""
 
 from collections.abc import Callable
 from functools import partial
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ._bordered import Bordered
 from ._cholesky import Cholesky, Mumps
 from ._operator import INDEFINITE
-from ._parallel import Layout, anywhere, gather_all
+from ._parallel import Layout, anywhere, gather_first, shared_errors
 from ._sparse import Csr, Matrix
 
 # Truncated matrices and those of floating bodies are singular, so the diagonal is shifted. The
@@ -81,14 +81,19 @@ class DirectSolver:
         lengths = np.diff(rows.indptr)
         values = rows.data * np.repeat(weights, lengths)
         values *= layout.fetch(weights, rows.indices)
-        values, columns, lengths, left_out, signs = map(
-            self._collect, (values, rows.indices, lengths, weights == 0, self._signs)
+        parts = values, rows.indices, lengths, weights == 0, self._signs
+        values, columns, lengths, left_out, signs = (
+            parts if self._mumps else gather_first(layout.comm, *parts)
         )
         starts = np.append(0, np.cumsum(lengths))
         scaled = Csr((values, columns, starts), (len(lengths), layout.size))
         self.factorisations += 1
         for place, shift in enumerate(self._shifts):
-            if inverse := self._try(scaled, np.where(left_out, 1.0, shift * signs)):
+            inverse: Inverse | None = np.copy  # That of a rank with no rows.
+            with shared_errors(layout.comm):
+                if self._mumps or layout.comm.rank == 0:
+                    inverse = self._try(scaled, np.where(left_out, 1.0, shift * signs))
+            if not anywhere(layout.comm, inverse is None) and inverse:
                 self._shifts = self._shifts[place * self._mumps :]  # A second try is dear.
                 whole = partial(_unscaled, inverse, weights, None if self._mumps else layout)
                 budget = self._cholesky.worth_in_solves() if self._cholesky else 0
@@ -109,11 +114,10 @@ class DirectSolver:
         self._cholesky = self._cholesky or kind(comm, rows, definite=self._convex)
         return self._cholesky
 
-    def _collect(self, values: NDArray) -> NDArray:
-        return values if self._mumps else gather_all(self._layout.comm, values)
-
 
 def _unscaled(inverse: Inverse, weights: NDArray, gathered: Layout | None, rhs: NDArray) -> NDArray:
     if gathered is None:
         return weights * inverse(weights * rhs)
-    return weights * inverse(gather_all(gathered.comm, weights * rhs))[gathered.first :][: len(rhs)]
+    comm, (whole,) = gathered.comm, gather_first(gathered.comm, weights * rhs)
+    parts = np.split(inverse(whole), gathered.offsets[1:-1])
+    return weights * (comm.scatter(parts) if comm.size > 1 else parts[0])

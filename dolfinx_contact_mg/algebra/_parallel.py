@@ -72,6 +72,12 @@ def gather_all(comm: MPI.Intracomm, rows: NDArray) -> NDArray:
     return np.concatenate(comm.allgather(rows)) if comm.size > 1 else rows
 
 
+def gather_first(comm: MPI.Intracomm, *arrays: NDArray) -> list[NDArray]:
+    """Give the first rank the rows of all ranks, and the others none. Collective."""
+    parts = comm.gather(arrays) if comm.size > 1 else [arrays]
+    return [np.concatenate(rows) for rows in zip(*parts or [[a[:0] for a in arrays]], strict=True)]
+
+
 def send(comm: MPI.Intracomm, destinations: NDArray, *arrays: NDArray) -> list[NDArray]:
     """Send row i of each array to rank `destinations[i]`; return what arrives. Collective."""
     order = np.argsort(destinations, kind="stable")
@@ -150,8 +156,20 @@ class Halo:
     def deliver(self, rows: NDArray) -> NDArray:
         """Return a row for each ghost, given one for each of the `shared` items."""
         result = np.empty((len(self.ghosts), *rows.shape[1:]), rows.dtype)
-        self._swap(np.ascontiguousarray(rows), self._reader_runs, result, self._owner_runs)
+        rows = np.ascontiguousarray(rows)
+        MPI.Request.Waitall(self._post(rows, self._reader_runs, result, self._owner_runs))
         return result
+
+    @contextmanager
+    def gathering(self, values: NDArray) -> Iterator[NDArray]:
+        """Give an array that holds the ghosts' rows once the block, which runs meanwhile, ends."""
+        rows = values.take(self.shared, axis=0)
+        result = np.empty((len(self.ghosts), *rows.shape[1:]), rows.dtype)
+        requests = self._post(rows, self._reader_runs, result, self._owner_runs)
+        try:
+            yield result
+        finally:
+            MPI.Request.Waitall(requests)
 
     def extend(self, values: NDArray) -> NDArray:
         """Return the owned rows of `values`, then the ghosts'. It may be `values` itself."""
@@ -162,24 +180,23 @@ class Halo:
         """Combine the ghosts' rows of `values` into their owners', in place; return the owned."""
         owned = self.layout.owned
         incoming = np.empty((len(self.shared), *values.shape[1:]), values.dtype)
-        self._swap(values[owned:], self._owner_runs, incoming, self._reader_runs)
+        requests = self._post(values[owned:], self._owner_runs, incoming, self._reader_runs)
+        MPI.Request.Waitall(requests)
         for _, run in self._reader_runs:
             rows = self.shared[run]
             values[rows] = operation(values[rows], incoming[run])
         return values[:owned]
 
-    def _swap(
+    def _post(
         self,
         outgoing: NDArray,
         targets: list[tuple[int, slice]],
         incoming: NDArray,
         sources: list[tuple[int, slice]],
-    ) -> None:
-        if targets or sources:
-            comm = self.layout.comm
-            requests = [comm.Irecv(incoming[run], rank) for rank, run in sources]
-            requests += [comm.Isend(outgoing[run], rank) for rank, run in targets]
-            MPI.Request.Waitall(requests)
+    ) -> list[MPI.Request]:
+        comm = self.layout.comm
+        requests = [comm.Irecv(incoming[run], rank) for rank, run in sources]
+        return requests + [comm.Isend(outgoing[run], rank) for rank, run in targets]
 
 
 def _runs(ranks: NDArray) -> list[tuple[int, slice]]:

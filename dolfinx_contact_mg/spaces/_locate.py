@@ -3,6 +3,8 @@
 DOLFINx's own search has tolerances with units, and gives up on points just outside the mesh.
 """
 
+from mpi4py import MPI
+
 import basix
 import numpy as np
 import scipy.sparse
@@ -29,16 +31,7 @@ class Locator:
         mesh, comm = space.mesh, lasting(space.mesh.comm)
         owned = slice(mesh.topology.index_map(mesh.topology.dim).size_local)
         outlines = cell_points(mesh, owned)
-        low, high = outlines.min(axis=1), outlines.max(axis=1)
-        reach = (high - low).max(axis=1)
-        boxes = comm.allgather((region.min(0, initial=np.inf), region.max(0, initial=-np.inf)))
-        wanted = []
-        for start, stop in boxes:
-            distance = np.maximum(start - high, low - stop).max(axis=1)
-            nearest = np.isfinite(distance) & (distance == distance.min(initial=np.inf))
-            wanted.append(np.flatnonzero((distance <= reach) | nearest))
-        cells = np.concatenate(wanted)
-        ranks = np.repeat(np.arange(comm.size), [len(part) for part in wanted])
+        cells, ranks = _near_regions(comm, outlines, region)
         nodes = global_indices(space.dofmap.index_map)[space.dofmap.list[cells]]
         self._outlines, self._nodes = send(comm, ranks, outlines[cells], nodes)
         self._tree = KDTree(self._outlines.mean(axis=1))
@@ -105,3 +98,29 @@ class Locator:
                     break
             places[near] = improved
         return places
+
+
+def _near_regions(
+    comm: MPI.Intracomm, outlines: NDArray, region: NDArray
+) -> tuple[NDArray, NDArray]:
+    """Pair this rank's cells with the ranks whose `region` they are near. Collective.
+
+    Only ranks whose boxes meet compare cells. The nearest rank gives a region at least one.
+    """
+    low, high = outlines.min(axis=1), outlines.max(axis=1)
+    reach = (high - low).max(axis=1)
+    points = (low - reach[:, None], high + reach[:, None], region, region)
+    corners = [
+        x.max(0, initial=-np.inf) if k % 2 else x.min(0, initial=np.inf)
+        for k, x in enumerate(points)
+    ]
+    lows, highs, starts, stops = np.array(comm.allgather(corners)).swapaxes(0, 1)
+    nearest = np.maximum(corners[2] - highs, lows - corners[3]).max(axis=1).argmin(keepdims=True)
+    chosen = np.maximum(starts - corners[1], corners[0] - stops).max(axis=1) <= 0
+    chosen[send(comm, nearest, np.array([comm.rank]))[0]] = True
+    wanted = [np.empty(0, np.intp)] * comm.size
+    for rank in np.flatnonzero(chosen):
+        distance = np.maximum(starts[rank] - high, low - stops[rank]).max(axis=1)
+        closest = np.isfinite(distance) & (distance == distance.min(initial=np.inf))
+        wanted[rank] = np.flatnonzero((distance <= reach) | closest)
+    return np.concatenate(wanted), np.repeat(np.arange(comm.size), list(map(len, wanted)))
