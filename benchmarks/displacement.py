@@ -1,5 +1,6 @@
 """The displacement formulation beside PETSc's own solvers."""
 
+import json
 import tracemalloc
 from functools import partial
 
@@ -139,6 +140,23 @@ def ranks(_):
             "Collectives",
         ]
         table(f"{dim}D, {refinements + 1} levels, under MPI", heading, rows)
+
+
+def whole_runs(_):
+    """From the coarse mesh to the pressure: two ranks beside one, and eight beside two."""
+
+    def run(ranks, *cells, refinements):
+        return json.loads(run_python("whole_run.py", refinements, *cells, ranks=ranks))
+
+    (one, _, dofs), (two, _, _) = (run(n, 5, 5, 5, refinements=4) for n in (1, 2))
+    table(
+        "Whole run", ["Dofs", "1 rank, s", "2 ranks, s", "Speed-up"], [[dofs, one, two, one / two]]
+    )
+    rows = []
+    for few, many, refinements in (((8, 8), (16, 16), 6), ((6, 6, 6), (12, 12, 6), 3)):
+        small, large = run(2, *few, refinements=refinements), run(8, *many, refinements=refinements)
+        rows.append([small[2], round(small[1]), large[2], round(large[1]), large[1] / small[1]])
+    table("Peak memory of the fullest rank", ["Dofs on 2", "MB", "Dofs on 8", "MB", "Ratio"], rows)
 
 
 def start_up(_):

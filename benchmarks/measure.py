@@ -59,7 +59,7 @@ def table(title, heading, rows):
     print(f"\n{title}\n", *lines, sep="\n", flush=True)
 
 
-def run_python(*arguments, ranks=1):
+def run_python(*arguments, ranks=1, environment=None):
     """Return what Python prints in new processes, with one thread each."""
     search = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     launcher = [shutil.which("mpiexec", path=search), "-n", str(ranks)] if ranks > 1 else []
@@ -69,7 +69,7 @@ def run_python(*arguments, ranks=1):
     return subprocess.check_output(
         [*launcher, sys.executable, *map(str, arguments)],
         cwd=Path(__file__).parent,
-        env=os.environ | settings,
+        env=os.environ | settings | (environment or {}),
         text=True,
         timeout=3600,
     )

@@ -11,6 +11,7 @@ import mixed
 import nonlinear
 import programs
 import reading
+import release
 import unfitted
 import unstructured
 
@@ -19,6 +20,8 @@ SECTIONS = {
     "peers": displacement.peers,
     "scaling": displacement.scaling,
     "ranks": displacement.ranks,
+    "whole_runs": displacement.whole_runs,
+    "release": release.release,
     "start_up": displacement.start_up,
     "single_mesh": unstructured.single_mesh,
     "quadratic": unstructured.quadratic,

@@ -110,6 +110,21 @@ def without_rows(matrix: PETSc.Mat, mask: NDArray) -> PETSc.Mat:
     return result
 
 
+def galerkin(matrix: PETSc.Mat, prolongation: PETSc.Mat) -> PETSc.Mat:
+    """Return P^T A P. Collective."""
+    # On one rank, this way is twice as fast as the default. The other spares global work spaces.
+    method = "rap" if matrix.getComm().size == 1 else "scalable"
+    with temporary_options("", {"matptap_via": method}):
+        return detached(matrix.ptap(prolongation))
+
+
+def detached(product: PETSc.Mat) -> PETSc.Mat:
+    """Replace a product, which holds on to its factors and its work space, by a copy."""
+    result = product.copy()
+    product.destroy()
+    return result
+
+
 def release_with(owner: object, *actions: Callable[[], None]) -> None:
     """Run some `actions`, which must not communicate, when `owner` dies.
 

@@ -47,7 +47,7 @@ def sweep(
     `matrix` couples the nodes' dofs, and `blocks` bound its diagonal blocks. `point` has their
     values and residuals, as (node, dof).
     """
-    (x, residual), (shear, _), n = point, state, blocks.shape[1]
+    (x, residual), (shear, most), n = point, state, blocks.shape[1]
     flat, defect, old = residual.reshape(-1), np.empty(n), np.empty(n)
     for i in range(len(x)):
         for a in range(n):
@@ -58,6 +58,8 @@ def sweep(
             for j in range(shear.shape[1]):
                 if laws.signs[i, j] != 0:
                     _relax(blocks, laws, bounds, x, state, defect, i, j, moving)
+            if not most[i].any():  # Most nodes are open, and have no shear to settle.
+                break
         for a in range(n):
             if x[i, a] != old[a]:
                 for k in range(matrix.starts[i * n + a], matrix.starts[i * n + a + 1]):

@@ -7,7 +7,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from ..algebra._parallel import Layout, anywhere
-from ..algebra._petsc import as_aij, communicator, from_scipy, logged, modes_of
+from ..algebra._petsc import as_aij, communicator, detached, from_scipy, galerkin, logged, modes_of
 from ..algebra._sparse import CompactMatrix, Csr, combine, product, times_blocks
 from ._frames import Frames
 from .levels._aggregation import null_space
@@ -48,7 +48,7 @@ class JumpBasis:
         whole = times_blocks(
             (rest + combine(place, series)).tocsr(), frames.as_matrix(layout.owned), layout
         )
-        self.matrix = _detached(cartesian.ptap(from_scipy(comm, whole, layout.owned, n)))
+        self.matrix = galerkin(cartesian, from_scipy(comm, whole, layout.owned, n))
         modes = modes_of(cartesian, cartesian.getNearNullSpace())
         for mode in modes:
             self.from_cartesian(mode)
@@ -71,11 +71,4 @@ class JumpBasis:
         self.frames.transform_load(load)
 
     def transform_prolongation(self, prolongation: PETSc.Mat) -> PETSc.Mat:
-        return _detached(self._from_cartesian.matMult(as_aij(prolongation)))
-
-
-def _detached(result: PETSc.Mat) -> PETSc.Mat:
-    """Return a copy of a product, which would hold on to its factors and its work space."""
-    copy = result.copy()
-    result.destroy()
-    return copy
+        return detached(self._from_cartesian.matMult(as_aij(prolongation)))

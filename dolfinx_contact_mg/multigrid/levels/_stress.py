@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ...algebra._direct import DirectSolver
 from ...algebra._kept import Kept, contents
 from ...algebra._parallel import Layout, anywhere
-from ...algebra._petsc import from_scipy, logged
+from ...algebra._petsc import from_scipy, galerkin, logged
 from ...algebra._sparse import Csr, ScalarMatrix, product, rows_of, scaled_rows, signed_magnitudes
 from ...kernels._patches import Patches
 from .._falling import Falling
@@ -127,9 +127,7 @@ class StressLevel(Level):
     def project(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """Return the Galerkin product of a matrix on this level."""
         prolongation = self.transfer.as_petsc()
-        galerkin = matrix.ptap(prolongation)
-        result = galerkin.copy()  # The product holds on to its factors and its work space.
-        galerkin.destroy()
+        result = galerkin(matrix, prolongation)
         prolongation.destroy()
         PETSc.garbage_cleanup(self.matrix.comm)
         return result

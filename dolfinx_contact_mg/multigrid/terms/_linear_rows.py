@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...algebra._parallel import anywhere
-from ...algebra._petsc import as_aij, logged, modes_of, without_rows
+from ...algebra._petsc import as_aij, galerkin, logged, modes_of, without_rows
 from ...algebra._sparse import Csr, ScalarMatrix, combine, product, rows_of, short_rows, squares
 from ...kernels._vectors import Pair
 from .._floating import FreeMotions
@@ -184,7 +184,7 @@ class LinearRows:
         merged, groups = _merge(self.conditions._replace(rows=rows), P.getBlockSizes()[1])
         if anywhere(comm, (abs(merged.rows).sum(axis=1) == 0).any()):
             return None
-        matrix, load = A.ptap(P), np.empty(P.getLocalSize()[1])
+        matrix, load = galerkin(A, P), np.empty(P.getLocalSize()[1])
         transfer.restrict(model.rhs, load)
         modes = orthonormal(comm, fit(transfer, modes_of(A, A.getNullSpace())))
         matrix.setNullSpace(null_space(matrix, modes))
