@@ -76,7 +76,7 @@ def compare(name, dim, small, coarse, refinements, friction):
     for peer, tolerance in zip(peers, AGREEMENT[name], strict=True):
         if peer:
             np.testing.assert_allclose(force, peer[1], rtol=tolerance)
-    best = min(filter(None, peers))
+    best = min(filter(None, peers), key=lambda peer: peer[0])
     times = [peer[0] if peer else "Slower" for peer in peers]
     return [name, f"{dim}D", dofs, friction, seconds, *times, best[0] / seconds, memory / best[2]]
 
