@@ -128,6 +128,11 @@ class Surface(BoundaryFacets):
         integrals = self._weighted.get(part, self.members[part, :, None] * self._integrals)
         return self.sum(np.maximum(integrals, least * integrals.sum(axis=1, keepdims=True)))
 
+    def measures(self) -> NDArray:
+        """Return, by facet, the area that each node stands for, under the largest weight."""
+        parts = enumerate(self.members)
+        return np.max([self._weighted.get(k, m[:, None] * self._integrals) for k, m in parts], 0)
+
     def holds(self, part: int) -> NDArray:
         """Return a mask of the `nodes` in a part."""
         return self.sum(self._by_facet(self.members[part])) > 0
@@ -170,9 +175,7 @@ class Surface(BoundaryFacets):
         area = self.sum(loaded * weights)
         result = force / np.where(area > 0, area, 1.0)
         if self._by_hats:
-            between = np.zeros(self._halo.size)
-            np.maximum.at(between, self._places, (loaded * self.spread(result)) @ hats.T)
-            result = self._halo.reduce(between, np.maximum)
+            result = self.largest((loaded * self.spread(result)) @ hats.T)
         return result
 
     def write(self, nodal: NDArray, function: fem.Function, *, add: bool = False) -> None:
@@ -190,12 +193,8 @@ class Surface(BoundaryFacets):
         """Give the vertices of quadratic tetrahedra, which bear no force, their edges' value."""
         if not self._by_hats:
             return nodal
-        ends, result = self._hats() > 0, np.zeros(self._halo.size)
-        values = (self.spread(nodal)[:, :, None] * (ends | np.eye(len(ends), dtype=bool))).max(
-            axis=1
-        )
-        np.maximum.at(result, self._places, values)
-        return self._halo.reduce(result, np.maximum)
+        ends = (self._hats() > 0) | np.eye(self.facet_nodes.shape[1], dtype=bool)
+        return self.largest((self.spread(nodal)[:, :, None] * ends).max(axis=1))
 
     def dofs(self, space: fem.FunctionSpace) -> NDArray:
         """Return, by facet, the nodes of another space of the same degree."""
@@ -303,6 +302,12 @@ class Surface(BoundaryFacets):
         result = np.zeros((self._halo.size, *by_facet.shape[2:]))
         np.add.at(result, self._places, by_facet)
         return self._halo.reduce(result)
+
+    def largest(self, by_facet: NDArray) -> NDArray:
+        """Return the largest of the values around each of the `nodes`."""
+        result = np.full(self._halo.size, -np.inf)
+        np.maximum.at(result, self._places, by_facet)
+        return self._halo.reduce(result, np.maximum)
 
     def spread(self, nodal: NDArray) -> NDArray:
         """Return values at the `nodes` by facet."""

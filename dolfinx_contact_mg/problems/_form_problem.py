@@ -18,6 +18,7 @@ from ..constraints._linear import Equality, LinearConstraint
 from ..constraints._rigid import RigidMotions, support
 from ..constraints._stacked import StackedConditions
 from ..constraints._surface import Surface
+from ..constraints._zigzag import without_zigzag
 from ..cut._submesh import Submesh
 from ..hierarchy._hierarchy import MeshHierarchy
 from ..multigrid._frames import Frames
@@ -201,7 +202,10 @@ class FormProblem(Problem):
             nodal = np.zeros((len(contacts), len(surface.nodes)))
             for row, part, size in zip(nodal, contacts, multipliers, strict=True):
                 row[np.searchsorted(surface.nodes, part.nodes)] = size
-            surface.write(surface.pressure(nodal), self._pressure)
+            pressure = surface.pressure(nodal)
+            if not any(contact._is_rough for contact in self._contacts):  # The shear must match.
+                pressure = without_zigzag(surface, pressure)
+            surface.write(pressure, self._pressure)
             self._normal_forces = nodal
 
     def _paired_surfaces(self) -> list[Surface]:

@@ -20,6 +20,7 @@ from ..constraints._linear import Equality
 from ..constraints._mortar import Mortar
 from ..constraints._roughness import Roughness
 from ..constraints._surface import Surface
+from ..constraints._zigzag import without_zigzag
 from ..hierarchy._hierarchy import MeshHierarchy
 from ..hierarchy._where import facets_of
 from ..spaces._values import Value
@@ -167,7 +168,8 @@ class Pair:
 
         pressing, closed = spread(grip.pressing / areas)[:, 0], spread(status > 0)[:, 0]
         shown = np.where(closed > 0, 1 + (spread(status == 2)[:, 0] > closed / 2), 0.0)
-        surface.write(pressing, pressure, add=True)
+        rough = self.contact and self.contact._is_rough
+        surface.write(pressing if rough else without_zigzag(surface, pressing), pressure, add=True)
         surface.write(spread(grip.shear / areas[:, None], -1.0), sliding.shear, add=True)
         surface.write(spread(slip, -1.0), sliding.slip, add=True)
         surface.write(shown, sliding.status, add=True)

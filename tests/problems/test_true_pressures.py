@@ -1,5 +1,6 @@
 """Pressures under weighted measures and beside the user's own rows, against patch tests."""
 
+import assemblies
 import numpy as np
 import pytest
 import scipy.sparse
@@ -171,3 +172,38 @@ def test_a_support_in_rows_carries_its_own_load_as_a_dirichlet_condition_does():
     problem.solve()
     assert problem.forces[:, 1] == pytest.approx(3 * SINK * np.array([11, 5]) / 16)
     assert gather(problem.multipliers(rows)).sum() == pytest.approx(-3 * SINK * 5 / 16)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("axisymmetric", [False, True])
+def test_bisected_triangles_give_the_smooth_pressure_of_quadrilaterals(axisymmetric):
+    curves = []
+    for cell in ("triangle", "quadrilateral"):
+        body = cmg.ElasticBody(
+            levels(cell, 8, 3, move=lambda x: 0.02 * x),
+            cmg.Material.from_young(210e9, 0.3),
+            displacements=[("ymin", (0, 2e-4)), ("xmin", (0, None))],
+            contacts=[cmg.Contact("ymax", gap=lambda x: x[0] ** 2 / 0.2)],
+            axisymmetric=axisymmetric,
+        )
+        (problem := cmg.PrimalProblem(body)).solve()
+        x, pressure = assemblies.on(problem.pressure, body.hierarchy.facets("ymax"))
+        curves.append(pressure[np.argsort(x[:, 0])][:8])
+        ring = 2 * np.pi * ufl.SpatialCoordinate(body.hierarchy.mesh)[0] if axisymmetric else 1
+        carried = integral(problem.pressure * ring * ufl.ds)
+        assert carried == pytest.approx(-problem.force[1], rel=2e-3 if axisymmetric else 1e-9)
+    # The nodal forces themselves zigzag by 3 %.
+    assert curves[0] == pytest.approx(curves[1], rel=0.005)
+
+
+@pytest.mark.parallel
+def test_a_jump_in_the_pressure_is_not_taken_for_a_zigzag():
+    body = cmg.ElasticBody(
+        levels("triangle", 8, 2),
+        cmg.Material.from_young(lambda x: np.where(x[0] < 0.5, 1.0, 3.0), 0.0),
+        displacements=[("ymin", (0, 0.01))],
+        contacts=[cmg.Contact("ymax", gap=0)],
+    )
+    (problem := cmg.PrimalProblem(body, petsc_options=TIGHT)).solve()
+    x, pressure = assemblies.on(problem.pressure, body.hierarchy.facets("ymax"))
+    assert pressure == pytest.approx(0.02 + 0.01 * np.sign(np.round(x[:, 0] - 0.5, 9)), rel=1e-7)
