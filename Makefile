@@ -9,7 +9,7 @@ PYTHON ?= $(shell for p in python3 python3.12 python3.13 python3.14 $(PYENV_VERS
 	$$p -c 'import sys, ensurepip; sys.exit(sys.version_info < (3, 12))' 2>/dev/null \
 	&& echo $$p && break; done)
 
-.PHONY: setup demo test test-all lint bench docs
+.PHONY: setup demo test test-all lint bench validate docs
 
 setup: .venv/installed
 
@@ -35,6 +35,9 @@ lint: setup
 
 bench: setup
 	.venv/bin/python benchmarks/run.py $(ARGS)
+
+validate: setup
+	.venv/bin/python validation/run.py $(ARGS)
 
 DEMOS := $(filter-out demos/_%,$(wildcard demos/*.py))
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import reference
 import ufl
-from cases import BOTTOM, CELLS, LEFT, TOP, box, dimension, dirichlet, levels, rotation, warp
+from cases import BOTTOM, CELLS, LEFT, TOP, dimension, dirichlet, levels, rotation, warp
 from dolfinx import fem
 from hard import random_model
 from rough import Sheared, law_defect
@@ -146,40 +146,6 @@ def test_a_block_stays_just_below_the_friction_angle(cell, law):
     with pytest.raises(ValueError, match="slides away"):
         problem.solve()
     assert not reference.values(problem.u).any()
-
-
-@parallel
-def test_the_plate_on_a_rough_plane():
-    """SSNV128 of code_aster's validation manual."""
-    hierarchy = levels("quadrilateral", 4, 4, move=lambda x: 40 * x)
-    body = cmg.ElasticBody(
-        hierarchy,
-        cmg.Material.from_young(130e3, 0.2),
-        displacements=[("xmax", (0, None))],
-        pressures=[("ymax", 50.0), ("xmin", 150.0)],
-        contacts=[cmg.Contact("ymin", gap=0, friction=1.0)],
-    )
-    u = cmg.PrimalProblem(body).solve()
-    x, values = reference.points(u.function_space), reference.values(u)[::2]
-    found = [values[np.hypot(x[:, 0] - at, x[:, 1]).argmin()] for at in (0, 1.25, 5, 7.5, 11.25)]
-    assert 1e3 * np.array(found) == pytest.approx([28.6, 27.2, 22.8, 19.8, 15.0], rel=0.05)
-
-
-@parallel
-@pytest.mark.parametrize(("nu", "friction", "stick"), [(0.3, 0.237, 0.498), (0.0, 0.5, 0.523)])
-def test_spences_stick_zone(nu, friction, stick):
-    def graded(x):
-        far = np.expm1(7 * np.maximum(2 * x - [1, 0], 0) / [1, 2] * [1, 1.4])
-        return np.column_stack([np.minimum(2 * x[:, 0], 1) + far[:, 0] / 7, -far[:, 1] / 120])
-
-    hierarchy = cmg.MeshHierarchy([box("quadrilateral", (200, 70), graded)[0]])
-    under = cmg.Contact(lambda x: (x[1] > -1e-9) & (x[0] < 1 + 1e-9), gap=-1e-3, friction=friction)
-    supports = [("xmin", (0, None)), ("ymin", (0, 0))]
-    material = cmg.Material.from_young(1.0, nu)
-    body = cmg.ElasticBody(hierarchy, material, displacements=supports, contacts=[under])
-    status = solved(cmg.PrimalProblem(body)).status
-    x = reference.points(status.function_space)[reference.values(status) == 2, 0]
-    assert x.max() == pytest.approx(stick, abs=0.03)
 
 
 @parallel

@@ -1,0 +1,74 @@
+"""The programs in `validation`, on their coarser meshes."""
+
+from importlib import import_module
+
+import pytest
+from cases import known_miss
+
+parallel, slow = pytest.mark.parallel, pytest.mark.slow
+PUNCH = "It sinks 2.2 % too far, and without friction the pressure is 4.6 % lower."
+
+
+def assert_agreement(values, tolerance=None):
+    assert values
+    for value in values:
+        assert value._replace(tolerance=tolerance or value.tolerance).agrees, value
+
+
+@parallel(name="rough_plane")
+@parallel(name="cylinders_in_partial_slip")
+@parallel(name="ring_in_ring")
+@slow(name="roller")
+@slow(name="ironing")
+@slow(name="squeezed_blocks")
+@pytest.mark.parametrize(
+    ("name", "level", "tighter"),
+    [
+        ("rough_plane", 1, None),
+        ("spheres_in_partial_slip", 0, None),
+        ("cylinders_in_partial_slip", 0, None),
+        ("patch", 0, 1e-6),
+        ("ring_in_ring", 0, 0.002),
+        ("hemispheres", 0, None),
+        ("roller", 1, None),
+        ("squeezed_blocks", 0, None),
+        ("ironing", 0, None),
+        ("heavy_strip", 0, None),
+    ],
+)
+def test_a_case_meets_its_reference(name, level, tighter):
+    assert_agreement(import_module(name).run(level)[1], tighter)
+
+
+@parallel
+def test_spences_stick_zone():
+    assert_agreement(import_module("flat_punch").run(0, [(0.3, 0.237), (0.0, 0.5)])[1])
+
+
+@parallel
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_press_fit_has_lames_pressure_at_every_node(degree):
+    assert_agreement(import_module("press_fit").run(0, 6e-4, degree=degree)[1])
+
+
+@parallel
+def test_a_press_fit_of_polygons_warns():
+    with pytest.warns(UserWarning, match="meet as polygons"):
+        import_module("press_fit").run(0, 6e-4, order=1, degree=1)
+
+
+@slow(friction=0.0)
+@slow(tolerance=0.02)
+@pytest.mark.parametrize("friction", [0.0, 0.1])
+@pytest.mark.parametrize("tolerance", [0.05, pytest.param(0.02, marks=known_miss(PUNCH))])
+def test_the_rounded_punch(friction, tolerance):
+    assert_agreement(import_module("rounded_punch").run(0, [friction])[1], tolerance)
+
+
+@slow
+@pytest.mark.parametrize(
+    "explained", [False, pytest.param(True, marks=known_miss("The reference is stiffer."))]
+)
+def test_the_crushed_ring(explained):
+    values = import_module("crushed_ring").run(0)[1]
+    assert_agreement([value for value in values if bool(value.cause) == explained])
