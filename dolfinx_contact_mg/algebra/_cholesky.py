@@ -3,23 +3,24 @@
 from mpi4py import MPI
 from petsc4py import PETSc
 
+import numpy as np
 from numpy.typing import NDArray
 
+from ._parallel import Layout
 from ._petsc import cholesky_stage, from_scipy
 from ._sparse import Csr
 
 _SINGULAR = -10  # MUMPS gives this error for a zero pivot.
+# Under MUMPS's own 0.01, the heavy weight of equilibrium delays most pivots, and fills the factors.
+_LEAST_PIVOT = 1e-5
 
 
 class Cholesky:
     """PETSc's symmetric factorisation, which analyses the pattern of `rows` only once."""
 
     def __init__(self, comm: MPI.Intracomm, rows: Csr, *, definite: bool) -> None:
-        self._matrix = matrix = from_scipy(comm, rows.copy(), rows.shape[0])
-        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        self._matrix = matrix = from_scipy(comm, _with_diagonal(comm, rows), rows.shape[0])
         self._x, self._rhs = matrix.createVecs()
-        self._rhs.set(0.0)
-        matrix.setDiagonal(self._rhs, PETSc.InsertMode.ADD)  # This completes the pattern.
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
         self._pc = pc = PETSc.PC().create(comm)
@@ -59,6 +60,19 @@ class Cholesky:
         return not size or self._pc.getFactorMatrix().getInertia()[2] == size
 
 
+def _with_diagonal(comm: MPI.Intracomm, rows: Csr) -> Csr:
+    """Add the diagonal to the pattern. PETSc would move all entries for each one that it lacks."""
+    starts = np.arange(rows.shape[0] + 1)
+    diagonal = Layout(comm, rows.shape[0]).first + starts[:-1]
+    arrays = (
+        np.insert(rows.data, rows.indptr[1:], 0.0),
+        np.insert(rows.indices, rows.indptr[1:], diagonal),
+    )
+    result = Csr((*arrays, rows.indptr + starts), rows.shape)
+    result.sum_duplicates()
+    return result
+
+
 class Mumps(Cholesky):
     """The parallel factorisation. Its `cost` is known after the analysis."""
 
@@ -79,6 +93,7 @@ class Mumps(Cholesky):
         factor = self._pc.getFactorMatrix()
         factor.setMumpsIcntl(13, 1)  # With ScaLAPACK it would not count the negative pivots.
         factor.setMumpsIcntl(14, 50 if definite else 400)  # This is room for late pivots.
+        factor.setMumpsCntl(1, 0.0 if definite else _LEAST_PIVOT)
         cholesky_stage("Symbolic", factor, self._matrix)
 
     def _factor(self) -> bool:
