@@ -36,14 +36,19 @@ def tag(domain, markers):
     return mesh.meshtags(domain, dim, facets, tags[first])
 
 
+def sides_of(domain):
+    dim = domain.geometry.dim
+    sides = [(axis, end) for axis in [0, dim - 1, 1][:dim] for end in (0, 1)]
+    markers = {k: lambda x, a=a, e=e: np.isclose(x[a], e) for k, (a, e) in enumerate(sides, 1)}
+    return tag(domain, markers)
+
+
 def box(cell="triangle", n=4, move=None, ghosts=mesh.GhostMode.shared_facet):
     """Return a unit square or cube and the tags of its sides. Its last axis points up."""
     dim = dimension(cell)
     create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
     domain = create(COMM, *np.broadcast_to(n, dim), mesh.CellType[cell], ghost_mode=ghosts)
-    sides = [(axis, end) for axis in [0, dim - 1, 1][:dim] for end in (0, 1)]
-    markers = {k: lambda x, a=a, e=e: np.isclose(x[a], e) for k, (a, e) in enumerate(sides, 1)}
-    tags = tag(domain, markers)
+    tags = sides_of(domain)
     if move:
         domain.geometry.x[:, :dim] = move(domain.geometry.x[:, :dim].copy())
     return domain, tags

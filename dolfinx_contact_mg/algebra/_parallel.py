@@ -205,6 +205,13 @@ def _runs(ranks: NDArray) -> list[tuple[int, slice]]:
     return [(int(ranks[start]), slice(start, stop)) for start, stop in pairwise(starts)]
 
 
+def joined_indices(indices: NDArray, sizes: NDArray, part: int) -> NDArray:
+    """Renumber a `part`'s items as those of all parts, which own `sizes` by (rank, part)."""
+    ends = np.cumsum(sizes[:, part])
+    shifts = np.cumsum(sizes).reshape(sizes.shape)[:, part] - ends
+    return indices + shifts[np.searchsorted(ends, indices, side="right")]
+
+
 def ranges(starts: NDArray, lengths: NDArray) -> NDArray:
     """Concatenate the ranges with the given starts and lengths."""
     lengths = lengths.astype(np.int64)

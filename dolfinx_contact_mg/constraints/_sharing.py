@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from ..algebra._parallel import Layout, anywhere, gather_all
 from ..algebra._sparse import CompactMatrix, Csr, scaled_rows
+from ..kernels._components import components
 from ..multigrid.terms._projection import Conditions
 
 # A row touches if its slack is below this share of the largest displacement.
@@ -63,13 +64,12 @@ def _entangled(layout: Layout, rows: Csr, kept: NDArray) -> NDArray:
 
 def _cheapest(rows: Csr, forces: NDArray, costs: NDArray, equal: NDArray) -> NDArray:
     """Lower the cost of the `forces` on unit `rows`; only those of `equal` may be negative."""
-    from scipy.sparse.csgraph import connected_components  # Slow to import, and seldom needed.
-    from scipy.sparse.linalg import splu
+    from scipy.sparse.linalg import splu  # It is slow to import, and seldom needed.
 
     dofs, columns = np.unique(rows.indices, return_inverse=True)
     rows = Csr((rows.data, columns, rows.indptr), (len(forces), len(dofs)))
     links = scipy.sparse.block_array([[None, rows], [rows.T, None]], format="csr")
-    count, groups = connected_components(links)
+    groups, count = components(np.column_stack(links.nonzero()), links.shape[0])
     groups, least = groups[: len(forces)], np.full(count, np.inf)
     np.minimum.at(least, groups[costs > 0], costs[costs > 0])
     costs = costs / least[groups]

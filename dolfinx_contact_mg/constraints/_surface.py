@@ -13,7 +13,14 @@ from dolfinx.mesh import Mesh, exterior_facet_indices
 from numpy.typing import ArrayLike, NDArray
 
 from ..algebra._parallel import Layout, lasting, refuse, shared_errors, total
-from ..spaces._entities import cell_facets, entity_mask, global_indices, layout_of, marked, spread
+from ..spaces._entities import (
+    cells_of_facets,
+    entity_mask,
+    global_indices,
+    layout_of,
+    marked,
+    spread,
+)
 from ..spaces._geometry import (
     cell_points,
     coordinate_basis,
@@ -37,7 +44,9 @@ class BoundaryFacets:
 
     def __init__(self, mesh: Mesh, parts: Sequence[ArrayLike], name: str) -> None:
         topology, comm = mesh.topology, lasting(mesh.comm)
-        dim, facets_of = topology.dim - 1, cell_facets(mesh)
+        dim = topology.dim - 1
+        topology.create_entities(dim)
+        topology.create_connectivity(dim, dim + 1)
         owned = topology.index_map(dim).size_local
         masks = np.zeros((len(parts), owned), bool)
         for mask, part in zip(masks, parts, strict=True):
@@ -49,9 +58,7 @@ class BoundaryFacets:
             f"Some {name} lie inside the body. Take them from the boundary of the finest mesh.",
         )
         self.members = masks[:, self.facets]
-        neighbours = topology.connectivity(dim, dim + 1)
-        self.cells = neighbours.array[neighbours.offsets[self.facets]]
-        self.sides = (facets_of[self.cells] == self.facets[:, None]).argmax(axis=1)
+        self.cells, self.sides = cells_of_facets(mesh, self.facets)
 
 
 class Surface(BoundaryFacets):

@@ -12,7 +12,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.analysis import extract_arguments, extract_coefficients
 
 from ..algebra._parallel import anywhere, refuse
-from ..spaces._entities import cell_facets, marked
+from ..spaces._entities import cell_facets, cells_of_facets, marked
 from ..spaces._geometry import facet_planes
 from ._cut import Cut
 from ._submesh import submeshes_in
@@ -128,9 +128,10 @@ class CutMeasure:
 
     def _facets(self, sign: int) -> NDArray:
         mesh = self._cut.mesh
-        facets_of, dim = cell_facets(mesh), mesh.topology.dim - 1
+        dim = mesh.topology.dim - 1
+        mesh.topology.create_connectivity(dim, dim + 1)
         facets = self._tagged(exterior_facet_indices(mesh.topology), dim)
-        pairs = self._with_sides(facets, 0, facets_of)
+        pairs = np.column_stack(cells_of_facets(mesh, facets))
         return pairs[self._chosen(sign)[pairs[:, 0]]]
 
     def _ghost_facets(self, sign: int) -> NDArray:
@@ -147,14 +148,10 @@ class CutMeasure:
         facets = np.unique(facets_of[cut.mask])
         facets = self._tagged(facets[facets < topology.index_map(dim).size_local], dim)
         facets = facets[offsets[facets + 1] - offsets[facets] == 2]
-        pairs = np.hstack([self._with_sides(facets, k, facets_of) for k in (0, 1)])
+        pairs = np.column_stack(
+            [*cells_of_facets(cut.mesh, facets), *cells_of_facets(cut.mesh, facets, 1)]
+        )
         return pairs[~cut.whole[-sign][pairs[:, ::2]].any(axis=1)]
-
-    def _with_sides(self, facets: NDArray, which: int, facets_of: NDArray) -> NDArray:
-        topology = self._cut.mesh.topology
-        neighbours = topology.connectivity(topology.dim - 1, topology.dim)
-        cells = neighbours.array[neighbours.offsets[facets] + which]
-        return np.column_stack([cells, (facets_of[cells] == facets[:, None]).argmax(axis=1)])
 
     def _tagged(self, entities: NDArray, dim: int) -> NDArray:
         if self._ids is None:

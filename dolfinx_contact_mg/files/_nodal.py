@@ -8,7 +8,7 @@ from dolfinx import fem, la
 from dolfinx.mesh import Mesh, create_mesh
 from numpy.typing import NDArray
 
-from ..algebra._parallel import Layout, lasting
+from ..algebra._parallel import Layout, joined_indices, lasting
 from ..hierarchy._refinement import keeping_ranks
 from ..spaces._entities import global_indices, node_coordinates
 from ..spaces._geometry import lagrange_basis, tabulate
@@ -73,14 +73,12 @@ def _owned(mesh: Mesh) -> int:
 def _joined(meshes: Sequence[Mesh], degree: int) -> Mesh:
     """Return one mesh of this degree. It is given each rank's cells mesh by mesh."""
     comm, dim = lasting(meshes[0].comm), meshes[0].geometry.dim
-    spaces = [fem.functionspace(mesh, ("Lagrange", degree)) for mesh in meshes]
+    spaces = [lagrange(mesh, degree) for mesh in meshes]
     table = np.array(comm.allgather([V.dofmap.index_map.size_local for V in spaces]))
     cells, x = [], []
     for k, space in enumerate(spaces):
         nodes = global_indices(space.dofmap.index_map)[space.dofmap.list[: _owned(space.mesh)]]
-        ends = np.cumsum(table[:, k])
-        shifts = np.cumsum(table).reshape(table.shape)[:, k] - ends
-        cells.append(nodes + shifts[np.searchsorted(ends, nodes, side="right")])
+        cells.append(joined_indices(nodes, table, k))
         x.append(node_coordinates(space)[: table[comm.rank, k], :dim])
     element = basix.ufl.element("Lagrange", meshes[0].basix_cell(), degree, shape=(dim,))
     arrays = np.concatenate(cells), element, np.concatenate(x)

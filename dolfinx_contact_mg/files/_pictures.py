@@ -17,6 +17,10 @@ from ._writing import writable
 
 _SUFFIXES = ".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff", ".webp"
 _GREY, _PRESSURE = "0.75", "contact pressure"
+# So much of the surface around the loaded zone is shown, as a share of its size.
+_MARGIN = 0.25
+# Colours span at least this share of the largest value, or a uniform field would show its noise.
+_LEAST_SPAN = 0.1
 
 
 class Scene(NamedTuple):
@@ -24,7 +28,7 @@ class Scene(NamedTuple):
 
     Attributes:
         fields: The results, in one element on one mesh, with the unknown first.
-        contacts: The undeformed simplices of the contact surfaces, with their pressures.
+        contacts: The simplices of the contact surfaces, with their pressures.
         obstacles: Simplices of the obstacles' surfaces.
         distances: In 2D, the signed distances of obstacles, given points and lengths.
         sliding: More values on the simplices of `contacts`, by their label.
@@ -107,10 +111,18 @@ def _skin(fields: Part) -> tuple[NDArray, NDArray, str]:
     return x[nodes.reshape(-1, 3)], values[nodes.reshape(-1, 3)], label
 
 
+def _norm(values: NDArray) -> Any:
+    from matplotlib.colors import Normalize
+
+    low, high = values.min(), values.max()
+    margin = max(_LEAST_SPAN * max(-low, high) - (high - low), 0.0) / 2
+    return Normalize(low - margin, high + margin)
+
+
 def _coloured(axes: Any, x: NDArray, values: NDArray, colours: str) -> Any:
     axes.set_aspect("equal")
     corners, triangles = x.reshape(-1, 2).T, np.arange(values.size).reshape(-1, 3)
-    style = {"shading": "gouraud", "cmap": colours, "rasterized": True}
+    style = {"shading": "gouraud", "cmap": colours, "norm": _norm(values), "rasterized": True}
     shown = axes.tripcolor(*corners, values.ravel(), triangles=triangles, **style)
     shown.set_in_layout(False)  # Measuring it would make a Python object of each triangle.
     return shown
@@ -137,10 +149,10 @@ def _solid(
     axes: Any, x: NDArray, values: NDArray, obstacles: NDArray, surface: NDArray, pressure: NDArray
 ) -> Any:
     from matplotlib.cm import ScalarMappable
-    from matplotlib.colors import Normalize, to_rgba
+    from matplotlib.colors import to_rgba
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection  # type: ignore[import-untyped]
 
-    shown = ScalarMappable(Normalize(values.min(), values.max()), "viridis")
+    shown = ScalarMappable(_norm(values), "viridis")
     low, high = x.min(axis=(0, 1)), x.max(axis=(0, 1))
     margin, obstacles = 0.15 * (high - low).max(), obstacles.reshape(-1, 3, 3)
     obstacles = obstacles[((low - margin < obstacles) & (obstacles < high + margin)).all((1, 2))]
@@ -168,8 +180,8 @@ def _near_load(x: NDArray, pressure: NDArray) -> tuple[NDArray, NDArray, NDArray
     """Return the simplices in and around the loaded ones, and the axes by their extent."""
     loaded = x[(pressure != 0).any(axis=1)] if pressure.any() else x
     low, high = loaded.min(axis=(0, 1)), loaded.max(axis=(0, 1))
-    margin = 0.25 * (high - low).max()
-    near = ((low - margin <= x) & (x <= high + margin)).all(axis=2).any(axis=1)
+    margin = _MARGIN * (high - low).max()
+    near = ((low - margin <= x.max(axis=1)) & (x.min(axis=1) <= high + margin)).all(axis=1)
     return x[near], pressure[near], np.argsort(low - high, kind="stable")
 
 
@@ -196,6 +208,13 @@ def _over(axes: Any, x: NDArray, pressure: NDArray, label: str = _PRESSURE) -> N
     # Where the surface folds over itself in this view, the higher pressure lies on top.
     plane, rising = np.sort(order[:2]), np.argsort(pressure.max(axis=1))
     shown = _coloured(axes, x[rising][:, :, plane], pressure[rising], "inferno")
+    if pressure.any():  # A window on the loaded zone hides the ragged rim of the triangles.
+        loaded, seen = (part[..., plane].reshape(-1, 2) for part in (x[pressure.any(axis=1)], x))
+        margin = _MARGIN * np.ptp(loaded, axis=0).max()
+        low, high = np.clip(
+            [loaded.min(0) - margin, loaded.max(0) + margin], seen.min(0), seen.max(0)
+        )
+        axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     axes.locator_params(nbins=6)
     axes.figure.colorbar(shown, ax=axes, label=label, shrink=0.8)
     title = _title(pressure, label)

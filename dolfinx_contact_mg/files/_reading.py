@@ -10,7 +10,6 @@ from mpi4py import MPI
 
 import basix
 import numpy as np
-from scipy.spatial import cKDTree
 
 from ..algebra._parallel import lasting, shared_errors
 from ..hierarchy._hierarchy import MeshHierarchy, check_refinements
@@ -118,6 +117,8 @@ def _add_facets(mesh: Listing, facets: Listing) -> None:
         raise damaged("An element refers to a node that the file does not define")
     first, blocks = mesh.size, facets.blocks
     if not np.array_equal(mesh.points, facets.points):
+        from scipy.spatial import cKDTree  # It is slow to import, and seldom needed.
+
         # A flat mesh is often saved without the third coordinate that its facets keep.
         axes = np.ptp(mesh.points, axis=0) > 0
         reach = _SAME * np.ptp(mesh.points, axis=0).max()

@@ -70,10 +70,8 @@ def quadratic_forms(functional: ufl.Form, function: Expr) -> tuple[ufl.Form, ufl
     return ufl.system(ufl.replace(slope, {function: ufl.TrialFunction(space)}))
 
 
-def dual_forms(
-    w: Unknowns, z: Unknowns, material: Lame, force: Expr, target: Expr
-) -> tuple[ufl.Form, ufl.Form]:
-    """Return the forms of the complementary energy, under equilibrium and weak symmetry."""
+def dual_bilinear_form(w: Unknowns, z: Unknowns, material: Lame) -> ufl.Form:
+    """Return the form of the complementary energy, under equilibrium and weak symmetry."""
 
     def constraints(stress: Expr, multipliers: Unknowns) -> Expr:
         twist = [stress[a, b] - stress[b, a] for a in range(stress.ufl_shape[0]) for b in range(a)]
@@ -82,8 +80,11 @@ def dual_forms(
         return balance + ufl.inner(asymmetry, multipliers.rotation)
 
     energy = ufl.inner(material.compliance(w.stress), z.stress)
-    a = (energy + constraints(w.stress, z) + constraints(z.stress, w)) * ufl.dx
-    return a, ufl.inner(target, z.traction) * ufl.ds - ufl.inner(force, z.displacement) * ufl.dx
+    return (energy + constraints(w.stress, z) + constraints(z.stress, w)) * ufl.dx
+
+
+def dual_linear_form(z: Unknowns, force: Expr, target: Expr) -> ufl.Form:
+    return ufl.inner(target, z.traction) * ufl.ds - ufl.inner(force, z.displacement) * ufl.dx
 
 
 def traction_moments(z: Unknowns, tractions: Loads) -> ufl.Form:

@@ -30,21 +30,27 @@ class Overlap:
         self, coarse: fem.FunctionSpace, fine: fem.FunctionSpace
     ) -> scipy.sparse.csr_array:
         """Return the owned rows of the prolongation between Lagrange nodes. Collective."""
-        points = node_coordinates(fine)[:, : fine.mesh.geometry.dim]
-        locator = Locator(coarse, points)
-        result = locator.evaluate(points[: fine.dofmap.index_map.size_local])
-        far = total(lasting(fine.mesh.comm), locator.far_points)
-        if 2 * far > fine.dofmap.index_map.size_global:
-            raise ValueError(
-                "Most of a mesh lies far outside the coarser one before it. All meshes of a "
-                "hierarchy must cover the same body, in the same units."
-            )
+        locator, result = locator_of(coarse, fine)
         if self.transfer == "projection":
-            result = _normalised(_tested(locator, fine, result.shape, dual=True))
+            result = summing_to_one(_tested(locator, fine, result.shape, dual=True))
         elif self.transfer == "l2":
             result = _project(result, _tested(locator, fine, result.shape, dual=False), fine)
         result.eliminate_zeros()
         return result
+
+
+def locator_of(coarse: fem.FunctionSpace, fine: fem.FunctionSpace) -> tuple[Locator, Csr]:
+    """Return a locator for this rank's part of `fine`, and the nodal interpolation. Collective."""
+    points = node_coordinates(fine)[:, : fine.mesh.geometry.dim]
+    locator = Locator(coarse, points)
+    rows = locator.evaluate(points[: fine.dofmap.index_map.size_local])
+    far = total(lasting(fine.mesh.comm), locator.far_points)
+    if 2 * far > fine.dofmap.index_map.size_global:
+        raise ValueError(
+            "Most of a mesh lies far outside the coarser one before it. All meshes of a "
+            "hierarchy must cover the same body, in the same units."
+        )
+    return locator, rows
 
 
 def _tested(
@@ -99,11 +105,11 @@ def _project(guess: Csr, tested: Csr, fine: fem.FunctionSpace) -> Csr:
         sums = [step.multiply(part).sum() for part in (defect, product(mass, step, layout))]
         slope, curvature = total(layout.comm, sums)
         guess = guess + slope / (curvature or 1.0) * step
-    return _normalised(guess)
+    return summing_to_one(guess)
 
 
-def _normalised(rows: Csr) -> Csr:
-    """The coarse basis sums to one, so each row must."""
+def summing_to_one(rows: Csr) -> Csr:
+    """Scale each row, in place."""
     sums: NDArray = np.repeat(rows.sum(axis=1), np.diff(rows.indptr))
-    rows.data = np.round(rows.data / sums, 13)
+    rows.data = np.round(rows.data / np.where(sums == 0, 1.0, sums), 13)
     return rows

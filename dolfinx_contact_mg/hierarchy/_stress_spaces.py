@@ -17,28 +17,28 @@ from ..kernels._patches import Patches
 from ..multigrid._frames import replaced_blocks
 from ..spaces._entities import layout_of
 from ..spaces._geometry import facet_planes
+from ..spaces._lagrange import lagrange
 from ..spaces._stress_dofs import Field, cell_kinds, on_boundary
 from ._hierarchy import MeshHierarchy
+from ._overlap import Overlap, locator_of, summing_to_one
 from ._refinement import Refinement
+from ._stress_overlap import keeping_divergence, sampled
 
 # The order of a patch's dofs, in which elimination needs no pivoting and fills in little.
 _BUBBLE, _SLOPE, _RIM, _OUTER, _SPOKE, _MEAN, _VERTEX = range(7)
 
 
 def stress_spaces(hierarchy: MeshHierarchy, degree: int) -> list["StressSpace"]:
-    """Return the spaces on the finest mesh, and on those it was refined from. Collective."""
+    """Return the spaces on all meshes, from coarse to fine. Collective."""
     links, meshes = hierarchy._links, hierarchy.meshes
     if not hierarchy.mesh.ufl_cell().is_simplex:
         raise ValueError(
             "Stress elements need triangles or tetrahedra. Use PrimalProblem on a "
             f"{hierarchy.mesh.topology.cell_name()} mesh."
         )
-    nested: list[Refinement] = []
-    for link in links:
-        nested = [*nested, link] if isinstance(link, Refinement) else []
-    spaces = [StressSpace(meshes[len(links) - len(nested)], degree)]
-    for link in nested:
-        spaces.append(StressSpace(link.fine, degree, (spaces[-1], link)))
+    spaces = [StressSpace(meshes[0], degree)]
+    for mesh, link in zip(meshes[1:], links, strict=True):
+        spaces.append(StressSpace(mesh, degree, (spaces[-1], link)))
     return spaces
 
 
@@ -50,9 +50,13 @@ class StressSpace:
     """
 
     def __init__(
-        self, mesh: Mesh, degree: int, below: tuple["StressSpace", Refinement] | None = None
+        self,
+        mesh: Mesh,
+        degree: int,
+        below: tuple["StressSpace", Refinement | Overlap] | None = None,
     ) -> None:
         self.mesh, self.dim, self._below = mesh, mesh.topology.dim, below
+        self.is_nested = below is None or isinstance(below[1], Refinement)
         self._kinds, dim, cell = cell_kinds(mesh), mesh.topology.dim, mesh.basix_cell()
         linear = basix.ufl.element("Lagrange", cell, 1)
         parts = [(basix.ufl.element("RT", cell, degree), dim), (linear, dim)]
@@ -116,9 +120,36 @@ class StressSpace:
     def prolongation(self) -> Csr:
         assert self._below
         coarse, link = self._below
+        if not isinstance(link, Refinement):
+            return self._from_unrelated(coarse)
         pairs = zip(self.fields, coarse.fields, strict=True)
         parts = [fine.prolongation(field, link, coarse.layout.size) for fine, field in pairs]
         return scipy.sparse.vstack(parts, format="csr")
+
+    def _from_unrelated(self, coarse: "StressSpace") -> Csr:
+        """Only the coarse boundary moves the fine one, even where the two are apart."""
+        locator, parts = locator_of(lagrange(coarse.mesh, 1), lagrange(self.mesh, 1))[0], []
+        for field, source in zip(self.fields, coarse.fields, strict=True):
+            nodes, rows = (
+                layout_of(coarse.mesh, source.space.dofmap.index_map),
+                sampled(field, source, locator),
+            )
+            outer = np.repeat(self._on_boundary(field), np.diff(rows.indptr))
+            rows.data[outer & ~nodes.fetch(coarse._on_boundary(source), rows.indices)] = 0.0
+            rows.eliminate_zeros()
+            if len(self.fields) == 2 and field.is_flux:
+                rows = keeping_divergence(rows, field, source, locator)
+            elif len(self.fields) == 2:
+                rows = summing_to_one(rows)
+            columns = nodes.fetch(source.first_dofs[: source.owned], rows.indices)
+            rows = Csr((rows.data, columns, rows.indptr), (field.owned, coarse.layout.size))
+            rows = rows[np.repeat(np.arange(field.owned), field.width)]
+            rows.indices += np.repeat(np.arange(rows.shape[0]) % field.width, np.diff(rows.indptr))
+            parts.append(rows)
+        return scipy.sparse.vstack(parts, format="csr")
+
+    def _on_boundary(self, field: Field) -> NDArray:
+        return self.boundary[field.first_dofs[: field.owned] - self.layout.first]
 
     @cached_property
     def vertex_patches(self) -> Patches:
@@ -153,7 +184,22 @@ class StressSpace:
     def boundary_cells(self) -> tuple[NDArray, Patches]:
         """Each coarser boundary facet's local dofs, and the stress dofs on it and in its cell."""
         assert self._below
-        (coarse, link), dim, stress = self._below, self.dim, self.fields[0]
+        (coarse, link), dim = self._below, self.dim
+        if isinstance(link, Refinement):
+            facets, dofs = self._in_boundary_cells(coarse, link)
+        else:
+            entries = self.prolongation[: self.fields[0].owned * dim : dim].tocoo()
+            outer = coarse.layout.fetch(coarse.boundary, entries.col)
+            rows, facets = (part[outer].astype(np.int64) for part in entries.coords)
+            dofs = self.layout.first + dim * rows
+        facets, dofs = _grouped(coarse.layout, facets, dofs, self.layout.size)
+        patches = _patches(facets, dofs, np.full(len(dofs), dim), np.zeros(len(dofs), bool))
+        return np.unique(facets)[:, None] + np.arange(dim), patches
+
+    def _in_boundary_cells(
+        self, coarse: "StressSpace", link: Refinement
+    ) -> tuple[NDArray, NDArray]:
+        dim, stress = self.dim, self.fields[0]
         outer = link.from_parents(on_boundary(coarse._kinds, dim), slice(self._owned_cells))
         cells, sides = np.nonzero(outer)
         parents = coarse.fields[0]
@@ -164,10 +210,7 @@ class StressSpace:
         midpoints = link.corners[cells][:, vertices].mean(axis=2) / 2
         within = np.abs(midpoints @ normals.T - offsets) < 1e-9
         which, child = np.nonzero(~within.any(axis=2) | within[np.arange(len(cells)), :, sides])
-        dofs = stress.first_dofs[stress.nodes[cells[which], child]]
-        facets, dofs = _grouped(coarse.layout, facets[which], dofs, self.layout.size)
-        patches = _patches(facets, dofs, np.full(len(dofs), dim), np.zeros(len(dofs), bool))
-        return np.unique(facets)[:, None] + np.arange(dim), patches
+        return facets[which], stress.first_dofs[stress.nodes[cells[which], child]]
 
     @cached_property
     def curl(self) -> tuple[Csr, Layout]:

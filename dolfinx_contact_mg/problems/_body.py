@@ -1,7 +1,7 @@
 """An elastic body with its supports and loads, described without UFL."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 from mpi4py import MPI
 
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from ..algebra._parallel import lasting, refuse, total
 from ..constraints._contact import Contact
+from ..constraints._linear import Equality
 from ..constraints._surface import BoundaryFacets
 from ..forms._elasticity import Expr
 from ..hierarchy._hierarchy import MeshHierarchy
@@ -22,6 +23,7 @@ from ..spaces._lagrange import lagrange
 from ..spaces._values import Value
 from ._fields import Fields
 from ._material import Material, MaterialOnMesh
+from ._stresses import Stresses
 from ._subdomains import on_facets
 
 
@@ -93,7 +95,7 @@ class BodyOnMesh:
     def __init__(self, body: ElasticBody, degree: int) -> None:
         if not isinstance(body, ElasticBody):
             raise ValueError("The first argument must be an ElasticBody.")
-        self.hierarchy = body.hierarchy
+        self.hierarchy, self._body = body.hierarchy, body
         self.mesh = mesh = body.hierarchy.mesh
         self.fields = fields = Fields(mesh)
         self.material = MaterialOnMesh(body.material, body.hierarchy, fields)
@@ -137,6 +139,20 @@ class BodyOnMesh:
         if u is None or u.function_space.mesh is not self.mesh:
             return self.space
         return u.function_space if u.ufl_element() == self.space.ufl_element() else self.space
+
+    def conditions(self, space: fem.FunctionSpace, constraints: Sequence[Any]) -> dict[str, Any]:
+        """Return the body's contacts, ties, supports and meshes, as a problem's keywords."""
+        ties = [Equality(where, against=against) for where, against in self._body.ties]
+        return {
+            "constraints": [*self._body.contacts, *constraints, *ties],
+            "bcs": self.dirichlet_conditions(space),
+            "hierarchy": self.hierarchy,
+        }
+
+    def stresses(self, shown: Expr, whole: Expr) -> Stresses:
+        """Return the results of a displacement formulation, given its `whole` stress."""
+        degree = self.space.ufl_element().degree - int(self.mesh.ufl_cell().is_simplex)
+        return Stresses(self.mesh, shown, self.material.lame.von_mises(whole), degree)
 
     def dirichlet_conditions(self, space: fem.FunctionSpace) -> list[fem.DirichletBC]:
         """Return the supports as conditions on a space with the element of `self.space`."""

@@ -4,7 +4,7 @@ import ufl
 from numpy.typing import NDArray
 
 from ..algebra._parallel import total
-from ..forms._stress_based import Unknowns, dual_forms
+from ..forms._stress_based import Unknowns, dual_bilinear_form, dual_linear_form
 from ..multigrid.methods._recipes import DUAL
 from ._stress_based import StressProblem
 
@@ -37,7 +37,9 @@ class DualProblem(StressProblem):
         """
         w, z = (Unknowns.of(kind(self._space)) for kind in (ufl.TrialFunction, ufl.TestFunction))
         data, target = self._body, Unknowns.of(self._target).facet_values
-        return dual_forms(w, z, data.material.lame, data.body_force, target)
+        return dual_bilinear_form(w, z, data.material.lame), dual_linear_form(
+            z, data.body_force, target
+        )
 
     def _body_load(self, tractions: NDArray) -> NDArray:
         """The load's work along each unit translation is the force, with the opposite sign."""

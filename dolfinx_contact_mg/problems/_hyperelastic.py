@@ -8,12 +8,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..constraints._linear import Equality
 from ..forms._elasticity import Expr, work
 from ..forms._hyperelasticity import DENSITIES, cauchy_stress, deformation_gradient, follower_force
 from ._body import BodyOnMesh, ElasticBody
 from ._nonlinear_problem import NonlinearContactProblem
-from ._stresses import Stresses, WithStresses
+from ._stresses import WithStresses
 
 
 class HyperelasticProblem(WithStresses, NonlinearContactProblem):
@@ -55,20 +54,13 @@ class HyperelasticProblem(WithStresses, NonlinearContactProblem):
         self._weight = weight = 1 if data.ring is None else data.ring
         order = 2 * degree - (simplices and degree == 1 and data.ring is None)
         dead = [(data.body_force, ufl.dx), *data.tractions[: len(body.tractions)]]
-        ties = [Equality(where, against=against) for where, against in body.ties]
-        super().__init__(
-            weight * density(F) * ufl.dx(degree=order) - work(weight * u, dead),
-            u,
-            constraints=[*body.contacts, *constraints, *ties],
-            bcs=data.dirichlet_conditions(space),
-            hierarchy=body.hierarchy,
-            **keywords,
-        )
+        functional = weight * density(F) * ufl.dx(degree=order) - work(weight * u, dead)
+        super().__init__(functional, u, **data.conditions(space, constraints), **keywords)
         self._ring = None if data.ring is None else data.ring + 2 * np.pi * u[0]
         F = deformation_gradient(u, axisymmetric=body.axisymmetric, on_axis=True)
         stress, dim = cauchy_stress(F, density), 3 if body.axisymmetric else mesh.geometry.dim
         shown = ufl.as_matrix([[stress[a, b] for b in range(dim)] for a in range(dim)])
-        self._stresses = Stresses(mesh, shown, lame.von_mises(stress), degree - int(simplices))
+        self._stresses = data.stresses(shown, stress)
 
     def solve(self) -> fem.Function:
         """Solve as `NonlinearContactProblem.solve` does, and compute the stresses."""

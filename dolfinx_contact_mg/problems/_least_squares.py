@@ -1,6 +1,5 @@
 """The least-squares formulation of an `ElasticBody`."""
 
-import warnings
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -33,6 +32,7 @@ from ._balance import Balance
 from ._body import ElasticBody
 from ._stress_based import StressProblem
 from ._subdomains import on_facets
+from ._warn import warn
 
 # The default weight is the largest of these that keeps a margin to the limit of convexity. Steps
 # keep it the same on any number of ranks, though the limit is only estimated.
@@ -125,11 +125,10 @@ class LeastSquaresProblem(StressProblem):
             return
         lost, work, bulk = self._balance.defects(pushed=self._boundary.pushes())
         if lost > _MOST_LOST or work > max(_MOST_WORK, _BULKY_WORK * bulk):
-            warnings.warn(
+            warn(
                 "The least-squares solution is far from equilibrium on this mesh: "
                 f"{lost:.0%} of the forces are unbalanced, and unbalanced moments do work of "
-                f"{work:.0%} of the strain energy. Use DualProblem or PrimalProblem, or refine.",
-                stacklevel=3,
+                f"{work:.0%} of the strain energy. Use DualProblem or PrimalProblem, or refine."
             )
 
     def _body_load(self, tractions: NDArray) -> NDArray | None:
@@ -197,7 +196,8 @@ class LeastSquaresProblem(StressProblem):
             springs = self._on_contact(system, stiffness * u**2 * self._contact_measure)
             matrix = springs + matrix
         top = self._levels.levels_of(matrix, self._solver.options)
-        finest = given is not None or len(list(top)) < 4
+        nested = all(space.is_nested for space in self._levels.spaces)
+        finest = given is not None or len(list(top)) < 4 or not nested
         limit = convexity_limit(top, coupling, np.flatnonzero(fixed), finest=finest)
         if given is not None and given >= limit:
             raise ValueError(

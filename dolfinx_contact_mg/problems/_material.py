@@ -8,11 +8,15 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from ..algebra._parallel import anywhere, lasting, refuse
 from ..forms._elasticity import Lame
 from ..hierarchy._hierarchy import MeshHierarchy
+from ..spaces._geometry import cell_points
+from ..spaces._lagrange import lagrange
+from ..spaces._locate import Locator
 from ..spaces._values import Value
 from ._fields import Fields
 
@@ -121,6 +125,19 @@ class MaterialOnMesh:
         mu, lmbda = self._values()
         above = (lmbda > (49 + 1e-9) * mu).any()  # The margin is for the rounding of nu = 0.49.
         return anywhere(lasting(self._mesh.comm), above) and not self.lame.plane_stress
+
+    def on(self, mesh: Mesh) -> Lame:
+        """Return the present values at the centres of the cells of another mesh of the body."""
+        centres, count = (
+            cell_points(mesh, slice(None)).mean(axis=1),
+            len(self._mesh.geometry.dofmaps[0]),
+        )
+        locator, space = Locator(lagrange(self._mesh, 1), centres), lagrange(mesh, 0, (), "DG")
+        values = locator.from_cells(np.broadcast_to(self._values().T, (count, 2)))
+        mu, lmbda = fem.Function(space), fem.Function(space)
+        cells = space.dofmap.list[:, 0]
+        mu.x.array[cells], lmbda.x.array[cells] = values[locator.locate(centres)[0]].T
+        return Lame(mu, lmbda, self.lame.plane_stress)
 
     def _values(self) -> NDArray:
         count = len(self._mesh.geometry.dofmaps[0])

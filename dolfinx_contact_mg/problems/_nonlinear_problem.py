@@ -51,6 +51,8 @@ class NonlinearContactProblem(ContactProblem):
         ValueError: On all ranks, if the input is wrong.
     """
 
+    _slides_far = True
+
     def __init__(
         self,
         energy: ufl.Form,

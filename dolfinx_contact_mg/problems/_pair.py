@@ -1,8 +1,5 @@
 """A contact or a tie between two surfaces of one mesh."""
 
-import warnings
-from pathlib import Path
-
 from mpi4py import MPI
 
 import numpy as np
@@ -26,6 +23,7 @@ from ..hierarchy._where import facets_of
 from ..spaces._values import Value
 from ._sliding import Grip, Sliding, State, coefficients, states
 from ._touch import Touch
+from ._warn import warn
 
 # A side must be this many times as soft as the other for that to decide which is the slave.
 _SOFTER = 3.0
@@ -241,9 +239,8 @@ class Pair:
             and self.moved is None
             and sag > _HARMFUL_SAG * max(lengths) > 0
         ):
-            warnings.warn(
+            warn(
                 f"Two curved surfaces meet as polygons, whose facets sag by {sag:.2g} beside an "
                 f"overlap or a displacement of {max(lengths):.2g}, so the pressure may have false "
-                "peaks. Use a mesh of second order or finer facets with snap, or give the gap.",
-                skip_file_prefixes=(str(Path(__file__).parent),),
+                "peaks. Use a mesh of second order or finer facets with snap, or give the gap."
             )

@@ -1,18 +1,17 @@
 """The displacement formulation of an `ElasticBody`."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import ufl
 from dolfinx import fem
 
-from ..constraints._linear import Equality
 from ..forms._elasticity import displacement_forms, ring_gradient
 from ..spaces._geometry import is_affine
 from ._body import BodyOnMesh, ElasticBody
 from ._contact_problem import ContactProblem
-from ._stresses import Stresses, WithStresses
+from ._stresses import WithStresses
+from ._warn import warn
 
 
 class PrimalProblem(WithStresses, ContactProblem):
@@ -36,23 +35,13 @@ class PrimalProblem(WithStresses, ContactProblem):
         **keywords: Any,
     ) -> None:
         self._body = data = BodyOnMesh.for_displacement(body, degree, u)
-        self._space, degree = data.space_of(u), data.space.ufl_element().degree
-        ties = [Equality(where, against=against) for where, against in body.ties]
-        super().__init__(
-            *self.forms(),
-            constraints=[*body.contacts, *constraints, *ties],
-            bcs=data.dirichlet_conditions(self._space),
-            hierarchy=body.hierarchy,
-            u=u,
-            **keywords,
-        )
-        simplices, lame = data.mesh.ufl_cell().is_simplex, data.material.lame
+        self._space = data.space_of(u)
+        a, L = self.forms()
+        super().__init__(a, L, u=u, **data.conditions(self._space, constraints), **keywords)
         self._ring = data.ring
         slope = ufl.grad(self.u) if data.ring is None else ring_gradient(self.u, on_axis=True)
-        stress = lame.of_gradient(slope)
-        self._stresses = Stresses(
-            data.mesh, stress, lame.von_mises(stress), degree - int(simplices)
-        )
+        stress = data.material.lame.of_gradient(slope)
+        self._stresses = data.stresses(stress, stress)
 
     def forms(self) -> tuple[ufl.Form, ufl.Form]:
         """Return the bilinear and the linear form. A subclass may add terms to them.
@@ -72,10 +61,9 @@ class PrimalProblem(WithStresses, ContactProblem):
         """Solve as `ContactProblem.solve` does, and compute the stresses."""
         self._body.read_compressible()
         if self._space.ufl_element().degree == 1 and self._body.material.locks():
-            warnings.warn(
+            warn(
                 "Elements of degree 1 suffer from locking where nu is above 0.49: the body comes "
-                "out too stiff, and the pressure too high. Use degree=2, or DualProblem.",
-                stacklevel=2,
+                "out too stiff, and the pressure too high. Use degree=2, or DualProblem."
             )
         super().solve()
         self._stresses.update()

@@ -1,9 +1,7 @@
 """What all problem classes share."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from petsc4py import PETSc
@@ -22,6 +20,7 @@ from ..multigrid._solver import Solver
 from ..spaces._entities import lagrange_degree
 from ..spaces._lagrange import lagrange
 from ._results import Results
+from ._warn import warn
 
 _MOST_CHOICES = 20
 
@@ -106,12 +105,11 @@ class Problem(Results):
         pressure = self._pressure.x.array[self._surface.dofs(self._pressure.function_space)]
         for part in range(len(self._contacts)):
             if found := harmful_sag(hierarchy, self._surface, part, pressure):
-                warnings.warn(
+                warn(
                     "Refinement has left a polygon against a curved obstacle: the coarse facets "
                     f"sag by {found[0]:.2g} beside an overlap of {found[1]:.2g}, so the pressure "
                     "has false peaks. If the body is round, give MeshHierarchy.uniform a snap "
-                    "function, or use a mesh of second order.",
-                    skip_file_prefixes=(str(Path(__file__).parent),),
+                    "function, or use a mesh of second order."
                 )
 
     def _choices(self) -> Iterator[int]:

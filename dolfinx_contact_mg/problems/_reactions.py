@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh, exterior_facet_indices
 from numpy.typing import NDArray
 
 from ..cut._submesh import Submesh
-from ..spaces._entities import cell_facets
+from ..spaces._entities import cell_facets, cells_of_facets
 
 
 class FacetReactions(NamedTuple):
@@ -40,9 +40,7 @@ class NodalReactions(NamedTuple):
         topology, dim, facets_of = mesh.topology, mesh.topology.dim, cell_facets(mesh)
         own = np.flatnonzero(chosen[: topology.index_map(dim - 1).size_local])
         facets = np.union1d(exterior_facet_indices(topology), own)
-        neighbours = topology.connectivity(dim - 1, dim)
-        cells = neighbours.array[neighbours.offsets[facets]]
-        sides = (facets_of[cells] == facets[:, None]).argmax(axis=1)
+        cells, sides = cells_of_facets(mesh, facets)
         result, first = np.zeros(self.width), 0
         for space in self.spaces:
             size = space.dofmap.index_map.size_local * space.dofmap.bs

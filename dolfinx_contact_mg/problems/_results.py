@@ -1,11 +1,9 @@
 """The results that an engineer asks for: gap, area, peak, reactions, files and pictures."""
 
 import copy
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -25,7 +23,8 @@ from ..files._writing import Writer
 from ..multigrid._solver import Solver
 from ..spaces._entities import entity_mask, layout_of
 from ._reactions import FacetReactions, NodalReactions
-from ._touch import Touch, facet_simplices, on_simplices
+from ._touch import Touch, at_corners, facet_simplices, on_simplices
+from ._warn import warn
 
 # By dimension, the loaded nodes that a contact with an edge needs for a peak within about a tenth.
 _FEWEST_NODES = {2: 4, 3: 10}
@@ -46,6 +45,7 @@ class Results:
     _solver: Solver
     _u: Any
     _ring: Any = None
+    _slides_far = False
     _cuts: dict[int, Any]
     _reactions: FacetReactions | NodalReactions
 
@@ -111,17 +111,20 @@ class Results:
         scene = Scene(
             on_one_mesh(self._result_parts()), [], [], [], {label: [] for label in sliding}
         )
-        if self._contacts:
-            x, pressure, shapes = facet_simplices(self._surface, self._conditions, self._pressure)
-            scene.contacts.append((x, pressure))
-            for label, function in sliding.items():
-                scene.sliding[label].append(on_simplices(self._surface, function))
-            for contact, shape in zip(self._contacts, shapes, strict=True):
-                self._add_obstacle(scene, contact, shape)
-        for surface in self._paired_surfaces():
-            scene.contacts.append(facet_simplices(surface, [], self._pressure)[:2])
+
+        def add(surface: Surface, conditions: Sequence[HalfSpaces]) -> list[NDArray]:
+            x, pressure, shapes = facet_simplices(surface, conditions, self._pressure)
+            moved = x + at_corners(surface, self._u) if self._slides_far else x
+            scene.contacts.append((moved, pressure))
             for label, function in sliding.items():
                 scene.sliding[label].append(on_simplices(surface, function))
+            return shapes
+
+        if self._contacts:
+            for pair in zip(self._contacts, add(self._surface, self._conditions), strict=True):
+                self._add_obstacle(scene, *pair)
+        for surface in self._paired_surfaces():
+            add(surface, [])
         for condition in self._cut_surfaces():
             scene.contacts.append(condition.simplices(self._pressure))
             self._add_obstacle(scene, condition.constraint, scene.contacts[-1][0], project=True)
@@ -232,10 +235,9 @@ class Results:
         fewest = _FEWEST_NODES.get(self._gap.function_space.mesh.geometry.dim, 0)
         # A contact that is closed everywhere has no edge to resolve.
         if few := [int(loaded) for loaded, free in counts if free and 0 < loaded < fewest]:
-            warnings.warn(
+            warn(
                 f"A contact touches at only {min(few)} node{'s' * (min(few) > 1)}, so its peak "
-                "pressure and its area cannot be trusted. Refine the mesh there.",
-                skip_file_prefixes=(str(Path(__file__).parent),),
+                "pressure and its area cannot be trusted. Refine the mesh there."
             )
 
 

@@ -11,7 +11,7 @@ import scipy.sparse
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from ..algebra._parallel import Layout, lasting
+from ..algebra._parallel import Layout, joined_indices, lasting
 from ..algebra._petsc import from_nodal
 from ..algebra._sparse import Csr
 from ..cut._submesh import Submesh
@@ -84,9 +84,7 @@ class Spaces(list[fem.FunctionSpace]):
     def widened(self, rows: Csr, index: int, sizes: Sequence[int] | None = None) -> Csr:
         """Renumber the columns of one space as those of all, which own `sizes` on this rank."""
         table = np.array(self.comm.allgather(self.sizes if sizes is None else sizes))
-        ends = np.cumsum(table[:, index])
-        shifts = np.cumsum(table).reshape(table.shape)[:, index] - ends
-        columns = rows.indices + shifts[np.searchsorted(ends, rows.indices, side="right")]
+        columns = joined_indices(rows.indices, table, index)
         return Csr((rows.data.copy(), columns, rows.indptr), (rows.shape[0], table.sum()))
 
     def _by_node(self, parts: Sequence[NDArray]) -> NDArray:

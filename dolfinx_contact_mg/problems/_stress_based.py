@@ -1,6 +1,7 @@
 """What the least-squares and the dual problem share."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Self
 
 import basix
@@ -22,9 +23,11 @@ from ..multigrid.levels._stress import StressCoarsening
 from ..multigrid.methods._recipes import Recipe
 from ..multigrid.terms._box import Box
 from ..spaces._entities import node_coordinates
+from ..spaces._lagrange import lagrange
 from ._assembly import Assembler, assemble_owned
 from ._body import BodyOnMesh, ElasticBody
 from ._boundary import Boundary
+from ._coarse_dual import coarse_dual_matrix
 from ._problem import Problem
 from ._reactions import FacetReactions
 from ._stress_guess import prolonged_displacement, prolonged_dofs
@@ -63,9 +66,9 @@ class StressProblem(WithStresses, Problem):
         mesh, saddle = data.mesh, self._degree > 1
         self._top, self._dim = spaces[-1], mesh.topology.dim
         self._read_body()
-        linear = fem.functionspace(mesh, ("Lagrange", 1, (self._dim,))) if saddle else data.space
+        linear = lagrange(mesh, 1, (self._dim,))
         super().__init__(linear, body.contacts, body.hierarchy)
-        output = fem.functionspace(mesh, ("DG", 1, (self._dim,))) if saddle else linear
+        output = lagrange(mesh, 1, (self._dim,), "DG") if saddle else linear
         self._u = fem.Function(output, name="u") if u is None else u
         if self._u.function_space.mesh is not mesh or self._u.ufl_element() != output.ufl_element():
             raise ValueError(f"u must be a Function of {output.ufl_element()} on the finest mesh.")
@@ -87,7 +90,8 @@ class StressProblem(WithStresses, Problem):
         if data.tractions:
             moments = traction_moments(Unknowns.of(ufl.TestFunction(self._space)), data.tractions)
             self._moments = fem.form(with_merged_subdomains(moments), **self._compiler)
-        self._system, self._levels = Kept[ScaledBasis](), StressCoarsening(spaces)
+        assemble = partial(coarse_dual_matrix, data.material, self._compiler) if saddle else None
+        self._system, self._levels = Kept[ScaledBasis](), StressCoarsening(spaces, assemble)
         self._solver = SnesSolver(
             self._assembler.matrix, self._levels, self._recipe, petsc_options_prefix, petsc_options
         )

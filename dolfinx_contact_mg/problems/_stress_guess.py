@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 from ..hierarchy._hierarchy import MeshHierarchy
 from ..hierarchy._stress_spaces import StressSpace
+from ..spaces._lagrange import lagrange
+from ._guess import prolonged
 
 
 def prolonged_displacement(guess: Any, hierarchy: MeshHierarchy, u: fem.Function) -> fem.Function:
@@ -26,15 +28,10 @@ def prolonged_displacement(guess: Any, hierarchy: MeshHierarchy, u: fem.Function
         )
     mesh, result = guess.function_space.mesh, fem.Function(u.function_space)
     if mesh is not hierarchy.mesh:
-        linear = fem.Function(fem.functionspace(mesh, ("Lagrange", 1, shape)))
+        linear = fem.Function(lagrange(mesh, 1, shape))
         linear.interpolate(guess)
-        values = linear.x.array
-        guess = fem.Function(fem.functionspace(hierarchy.mesh, ("Lagrange", 1, shape)))
-        for prolongation in hierarchy.prolongations(guess.function_space)[meshes.index(mesh) :]:
-            coarse, fine = prolongation.createVecs()
-            coarse.array[:] = values[: coarse.local_size]
-            prolongation.mult(coarse, fine)
-            values = fine.array_r.copy()
+        guess = fem.Function(space := lagrange(hierarchy.mesh, 1, shape))
+        values = prolonged(linear, space, meshes, hierarchy.prolongations(space))
         guess.x.array[: len(values)] = values
         guess.x.scatter_forward()
     result.interpolate(guess)

@@ -54,15 +54,18 @@ def touch_on_facets(
     return Touch(nodes, surface.spread(gaps).ravel(), area, total(surface.comm, counts))
 
 
+def at_corners(surface: Surface, function: fem.Function) -> NDArray:
+    """Return a Function's components at the corners of `facet_simplices`."""
+    space = function.function_space
+    pieces = simplices_of(surface.basis.points[surface.closures[0]])
+    nodes = surface.dofs(space)[:, pieces].reshape(-1, pieces.shape[1])
+    return function.x.array.reshape(-1, space.dofmap.bs)[nodes]
+
+
 def on_simplices(surface: Surface, function: fem.Function) -> NDArray:
     """Return a scalar, or a vector's length, at the corners of `facet_simplices`."""
-    space, pieces = (
-        function.function_space,
-        simplices_of(surface.basis.points[surface.closures[0]]),
-    )
-    values = function.x.array.reshape(-1, space.dofmap.bs)
-    sizes = np.linalg.norm(values, axis=1) if space.value_shape else values[:, 0]
-    return sizes[surface.dofs(space)[:, pieces].reshape(-1, pieces.shape[1])]
+    values = at_corners(surface, function)
+    return np.linalg.norm(values, axis=2) if function.ufl_shape else values[..., 0]
 
 
 def facet_simplices(

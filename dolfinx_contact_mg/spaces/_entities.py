@@ -95,6 +95,14 @@ def matching_nodes(space: fem.FunctionSpace, other: fem.FunctionSpace) -> NDArra
     return result
 
 
+def cells_of_facets(mesh: Mesh, facets: NDArray, which: int = 0) -> tuple[NDArray, NDArray]:
+    """Return each facet's first or second cell, and which side of it the facet is. Collective."""
+    facets_of, dim = cell_facets(mesh), mesh.topology.dim
+    neighbours = mesh.topology.connectivity(dim - 1, dim)
+    cells = neighbours.array[neighbours.offsets[facets] + which]
+    return cells, (facets_of[cells] == facets[:, None]).argmax(axis=1)
+
+
 def cell_facets(mesh: Mesh) -> NDArray:
     """Return the facets of each local cell. Collective."""
     dim = mesh.topology.dim

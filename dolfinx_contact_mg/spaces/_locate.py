@@ -31,9 +31,9 @@ class Locator:
         mesh, comm = space.mesh, lasting(space.mesh.comm)
         owned = slice(mesh.topology.index_map(mesh.topology.dim).size_local)
         outlines = cell_points(mesh, owned)
-        cells, ranks = _near_regions(comm, outlines, region)
-        nodes = global_indices(space.dofmap.index_map)[space.dofmap.list[cells]]
-        self._outlines, self._nodes = send(comm, ranks, outlines[cells], nodes)
+        self._comm, self._route = comm, _near_regions(comm, outlines, region)
+        self._outlines = self.from_cells(outlines)
+        self._nodes = self.from_cells(global_indices(space.dofmap.index_map)[space.dofmap.list])
         self._tree = KDTree(self._outlines.mean(axis=1))
         self._geometry, self._basis = coordinate_basis(mesh), space.element.basix_element
         self._planes, self._width = facet_planes(mesh), space.dofmap.index_map.size_global
@@ -43,8 +43,21 @@ class Locator:
         self._middles = np.einsum("cna,n->ca", self._outlines, self._values(self._centre[None])[0])
         self.far_points = 0
 
+    def from_cells(self, values: NDArray) -> NDArray:
+        """Return the rows of `values`, by local cell, for the cells of `locate`. Collective."""
+        cells, ranks = self._route
+        return send(self._comm, ranks, values[cells])[0]
+
     def evaluate(self, points: NDArray) -> scipy.sparse.csr_array:
         """Return the basis at `points`, as (point, global node)."""
+        cells, places = self.locate(points)
+        weights = np.round(tabulate(self._basis, places), 13)
+        starts = np.arange(len(points) + 1) * weights.shape[1]
+        arrays = weights.ravel(), self._nodes[cells].ravel(), starts
+        return scipy.sparse.csr_array(arrays, shape=(len(points), self._width))
+
+    def locate(self, points: NDArray) -> tuple[NDArray, NDArray]:
+        """Return the cell of each point, and its reference coordinates there."""
         cells, places = np.zeros(len(points), np.intp), np.zeros_like(points)
         misses, pending = np.full(len(points), np.inf), np.arange(len(points))
         for first, last in ((0, 1), (1, 8), (8, 64)):
@@ -67,10 +80,7 @@ class Locator:
         far = misses > 1
         self.far_points += int(far.sum())
         places[far] = self._centre + (places[far] - self._centre) / misses[far, None]
-        weights = np.round(tabulate(self._basis, places), 13)
-        starts = np.arange(len(points) + 1) * weights.shape[1]
-        arrays = weights.ravel(), self._nodes[cells].ravel(), starts
-        return scipy.sparse.csr_array(arrays, shape=(len(points), self._width))
+        return cells, places
 
     def _values(self, places: NDArray) -> NDArray:
         return tabulate(self._geometry, places)

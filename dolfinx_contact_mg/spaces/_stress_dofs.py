@@ -54,7 +54,7 @@ class Field:
         self.space, self.width = fem.functionspace(mesh, element), width
         self.basis, self.nodes = self.space.element.basix_element, self.space.dofmap.list
         self.owned = self.space.dofmap.index_map.size_local
-        self._is_flux = self.basis.map_type == basix.MapType.contravariantPiola
+        self.is_flux = self.basis.map_type == basix.MapType.contravariantPiola
         self.kinds = kinds * self.space.element.needs_dof_transformations
         self.first_dofs = np.empty(0, np.int64)
 
@@ -71,7 +71,7 @@ class Field:
             result = result.T
         mesh, cell = self.space.mesh, self.basis.cell_type
         for side, dofs in enumerate(self.basis.entity_dofs[-2]):
-            if tractions and self._is_flux and kind & (2 << side):
+            if tractions and self.is_flux and kind & (2 << side):
                 points = basix.geometry(cell)[basix.topology(cell)[-2][side]]
                 points = points if len(dofs) > 1 else points.mean(axis=0, keepdims=True)
                 normal = facet_planes(mesh)[0][side] * (-1) ** (kind & 1)
@@ -79,6 +79,12 @@ class Field:
                 fluxes = area * self.basis.tabulate(0, points)[0][:, dofs] @ normal
                 result[np.ix_(dofs, dofs)] = np.linalg.inv(fluxes)
         return result
+
+    def tables(self, kinds: NDArray) -> tuple[NDArray, NDArray]:
+        """Return `to_reference` of the distinct `kinds`, and the place of each among them."""
+        distinct, places = np.unique(kinds, return_inverse=True)
+        table = np.array([self.to_reference(kind) for kind in distinct.tolist()])
+        return table.reshape(len(distinct), self.basis.dim, self.basis.dim), places
 
     def prolongation(self, coarse: "Field", link: Parents, columns: int) -> Csr:
         """Return the owned rows of the map from the same field on the mesh before."""
@@ -109,7 +115,7 @@ class Field:
         """Return the reference dofs, in the cell with these corners, of each of the parent's."""
         edges = corners[1:] - corners[0]
         values = self.basis.tabulate(0, corners[0] + self.basis.points @ edges)[0]
-        if self._is_flux:
+        if self.is_flux:
             values = np.linalg.det(edges) * values @ np.linalg.inv(edges)
         return self.basis.interpolation_matrix @ np.concatenate(values.transpose(2, 0, 1))
 
@@ -127,15 +133,12 @@ class Field:
         """Few cells differ in kind, block and source's kind, so each such triple is done once."""
         if not len(cells):
             return scipy.sparse.csr_array((0, columns))
-        own, left = np.unique(self.kinds[cells], return_inverse=True)
-        others, right = np.unique(kinds, return_inverse=True)
+        (own, left), (others, right) = self.tables(self.kinds[cells]), source.tables(kinds)
         sizes = len(own), len(blocks), len(others)
         keys = np.ravel_multi_index((left, shapes, right), sizes)
         keys, which = np.unique(keys, return_inverse=True)
         left, shapes, right = np.unravel_index(keys, sizes)
-        inverses = np.linalg.inv([self.to_reference(int(kind)) for kind in own])
-        forward = np.array([source.to_reference(int(kind)) for kind in others])
-        table = inverses[left] @ np.array(blocks)[shapes] @ forward[right]
+        table = np.linalg.inv(own)[left] @ np.array(blocks)[shapes] @ others[right]
         table[np.abs(table) < 1e-12] = 0.0
         weights = np.repeat(table[which, places], self.width, axis=0)
         dofs = (sources[:, None] + np.arange(self.width)[:, None]).reshape(weights.shape)

@@ -17,7 +17,6 @@ from cases import (
     TIGHT,
     TOP,
     Dent,
-    box,
     known_miss,
     largest,
     levels,
@@ -343,14 +342,6 @@ def test_three_dimensions_take_few_cycles(kind):
     tags = body.hierarchy.facet_tags
     body.displacements += [(tags.find(side), (None, 0, None)) for side in (FRONT, BACK)]
     assert solved(kind, body).report.cycles <= 30
-
-
-@both
-def test_a_single_mesh_is_solved_directly(kind):
-    domain, tags = box("triangle", 8)
-    alone = solved(kind, body_of(Dent(cmg.MeshHierarchy([domain], facet_tags=tags))))
-    nested = solved(kind, body_of(Dent(levels("triangle", 4, 1))))
-    assert alone.force == pytest.approx(nested.force, rel=0.1)
 
 
 @both

@@ -190,7 +190,8 @@ def test_bisected_triangles_give_the_smooth_pressure_of_quadrilaterals(axisymmet
         x, pressure = assemblies.on(problem.pressure, body.hierarchy.facets("ymax"))
         curves.append(pressure[np.argsort(x[:, 0])][:8])
         ring = 2 * np.pi * ufl.SpatialCoordinate(body.hierarchy.mesh)[0] if axisymmetric else 1
-        carried = integral(problem.pressure * ring * ufl.ds)
+        ds = ufl.ds(domain=body.hierarchy.mesh, subdomain_data=body.hierarchy.facet_tags)
+        carried = integral(problem.pressure * ring * ds(TOP))
         assert carried == pytest.approx(-problem.force[1], rel=2e-3 if axisymmetric else 1e-9)
     # The nodal forces themselves zigzag by 3 %.
     assert curves[0] == pytest.approx(curves[1], rel=0.005)

@@ -1,10 +1,10 @@
 """The levels of a mixed system, which the common cycle runs on."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
-from typing import Protocol
+from typing import Any, Protocol
 
 from petsc4py import PETSc
 
@@ -35,6 +35,7 @@ class SpaceOfStresses(Protocol):
     """What a formulation tells of one level. Dofs are global; a vector's lie side by side."""
 
     layout: Layout
+    is_nested: bool
 
     @property
     def boundary(self) -> NDArray:
@@ -60,7 +61,8 @@ class StressLevel(Level):
     """A level whose matrix keeps the rows of its fixed dofs.
 
     It `inherits` fixed dofs from the level above, and `mask` adds those truncated here. The
-    matrix below is computed when it is first needed after a change here.
+    matrix below is computed when it is first needed after a change here. It is the Galerkin
+    product, unless the level can `assemble_below`.
     """
 
     matrix: ScalarMatrix
@@ -76,6 +78,7 @@ class StressLevel(Level):
         self.inherits = self.mask = np.zeros(space.layout.owned, bool)
         self.robin = options.robin
         self.falling: Falling | None = None
+        self.assemble_below: Callable[[], PETSc.Mat] | None = None
         self._built_for: NDArray | None = None
         self._below_is_built = False
 
@@ -120,7 +123,9 @@ class StressLevel(Level):
             if kind != "mask":
                 transfer.truncate(self.mask, below.inherits)
                 transfer.redirect_fluxes(self.matrix, self.mask, below.inherits)
-            if kind != "mask" or not self._below_is_built:
+            if self.assemble_below and not self._below_is_built:
+                below.set_matrix(self.assemble_below())
+            elif not self.assemble_below and (kind != "mask" or not self._below_is_built):
                 below.set_matrix(self.project(self.matrix.source))
             self._below_is_built = True
 
@@ -188,12 +193,20 @@ class StressLevel(Level):
 
 
 class StressCoarsening:
-    """Makes levels on the `spaces`, for matrices in the present `basis`. Its use is collective."""
+    """Makes levels on the `spaces`, for matrices in the present `basis`. Its use is collective.
+
+    Below a space that is not nested, a matrix comes from `assemble` if that is given.
+    """
 
     basis: ScaledBasis
 
-    def __init__(self, spaces: Sequence[SpaceOfStresses]) -> None:
-        self._spaces, self._kept, self.floats = spaces, Kept[StressLevel](), False
+    def __init__(
+        self,
+        spaces: Sequence[SpaceOfStresses],
+        assemble: Callable[[Any, Frames], PETSc.Mat] | None = None,
+    ) -> None:
+        self._assemble = assemble
+        self.spaces, self._kept, self.floats = spaces, Kept[StressLevel](), False
         self.falling: Falling | None = None
 
     @property
@@ -201,7 +214,7 @@ class StressCoarsening:
         return self._kept.value
 
     def levels_of(self, matrix: PETSc.Mat, options: MethodOptions) -> StressLevel:
-        comm, inputs = self._spaces[-1].layout.comm, contents(matrix)
+        comm, inputs = self.spaces[-1].layout.comm, contents(matrix)
         finest = self._kept.get(comm, inputs, lambda: self._build(matrix, options.stress))
         finest.falling = self.falling
         return finest
@@ -216,7 +229,7 @@ class StressCoarsening:
     def _build(self, matrix: PETSc.Mat, options: StressOptions) -> StressLevel:
         if self.floats and options.truncation == "mask":  # It would take away a small support.
             options = replace(options, truncation="standard")
-        spaces, frames, skipped, count = self._spaces, self.basis.frames, None, 1
+        spaces, frames, skipped, count = self.spaces, self.basis.frames, None, 1
         finest = level = StressLevel(spaces[-1], frames, self.basis.scale, options)
         finest.set_matrix(matrix)
         for coarse, fine in reversed(list(pairwise(spaces))):
@@ -231,6 +244,8 @@ class StressCoarsening:
             level.transfer = StressTransfer(
                 level.scaled(rows), level.space.layout, coarse.layout, level.space.boundary, cells
             )
+            if self._assemble and not fine.is_nested:
+                level.assemble_below = partial(self._assemble, coarse, frames)
             level.below = StressLevel(coarse, frames, None, options)
             shrinks = _W_COARSENING * coarse.layout.size < level.space.layout.size
             level.below.twice = options.truncation != "mask" and shrinks

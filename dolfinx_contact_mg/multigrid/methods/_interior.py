@@ -1,5 +1,7 @@
 """Mehrotra's interior-point method, which finds an active set whose edge would creep."""
 
+from functools import partial
+
 from mpi4py import MPI
 
 import numpy as np
@@ -11,11 +13,11 @@ from .._cycle import Cycle
 from .._model import Model
 from .._options import MethodOptions
 from ._correction import Correction, Product
+from ._mehrotra import mehrotra_step
 
 _MOST_STEPS = 40
 # It ends when slacks times multipliers have fallen to this share of the work that the load does.
 _GAP = 1e-8
-_TO_BOUNDARY = 0.995
 _REDUCTION, _MOST_CG_STEPS = 1e-2, 20
 
 
@@ -65,29 +67,22 @@ class InteriorStart:
         length, work = self._scales(slack)
         if not (length > 0 and work > 0):
             return slack <= 0
-        s = np.maximum(slack, length)
-        forces, multipliers = model.residual.copy(), work / self._count / s
-        first = s / multipliers
+        pair = np.array([s := np.maximum(slack, length), work / self._count / s])
+        forces, before = model.residual.copy(), pair[0] / pair[1]
         with model.level.restored() as restore:
             for _ in range(_MOST_STEPS):
-                mean = float(total(comm, s @ multipliers)) / self._count
-                done = abs(total(comm, [model.x @ model.rhs + step @ model.rhs]))[0]
-                if mean * self._count < _GAP * min(work, done):
+                gap, done = total(comm, [pair[0] @ pair[1], (model.x + step) @ model.rhs])
+                if gap < _GAP * min(work, abs(done)):
                     break
-                model.level.add(squares(self._rows, multipliers / s, model.layout, model.width))
-                defect, target = slack - B.times(step[B.dofs]) - s, np.zeros_like(s)
-                _, ds, dl = self._newton(forces, defect, s, multipliers, target)
-                t = min(1.0, self._room(s, ds, multipliers, dl))
-                reached = float(total(comm, (s + t * ds) @ (multipliers + t * dl))) / self._count
-                target += mean * (reached / mean) ** 3 - t * ds * dl
-                dx, ds, dl = self._newton(forces, defect, s, multipliers, target)
-                t = min(1.0, _TO_BOUNDARY * self._room(s, ds, multipliers, dl))
-                first, step[:] = s / multipliers, step + t * dx
-                s, multipliers = s + t * ds, multipliers + t * dl
+                model.level.add(squares(self._rows, pair[1] / pair[0], model.layout, model.width))
+                defect, before = slack - B.times(step[B.dofs]) - pair[0], pair[0] / pair[1]
+                dx, change = mehrotra_step(comm, pair, partial(self._newton, forces, defect, pair))
+                step += dx
+                pair += change
                 restore()
                 forces = self._residual(step)
         # On the path's last leg the slack of an active row falls faster than its multiplier.
-        return s / multipliers < first
+        return pair[0] / pair[1] < before
 
     def _scales(self, slack: NDArray) -> tuple[float, float]:
         """Return a length and an energy, from the solution without obstacles if there is one."""
@@ -102,11 +97,11 @@ class InteriorStart:
         return float(length), float(work + total(model.comm, step @ model.residual))
 
     def _newton(
-        self, forces: NDArray, defect: NDArray, s: NDArray, multipliers: NDArray, target: NDArray
-    ) -> tuple[NDArray, NDArray, NDArray]:
-        """Return the changes of x, slacks and multipliers that bring their products to `target`."""
-        B, weights, rhs = self._B, multipliers / s, forces.copy()
-        rhs[B.dofs] -= B.transposed(target / s - weights * defect)
+        self, forces: NDArray, defect: NDArray, pair: NDArray, products: NDArray
+    ) -> tuple[NDArray, NDArray]:
+        """Return the changes of x and of the slacks that aim at these `products`."""
+        B, weights, rhs = self._B, pair[1] / pair[0], forces.copy()
+        rhs[B.dofs] -= B.transposed(products / pair[0] - weights * defect)
         left_out = weights * ~short_rows(self._rows)
 
         def multiply(x: NDArray, result: NDArray) -> None:
@@ -114,16 +109,10 @@ class InteriorStart:
             result[B.dofs] += B.transposed(left_out * B.times(x[B.dofs]))
 
         dx = self._solve(rhs, multiply, _REDUCTION)
-        ds = defect - B.times(dx[B.dofs])
-        return dx, ds, target / s - multipliers - weights * ds
+        return dx, defect - B.times(dx[B.dofs])
 
     def _solve(self, rhs: NDArray, multiply: Product, reduction: float) -> NDArray:
         return self._correction.by_cg(rhs, multiply, reduction, _MOST_CG_STEPS)
-
-    def _room(self, s: NDArray, ds: NDArray, multipliers: NDArray, dl: NDArray) -> float:
-        """Return the longest step that keeps slacks and multipliers positive."""
-        shrinking = np.append(-ds / s, -dl / multipliers).max(initial=1e-300)
-        return 1 / float(total(self._model.comm, shrinking, MPI.MAX))
 
     def _residual(self, step: NDArray) -> NDArray:
         self._model.matrix.residual(self._model.residual, step, result := np.empty_like(step))

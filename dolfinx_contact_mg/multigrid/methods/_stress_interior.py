@@ -12,8 +12,9 @@ from ...algebra._parallel import total
 from ...algebra._petsc import from_scipy
 from .._model import Model
 from ..levels._stress import StressLevel
+from ._mehrotra import mehrotra_step
 
-_MOST_STEPS, _REDUCTION, _TO_BOUNDARY = 30, 1e-9, 0.99
+_MOST_STEPS, _REDUCTION = 30, 1e-9
 
 
 def interior_start(
@@ -31,31 +32,25 @@ def interior_start(
     pair += total(comm, pair.max(axis=1, initial=0), MPI.MAX)[:, None]
     if not (first := float(total(comm, pair[0] @ pair[1]))):
         return box.lower == box.upper
-    x[dofs], count, plain = upper - pair[0], total(comm, len(dofs)), level.matrix
+    x[dofs], plain = upper - pair[0], level.matrix
     rows, places = plain.rows, (dofs, level.space.layout.first + dofs)
 
-    def direction(products: NDArray) -> tuple[NDArray, NDArray, float]:
-        """Return the steps of `x` and the pair that aim at these products, and their length."""
+    def newton(products: NDArray) -> tuple[NDArray, NDArray]:
         rhs = np.where(level.mask, 0.0, residual)
         rhs[dofs] -= products / pair[0]
-        step = solve(rhs)
-        change = np.array([-step[dofs], (products + pair[1] * step[dofs]) / pair[0] - pair[1]])
-        fastest = total(comm, (-change / pair).max(initial=0), MPI.MAX)
-        return step, change, _TO_BOUNDARY / max(float(fastest), _TO_BOUNDARY)
+        return (step := solve(rhs)), -step[dofs]
 
     try:
         for _ in range(_MOST_STEPS):
-            if (gap := float(total(comm, pair[0] @ pair[1]))) < _REDUCTION * first:
+            if total(comm, pair[0] @ pair[1]) < _REDUCTION * first:
                 break
             plain.residual(model.rhs, x, residual)
             barrier = scipy.sparse.csr_array((pair[1] / pair[0], places), rows.shape)
             level.set_matrix(from_scipy(comm, rows + barrier, len(x)))
             level.truncate(box.pinned)
-            _, change, length = direction(np.zeros(len(dofs)))
-            left = float(total(comm, (pair + length * change).prod(axis=0).sum())) / gap
-            step, change, length = direction(left**3 * gap / count - length * change.prod(axis=0))
-            x += length * step
-            pair += length * change
+            step, change = mehrotra_step(comm, pair, newton)
+            x += step
+            pair += change
     finally:
         level.set_matrix(source)
         model.matrix = level.matrix

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from ...algebra._block_matrix import SymmetricMatrix
 from ...algebra._parallel import gather_all, ranges, send, total
 from ...algebra._sparse import Csr
+from ...kernels._components import components
 from ...kernels._patches import Patches
 from .._parts import Smoother
 from ..terms._box import Box
@@ -83,26 +84,19 @@ def clusters(matrix: SymmetricMatrix, points: NDArray, degree: int) -> Patches |
 def _label(matrix: SymmetricMatrix, rows: NDArray, columns: NDArray) -> NDArray:
     """Name each local node by one global node of its connected part of a graph. Collective."""
     halo = matrix.halo
-    parts = _components(rows, columns, halo.size)
+    parts = components(np.column_stack([rows, columns]), halo.size)[0]
     names = halo.to_global(np.unique(parts, return_index=True)[1])[parts]
     joints = np.column_stack([names[matrix.nodes :], halo.gather(names)])
     joints = gather_all(matrix.comm, np.unique(joints[joints[:, 0] != joints[:, 1]], axis=0))
     if len(joints):
         known, pairs = np.unique(joints, return_inverse=True)
-        parts = _components(pairs[:, 0], pairs[:, 1], len(known))
+        parts = components(pairs.reshape(-1, 2), len(known))[0]
         # Each part takes the name of a random member, which spreads the parts over the ranks.
         shuffled = np.random.default_rng(0).permutation(len(known))
         chosen = known[shuffled[np.unique(parts[shuffled], return_index=True)[1]]]
         joined = np.isin(names, known)
         names[joined] = chosen[parts[np.searchsorted(known, names[joined])]]
     return names
-
-
-def _components(rows: NDArray, columns: NDArray, size: int) -> NDArray:
-    from scipy.sparse.csgraph import connected_components  # It is slow to import.
-
-    graph = Csr((np.ones(len(rows), bool), (rows, columns)), (size, size))
-    return connected_components(graph, directed=False)[1]
 
 
 def _in_order(labels: NDArray, x: NDArray, counts: NDArray, most: int) -> Csr:
