@@ -29,7 +29,10 @@ STRESS = (
     "displacement is ours. By curved-beam theory, too, the first force is 6.7 in plane stress. So "
     "the reference seems to be that of a stiffer ring than its data say."
 )
-STRAIN = "These forces are within 2 % of code_aster's own, which lie at the edge of the tolerance."
+STRAIN = (
+    "In plane strain our forces are within 2 % of code_aster's own, which lie at the edge of the "
+    "tolerance."
+)
 
 
 def hencky(plane_stress):

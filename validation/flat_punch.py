@@ -2,7 +2,8 @@
 
 A rigid, rough punch of half-width a is pressed into a block 150 times as wide, in plane strain. It
 sticks within a half-width c, which depends on the friction f and on nu, but not on the load. Half
-of the model is meshed, in bilinear cells. The picture is that of the last row.
+of the model is meshed, in bilinear cells. The picture is that of the last row; the
+punch is at its top left corner.
 
 Reference: derived, not published. It solves the half-plane's coupled integral equations by
 collocation, to about 0.003. The tolerance is ours.

@@ -19,7 +19,7 @@ import dolfinx_contact_mg as cmg
 REFERENCES = {0.0: (-0.130734, 91.10), 0.1: (-0.128580, 88.67)}
 CAUSE = (
     "Our values have converged with the mesh. The reference equals code_aster's own result to five "
-    "digits, so it holds the error of that one mesh."
+    "digits, so it probably holds the error of that one mesh."
 )
 
 

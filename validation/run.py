@@ -30,10 +30,15 @@ def row(*cells):
     return "| " + " | ".join(map(str, cells)) + " |"
 
 
+def digits(number):
+    return f"{number:,.0f}" if abs(number) >= 1e4 else f"{number:.5g}"
+
+
 def share(value, size, sign=""):
     if value.absolute:
         return f"{size:{sign}.3f}"
-    return f"{100 * size:{sign}.2f} %" if abs(size) >= 5e-5 else f"{size:{sign}.0e}"
+    percent = f"{100 * size:{sign}.2f}".rstrip("0").rstrip(".")
+    return f"{percent} %" if abs(size) >= 5e-5 else f"{size:{sign}.0e}"
 
 
 def table(runs):
@@ -41,7 +46,7 @@ def table(runs):
     lines.append(row(*["---"] * 7))
     for values in zip(*(values for _, _, values in runs), strict=True):
         last, mark = values[-1], "" if values[-1].agrees else "**"
-        numbers = [f"{number:.5g}" for number in (last.reference, *(v.ours for v in values))]
+        numbers = [digits(number) for number in (last.reference, *(v.ours for v in values))]
         difference = mark + share(last, last.difference, "+") + mark
         lines.append(row(last.name, *numbers, difference, share(last, last.tolerance)))
     lines.append(row("Dofs", "", *(f"{dofs:,}" for dofs, _, _ in runs), "", ""))

@@ -4,8 +4,9 @@ Two bodies of one material (E = 1, nu = 0.3) have the gap r² / 2 of two balls o
 pressed together, and then moved sideways under friction 0.3, so that a ring slips around a disc
 that sticks. Each is half a block, twelve contact radii deep, in trilinear cells that do not match.
 
-Reference: derived from the textbook formulas of Hertz, Cattaneo and Mindlin, for the computed
-forces. They hold for half-spaces, and neglect the shear across the load. The tolerances are ours.
+Reference: derived from the textbook formulas of Hertz, Cattaneo and Mindlin, for the forces
+on the finest mesh. They hold for half-spaces, and neglect the shear across the load. The
+tolerances are ours.
 """
 
 from _cases import Blocks, Value, along, solved
