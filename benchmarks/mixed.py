@@ -12,10 +12,17 @@ from dolfinx import mesh
 import dolfinx_contact_mg as cmg
 
 
+def unit_box(dim, n):
+    return (mesh.create_unit_square if dim == 2 else mesh.create_unit_cube)(COMM, *[n] * dim)
+
+
 def dented_box(dim, n, refinements):
+    return dented(cmg.MeshHierarchy.uniform(unit_box(dim, n), refinements))
+
+
+def dented(hierarchy):
     """The incompressible square of Rovi (2021), section 8.10.1, or a cube like it."""
-    create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
-    hierarchy = cmg.MeshHierarchy.uniform(create(COMM, *[n] * dim), refinements)
+    dim = hierarchy.mesh.topology.dim
     bottom, top = (
         mesh.locate_entities_boundary(hierarchy.mesh, dim - 1, lambda x, e=e: x[dim - 1] == e)
         for e in (0, 1)
@@ -97,6 +104,25 @@ def compare(kind, sizes):
         "Smoother, B/dof",
     ]
     table(f"{kind.__name__}, from the assembled system on", heading, rows)
+
+
+def unrelated(_):
+    """Meshes whose sizes do not divide each other, beside the direct solve on the finest alone."""
+    rows = []
+    for kind, dim, sizes in [
+        (cmg.LeastSquaresProblem, 2, (13, 27, 55, 111)),
+        (cmg.LeastSquaresProblem, 3, (4, 7, 15)),
+        (cmg.DualProblem, 2, (8, 17, 35, 71)),
+        (cmg.DualProblem, 3, (2, 4, 7)),
+    ]:
+        meshes = [unit_box(dim, n) for n in sizes]
+        kind(dented(cmg.MeshHierarchy([unit_box(dim, 2), unit_box(dim, 3)]))).solve()
+        ours, direct = (kind(dented(cmg.MeshHierarchy(some))) for some in (meshes, meshes[-1:]))
+        seconds, peer = timed(ours.solve)[0], timed(direct.solve)[0]
+        np.testing.assert_allclose(ours.force[-1], direct.force[-1], rtol=1e-4)
+        dofs = ours.solver.getSolution().getSize()
+        rows.append([kind.__name__, f"{dim}D", dofs, ours.report.cycles, seconds, peer / seconds])
+    table("Unrelated meshes", ["", "", "Dofs", "Cycles", "solve(), s", "Gain"], rows)
 
 
 def least_squares(_):

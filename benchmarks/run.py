@@ -32,6 +32,7 @@ SECTIONS = {
     "reading": reading.reading,
     "least_squares": mixed.least_squares,
     "dual": mixed.dual,
+    "unrelated": mixed.unrelated,
     "cutting": unfitted.cutting,
     "cut_contact": unfitted.cut_contact,
     "cut_levels": unfitted.cut_levels,

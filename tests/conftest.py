@@ -4,6 +4,7 @@ Plain `pytest` runs every case, then every case in the folders of `tests` on 2 r
 of the tests marked `three_ranks` on 3. `pytest --quick` follows the markers:
 
     slow          The case is left out.
+    slow_on_ranks It is left out on 2 and 3 ranks.
     parallel      One case of the test runs again on 2 ranks: the last one that is not slow.
     three_ranks   The same, on 3 ranks.
 
@@ -41,6 +42,7 @@ def quick_cases(items, ranks):
     items = [item for item in items if not markers_of(item, "slow")]
     if ranks == 1:
         return items
+    items = [item for item in items if not markers_of(item, "slow_on_ranks")]
     chosen = {
         (item.path, item.originalname, position): item
         for item in items

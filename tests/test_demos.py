@@ -49,6 +49,7 @@ def test_hertz(demo, tmp_path):
     assert (tmp_path / "results/hertz.bp").exists()
 
 
+@pytest.mark.slow
 def test_partial_slip(demo):
     output = demo("partial_slip")
     assert number("Stick zone over the contact", output) == pytest.approx(
@@ -96,6 +97,7 @@ def test_hertz_sphere(demo):
     assert abs(number("Error against Hertz", demo("hertz_sphere", "--dofs", 15000))) < 3
 
 
+@pytest.mark.slow
 def test_step_piston_punch(demo):
     output = demo("step_piston_punch", "--scale", 0.2, picture="piston")
     for name, published in (("step", 14), ("piston", 6), ("punch", 12)):
@@ -194,6 +196,7 @@ def test_mesh_file_reads_every_kind_of_msh(demo, tmp_path):
     assert "'base' (7), 'top side' (8)" in output and "5, 7, 8" in output
 
 
+@pytest.mark.slow
 def test_least_squares(demo):
     output = demo("least_squares", "--refinements", 4)
     assert number("Rate with divergence truncation", output) < 0.4
@@ -201,6 +204,7 @@ def test_least_squares(demo):
     assert max(map(int, re.findall(r"Cycles for .*: (\d+)", output))) <= 20
 
 
+@pytest.mark.slow
 def test_dual_in_si_units(demo):
     assert number("Most cycles", demo("dual", "--refinements", 2, "--mu", 8e10)) <= 15
 

@@ -134,6 +134,7 @@ def test_indicator_is_close_to_the_true_error():
     assert reference.values(cmg.zienkiewicz_zhu(ufl.grad(u))).sum() == pytest.approx(error, rel=0.1)
 
 
+@pytest.mark.slow_on_ranks
 @pytest.mark.slow(cell="tetrahedron")
 @pytest.mark.slow(degree=2)
 @pytest.mark.three_ranks(cell="triangle", degree=1)

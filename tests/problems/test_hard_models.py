@@ -156,6 +156,7 @@ def test_a_cut_ring_thinner_than_a_coarse_cell(kind):
     assert problem.report.cycles <= 30
 
 
+@pytest.mark.slow_on_ranks(cell="tetrahedron")
 @parallel
 @pytest.mark.three_ranks
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron"])

@@ -134,6 +134,7 @@ def dented(hierarchy):
     )
 
 
+@pytest.mark.slow_on_ranks(kind=LS)
 @pytest.mark.parallel(kind=LS)
 @pytest.mark.parallel(kind=DUAL)
 @both

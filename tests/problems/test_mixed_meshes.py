@@ -73,6 +73,7 @@ def test_matches_a_direct_active_set_solve(kind, meshes):
     assert distance(problem.u, u) < 1e-6
 
 
+@pytest.mark.slow_on_ranks
 @pytest.mark.slow(shape="thin")
 @pytest.mark.three_ranks(kind=LS, shape="graded")
 @both

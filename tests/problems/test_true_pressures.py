@@ -106,6 +106,7 @@ def test_a_weight_on_a_cut_surface(periodic, degree):
         problem.solve()
 
 
+@pytest.mark.slow_on_ranks(cell="tetrahedron")
 @pytest.mark.parallel
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
