@@ -29,15 +29,16 @@ _BUBBLE, _SLOPE, _RIM, _OUTER, _SPOKE, _MEAN, _VERTEX = range(7)
 
 
 def stress_spaces(hierarchy: MeshHierarchy, degree: int) -> list["StressSpace"]:
-    """Return the spaces on all meshes, from coarse to fine. Collective."""
+    """Return the spaces on the meshes above the last that is not of simplices. Collective."""
     links, meshes = hierarchy._links, hierarchy.meshes
     if not hierarchy.mesh.ufl_cell().is_simplex:
         raise ValueError(
             "Stress elements need triangles or tetrahedra. Use PrimalProblem on a "
             f"{hierarchy.mesh.topology.cell_name()} mesh."
         )
-    spaces = [StressSpace(meshes[0], degree)]
-    for mesh, link in zip(meshes[1:], links, strict=True):
+    first = max((k + 1 for k, m in enumerate(meshes) if not m.ufl_cell().is_simplex), default=0)
+    spaces = [StressSpace(meshes[first], degree)]
+    for mesh, link in zip(meshes[first + 1 :], links[first:], strict=True):
         spaces.append(StressSpace(mesh, degree, (spaces[-1], link)))
     return spaces
 
@@ -56,6 +57,7 @@ class StressSpace:
         below: tuple["StressSpace", Refinement | Overlap] | None = None,
     ) -> None:
         self.mesh, self.dim, self._below = mesh, mesh.topology.dim, below
+        self._degree = degree
         self.is_nested = below is None or isinstance(below[1], Refinement)
         self._kinds, dim, cell = cell_kinds(mesh), mesh.topology.dim, mesh.basix_cell()
         linear = basix.ufl.element("Lagrange", cell, 1)
@@ -130,16 +132,14 @@ class StressSpace:
         """Only the coarse boundary moves the fine one, even where the two are apart."""
         locator, parts = locator_of(lagrange(coarse.mesh, 1), lagrange(self.mesh, 1))[0], []
         for field, source in zip(self.fields, coarse.fields, strict=True):
-            nodes, rows = (
-                layout_of(coarse.mesh, source.space.dofmap.index_map),
-                sampled(field, source, locator),
-            )
+            nodes = layout_of(coarse.mesh, source.space.dofmap.index_map)
+            rows = sampled(field, source, locator)
             outer = np.repeat(self._on_boundary(field), np.diff(rows.indptr))
             rows.data[outer & ~nodes.fetch(coarse._on_boundary(source), rows.indices)] = 0.0
             rows.eliminate_zeros()
-            if len(self.fields) == 2 and field.is_flux:
+            if self._degree == 1 and field.is_flux:
                 rows = keeping_divergence(rows, field, source, locator)
-            elif len(self.fields) == 2:
+            elif self._degree == 1:
                 rows = summing_to_one(rows)
             columns = nodes.fetch(source.first_dofs[: source.owned], rows.indices)
             rows = Csr((rows.data, columns, rows.indptr), (field.owned, coarse.layout.size))
@@ -169,7 +169,7 @@ class StressSpace:
             for side, places in enumerate(stress.basis.entity_dofs[-2]):
                 if side != corner:  # A facet has the number of the vertex that it faces.
                     add(corner, stress, places, _SPOKE)
-                elif len(self.fields) > 2:
+                elif self._degree == 2:
                     add(corner, stress, places, np.where(outer[:, side], _OUTER, _RIM))
                     add(corner, stress, stress.basis.entity_dofs[-1][0], _BUBBLE)
                     add(corner, self.fields[1], list(range(1, self.dim + 1)), _SLOPE)

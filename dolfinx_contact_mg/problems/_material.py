@@ -128,10 +128,8 @@ class MaterialOnMesh:
 
     def on(self, mesh: Mesh) -> Lame:
         """Return the present values at the centres of the cells of another mesh of the body."""
-        centres, count = (
-            cell_points(mesh, slice(None)).mean(axis=1),
-            len(self._mesh.geometry.dofmaps[0]),
-        )
+        centres = cell_points(mesh, slice(None)).mean(axis=1)
+        count = len(self._mesh.geometry.dofmaps[0])
         locator, space = Locator(lagrange(self._mesh, 1), centres), lagrange(mesh, 0, (), "DG")
         values = locator.from_cells(np.broadcast_to(self._values().T, (count, 2)))
         mu, lmbda = fem.Function(space), fem.Function(space)

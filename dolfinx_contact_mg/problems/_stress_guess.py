@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
-import scipy.sparse
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from ..algebra._sparse import times
 from ..hierarchy._hierarchy import MeshHierarchy
 from ..hierarchy._stress_spaces import StressSpace
 from ..spaces._lagrange import lagrange
@@ -42,7 +42,5 @@ def prolonged_displacement(guess: Any, hierarchy: MeshHierarchy, u: fem.Function
 def prolonged_dofs(x: NDArray, spaces: Sequence[StressSpace]) -> NDArray:
     """Take the owned dofs `x` from the first of the `spaces` to the last. Collective."""
     for coarse, fine in pairwise(spaces):
-        rows = fine.prolongation
-        terms = rows.data * coarse.layout.fetch(x, rows.indices), rows.indices, rows.indptr
-        x = scipy.sparse.csr_array(terms, rows.shape).sum(axis=1)
+        x = times(fine.prolongation, x, coarse.layout)
     return x.copy()

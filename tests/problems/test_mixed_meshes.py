@@ -55,7 +55,7 @@ def test_matches_a_direct_active_set_solve(kind, meshes):
     hierarchy = {
         "one": lambda: with_sides(squares(6)),
         "unrelated": lambda: with_sides(squares(1, 3, 7)),
-        "refined": lambda: with_sides(squares(2, 5)).refine(),
+        "refined": lambda: with_sides([box("quadrilateral", 1)[0], *squares(2, 5)]).refine(),
         "cubes": lambda: with_sides([box("tetrahedron", n, warp)[0] for n in (2, 3)]),
     }[meshes]()
     dent = Dent(hierarchy, lift=0.05)
