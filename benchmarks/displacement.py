@@ -153,7 +153,8 @@ def whole_runs(_):
         "Whole run", ["Dofs", "1 rank, s", "2 ranks, s", "Speed-up"], [[dofs, one, two, one / two]]
     )
     rows = []
-    for few, many, refinements in (((8, 8), (16, 16), 6), ((6, 6, 6), (12, 12, 6), 3)):
+    # The cells keep their shape, so that both runs take the same remedies.
+    for few, many, refinements in (((8, 8), (16, 16), 6), ((7, 7, 7), (11, 11, 11), 3)):
         small, large = run(2, *few, refinements=refinements), run(8, *many, refinements=refinements)
         rows.append([small[2], round(small[1]), large[2], round(large[1]), large[1] / small[1]])
     table("Peak memory of the fullest rank", ["Dofs on 2", "MB", "Dofs on 8", "MB", "Ratio"], rows)

@@ -67,6 +67,7 @@ def ours(name, dim, size, refinements, friction):
 def compare(name, dim, small, coarse, refinements, friction):
     """Return a row of the table. CalculiX is stopped at GetFEM's time: only the faster matters."""
     arguments = json.dumps([name, dim, small, coarse, refinements, friction])
+    run_python(__file__, arguments)  # The small mesh does not compile every kernel.
     seconds, (force, dofs), memory = json.loads(run_python(__file__, arguments))
     size = coarse * 2**refinements
     command = [SYSTEM_PYTHON, Path(__file__).with_name("with_getfem.py"), name, dim, size, friction]
