@@ -1,9 +1,11 @@
 """Finding where refinement has kept the flat facets of a coarse mesh on a curved surface."""
 
+from mpi4py import MPI
+
 import numpy as np
 from numpy.typing import NDArray
 
-from ..algebra._parallel import Layout, anywhere, gather_all, total
+from ..algebra._parallel import anywhere, gather_all, total
 from ..hierarchy._hierarchy import MeshHierarchy
 from ..hierarchy._origins import coarse_facets
 from ._surface import Surface
@@ -22,10 +24,8 @@ def harmful_sag(
 
     `pressure` is given by facet.
     """
-    comm, held = surface.comm, surface.holds(part)
-    means = np.zeros((len(held), surface.mesh.geometry.dim))
-    means[held] = surface.outward_normals(part)
-    means, gaps = surface.spread(means), surface.spread(surface.gaps[part])
+    comm, means = surface.comm, _mean_normals(surface, part)
+    gaps = surface.spread(surface.gaps[part])
     chosen = surface.members[part] & np.isfinite(gaps).all(axis=1)
     angles = _angle(means[chosen])
     if not anywhere(comm, ((angles > _FLAT) & (angles < _SHARP)).any()):
@@ -43,13 +43,35 @@ def harmful_sag(
     sums = areas, areas * gaps[chosen, :vertices].mean(axis=1), touching[chosen].any(axis=1)
     area, gap, loaded = total(comm, [np.bincount(places, row, len(known)) for row in sums])
     at = np.nonzero(is_corner & chosen[:, None])
-    numbers = surface.spread(Layout(comm, len(held)).first + np.arange(len(held)))
+    numbers = surface.global_nodes
     pairs = np.column_stack([np.searchsorted(known, patches[at[0]]), numbers[at]])
     pairs, first = np.unique(gather_all(comm, pairs), axis=0, return_index=True)
     corners = (gather_all(comm, a[at])[first] for a in (x, surface.normals, means, gaps))
     sags = _sags(pairs, vertices, area ** (1 / (x.shape[2] - 1)), gap / area, *corners)
     sag = sags[loaded > 0].max()
     return (float(sag), float(overlap)) if sag > _MATTERS * overlap else None
+
+
+def kept_angle(hierarchy: MeshHierarchy, surface: Surface, part: int, loaded: NDArray) -> float:
+    """Return the largest gentle angle between a part's split coarse facets. Collective.
+
+    Only facets with a `loaded` node count.
+    """
+    patches = coarse_facets(hierarchy, surface.facets, surface.cells, surface.sides)[0]
+    chosen = surface.members[part] & (patches >= 0) & (surface.spread(1.0 * loaded) > 0).any(axis=1)
+    angles = _angle(_mean_normals(surface, part)[chosen])
+    flat, count = total(surface.comm, [(angles < _FLAT).any(axis=1).sum(), len(angles)])
+    largest = total(surface.comm, angles[angles < _GENTLE].max(initial=0.0), MPI.MAX)
+    # If few are flat, the user has moved the new points to the true surface.
+    return float(largest) if 2 * flat > count else 0.0
+
+
+def _mean_normals(surface: Surface, part: int) -> NDArray:
+    """Return the mean of a part's normals around each node, by facet."""
+    held = surface.holds(part)
+    means = np.zeros((len(held), surface.mesh.geometry.dim))
+    means[held] = surface.outward_normals(part)
+    return surface.spread(means)
 
 
 def _sags(

@@ -201,12 +201,20 @@ def _along(axes: Any, x: NDArray, pressure: NDArray, label: str = _PRESSURE) -> 
     axes.set(xlabel="xy"[axis], ylabel=label, title=_title(pressure, label))
 
 
+def _clearest_plane(x: NDArray) -> NDArray:
+    """Return the two axes in whose plane some triangles show the most area and hide the least."""
+    areas = np.abs(np.cross(x[:, 1] - x[:, 0], x[:, 2] - x[:, 0])).sum(axis=0) / 2
+    sides = np.ptp(x, axis=(0, 1))
+    boxes = np.roll(sides, 1) * np.roll(sides, 2)
+    # More area than fits in its box is hidden behind other area, as on both flanks of a pin.
+    return np.delete(np.arange(3), np.minimum(areas, 2 * boxes - areas).argmax())
+
+
 def _over(axes: Any, x: NDArray, pressure: NDArray, label: str = _PRESSURE) -> None:
     x, pressure, _ = _near_load(x, pressure)
-    # Look along the axis from which the surface shows the most area.
-    order = np.argsort(np.abs(np.cross(x[:, 1] - x[:, 0], x[:, 2] - x[:, 0])).sum(axis=0))
+    plane = _clearest_plane(x[pressure.any(axis=1)] if pressure.any() else x)
     # Where the surface folds over itself in this view, the higher pressure lies on top.
-    plane, rising = np.sort(order[:2]), np.argsort(pressure.max(axis=1))
+    rising = np.argsort(pressure.max(axis=1))
     shown = _coloured(axes, x[rising][:, :, plane], pressure[rising], "inferno")
     if pressure.any():  # A window on the loaded zone hides the ragged rim of the triangles.
         loaded, seen = (part[..., plane].reshape(-1, 2) for part in (x[pressure.any(axis=1)], x))

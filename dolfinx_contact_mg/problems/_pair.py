@@ -15,6 +15,7 @@ from ..constraints._area import closed_area
 from ..constraints._contact import Contact, HalfSpaces, checked_half_spaces
 from ..constraints._linear import Equality
 from ..constraints._mortar import Mortar
+from ..constraints._polygons import kept_angle
 from ..constraints._roughness import Roughness
 from ..constraints._surface import Surface
 from ..constraints._zigzag import without_zigzag
@@ -42,7 +43,7 @@ class Pair:
     def __init__(
         self, constraint: Contact | Equality, space: fem.FunctionSpace, meshes: MeshHierarchy | Mesh
     ) -> None:
-        self.constraint, self._width = constraint, space.dofmap.bs
+        self.constraint, self._width, self._meshes = constraint, space.dofmap.bs, meshes
         self.contact = constraint if isinstance(constraint, Contact) else None
         parts = [facets_of(meshes, side) for side in (constraint._where, constraint._against)]
         self.moved: NDArray | None = None
@@ -182,7 +183,8 @@ class Pair:
             surface.comm,
             [closed_area(surface, nodal), around, areas @ loaded, loaded.sum(), (~loaded).sum()],
         )
-        self._warn_of_sag(loaded, u)
+        if self.moved is None:
+            self._warn_of_polygons(loaded, u, slip, pressing > 0)
         if self.moved is not None and sliding.solved:
             sliding.solved.rotations[surface] = self._rotations
         left = surface.spread(np.where(cover > 0, left, np.inf)).ravel()
@@ -226,21 +228,29 @@ class Pair:
         result[held] = surface.evaluate(part, value, self._x[surface.nodes[held]], width, name)
         return result
 
-    def _warn_of_sag(self, loaded: NDArray, u: NDArray) -> None:
+    def _warn_of_polygons(
+        self, loaded: NDArray, u: NDArray, slip: NDArray, pressed: NDArray
+    ) -> None:
+        """`loaded` and `slip` belong to the conditions, and `pressed` to both surfaces' nodes."""
         assert self.contact
         sag, overlap = self.mortar.sag[self._near], -self.conditions.gaps[loaded]
         sag = sag[loaded | (self.conditions.gaps < 10 * sag)]
-        moved = np.abs(u[self.conditions.nodes[loaded]])
-        sag, *lengths = total(
-            self.surface.comm, [a.max(initial=0) for a in (sag, overlap, moved)], MPI.MAX
-        )
-        if (
-            self.contact.gap is None
-            and self.moved is None
-            and sag > _HARMFUL_SAG * max(lengths) > 0
-        ):
-            warn(
-                f"Two curved surfaces meet as polygons, whose facets sag by {sag:.2g} beside an "
-                f"overlap or a displacement of {max(lengths):.2g}, so the pressure may have false "
-                "peaks. Use a mesh of second order or finer facets with snap, or give the gap."
-            )
+        lengths = sag, np.linalg.norm(slip, axis=1), overlap, abs(u[self.conditions.nodes[loaded]])
+        sag, slid, *scales = total(self.surface.comm, [a.max(initial=0) for a in lengths], MPI.MAX)
+        if not (scale := max(scales)) > 0:
+            return
+        if self.contact.gap is None:
+            if sag > _HARMFUL_SAG * scale:
+                warn(
+                    f"Two curved surfaces meet as polygons, whose facets sag by {sag:.2g} beside "
+                    f"an overlap or a displacement of {scale:.2g}, so the pressure may have false "
+                    "peaks. Use a mesh of second order or finer facets with snap, or give the gap."
+                )
+        elif isinstance(self._meshes, MeshHierarchy) and len(self._meshes.meshes) > 1:
+            angle = max(kept_angle(self._meshes, self.surface, part, pressed) for part in (0, 1))
+            if slid * angle > _HARMFUL_SAG * scale:
+                warn(
+                    "Refinement has left polygons that slide over each other, so the pressure may "
+                    f"have false peaks at their corners of {np.degrees(angle):.2g} degrees. Mesh "
+                    "the curves finely instead, or use snap or a mesh of second order."
+                )

@@ -2,6 +2,8 @@
 
 import warnings
 
+from _cases import Blocks, quarter_ring
+
 import numpy as np
 import pytest
 from cases import BOTTOM, LEFT, RIGHT, TOP, box, dimension, largest, levels
@@ -76,6 +78,29 @@ def test_a_polygonal_hole_on_a_shaft(cell, facets):
     shaft = cmg.SignedDistance(lambda x: radius(x) - 0.501)
     warned = solved(fitted(tube(cell, facets=facets), LEFT, shaft), "snap")
     assert warned == (facets > 2)  # A lone corner may be a true one.
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("refinements", "turn"), [(2, 0.0), (2, 2e-3), (0, 2e-3)])
+def test_a_smooth_shaft_turns_in_its_hub_under_a_uniform_pressure_or_a_warning(refinements, turn):
+    fine, rings = 4 >> refinements, [(0.2, 0.6), (0.6, 1.0)]
+    counts = [(2 * fine, n * fine) for n in (8, 10)]
+    blocks = Blocks([(n, quarter_ring(*r)) for n, r in zip(counts, rings, strict=True)], order=1)
+    sides = [blocks.side(0, 0, 1), blocks.side(1, 0, 0), blocks.side(0, 0, 0), blocks.side(1, 0, 1)]
+    order = np.argsort(facets := np.concatenate(sides))
+    values = np.repeat(np.arange(4, dtype=np.int32), list(map(len, sides)))
+    tags = mesh.meshtags(blocks.mesh, 1, facets[order], values[order])
+    ends = [] if turn else [("xmin", (0, None)), ("ymin", (None, 0))]
+    body = cmg.ElasticBody(
+        cmg.MeshHierarchy.uniform(blocks.mesh, refinements, facet_tags=tags),
+        MATERIAL,
+        displacements=[(2, (0, 0)), (3, lambda x: turn * np.stack([-x[1], x[0]])), *ends],
+        contacts=[cmg.Contact(0, against=1, gap=-1e-3)],
+    )
+    problem, spoilt = cmg.PrimalProblem(body), bool(refinements and turn)
+    assert solved(problem, "slide over") == spoilt
+    mean = np.linalg.norm(problem.force) / (0.6 * np.sqrt(2))
+    assert (problem.peak_pressure > 1.3 * mean) == spoilt
 
 
 @pytest.mark.parallel
