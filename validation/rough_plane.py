@@ -1,8 +1,8 @@
 """A plate on a rough plane
 
-A square of 40 mm in plane strain (E = 130,000 MPa, nu = 0.2) rests on a rigid plane with friction
-1. Its right side is a plane of symmetry. 50 MPa press on its top and 150 MPa on its left side, so
-that part of it slides. The cells are bilinear.
+A square of 40 mm in plane strain (E = 130,000 MPa, nu = 0.2) rests on a rigid plane with a
+friction of 1. Its right side is a plane of symmetry. 50 MPa press on its top and 150 MPa on its
+left side, so that part of it slides. The cells are bilinear.
 
 Reference and tolerance: code_aster's SSNV128, an average of several codes that it calls uncertain.
 """
