@@ -1,8 +1,8 @@
 """Two cylinders in partial slip
 
-Two half-discs of radius 8 (E = 200, nu = 0.3, plane strain) are pressed together with a force of
-10. Then friction 0.2 acts, and a sideways force of 0.93616. The upper flat face is moved until the
-forces are these. The cells are biquadratic, and do not match.
+Two half-discs of radius 8 (E = 200, nu = 0.3, plane strain) are pressed together with a force
+of 10. Then friction 0.2 acts, and a sideways force of 0.93616. The upper flat face is moved until
+the forces are these. The cells are biquadratic, and do not match.
 
 Reference: derived from the formulas of Hertz and Cattaneo, for the data of asimov-contact's demo of
 this case. The tolerance is ours.
