@@ -23,6 +23,8 @@ from ...algebra._petsc import (
 from ...algebra._sparse import Csr
 from ._level import Transfer
 
+# This keeps a place for the diagonal of an empty row.
+_EMPTY = 1e-300
 _DEFAULTS = {
     "pc_gamg_coarse_eq_limit": 400,
     # Only GAMG's prolongations are used, so its solvers should cost nothing to set up.
@@ -44,7 +46,7 @@ def aggregate(
     if transfers:
         operator = from_scipy(matrix.comm, _without_noise(matrix), matrix.dofs, matrix.block_size)
         diagonal = operator.getDiagonal()
-        diagonal.array[diagonal.array <= 0] = diagonal.max()[1]  # GAMG divides by it.
+        diagonal.array[diagonal.array <= _EMPTY] = diagonal.max()[1]  # GAMG divides by it.
         operator.setDiagonal(diagonal)
         modes = modes_of(fine, fine.getNearNullSpace())
         for transfer in transfers:
@@ -69,7 +71,7 @@ def _without_noise(matrix: SymmetricMatrix) -> Csr:
     scale = np.repeat(sizes, np.diff(rows.indptr)) * layout.fetch(sizes, rows.indices)
     rows.data[np.abs(rows.data) < 1e-12 * scale] = 0.0
     rows.eliminate_zeros()
-    return (rows + 1e-300 * scipy.sparse.eye_array(*rows.shape, k=layout.first)).tocsr()
+    return (rows + _EMPTY * scipy.sparse.eye_array(*rows.shape, k=layout.first)).tocsr()
 
 
 def orthonormal(comm: MPI.Intracomm, modes: NDArray) -> NDArray:
