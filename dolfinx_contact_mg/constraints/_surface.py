@@ -220,7 +220,7 @@ class Surface(BoundaryFacets):
     def _unweighted(self, part: int, forces: NDArray) -> NDArray:
         """Divide a part's nodal forces by their weighted areas.
 
-        Under the weight r, a quadratic function on the axis has no integral. Its hat stands in.
+        Under the weight r, a quadratic function on the axis has no integral. The hats stand in.
         """
         integrals, means = self._weighted[part], self._weighted[part].sum(axis=1) / self.areas
         areas = self.sum(integrals)
@@ -228,7 +228,8 @@ class Surface(BoundaryFacets):
         if self._by_hats:
             return by_hats
         faint = areas < _FAINT * self.sum(means[:, None] * self._integrals)
-        return np.where(faint, by_hats, _ratio(forces, areas))
+        between = self.members[part, :, None] * (self.spread(by_hats) @ self._hats().T)
+        return np.where(faint, self.largest(between), _ratio(forces, areas))
 
     def _by_side(self, basis: Any, samples: NDArray, own: bool = False) -> NDArray:
         """Tabulate all functions, or the facet's `own`, at each facet's side of the `samples`."""
