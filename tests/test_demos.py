@@ -212,7 +212,7 @@ def test_dual_in_si_units(demo):
 @pytest.mark.slow
 def test_locking(demo):
     output = demo("locking")
-    for name, low, high in (("Primal", 1.2, 2), ("LeastSquares", 0.95, 1), ("Dual", 1, 1.03)):
+    for name, low, high in (("Primal", 1.05, 1.1), ("LeastSquares", 0.95, 1), ("Dual", 1, 1.03)):
         assert low < number(f"{name}Problem at lambda = 1000", output) / 0.2073 < high
 
 
