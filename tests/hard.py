@@ -7,6 +7,7 @@ import reference
 import ufl
 from cases import BOTTOM, FRONT, LEFT, TOP, box, dimension, dirichlet, rotation
 from dolfinx import fem
+from rough import law_defect
 
 import dolfinx_contact_mg as cmg
 
@@ -120,6 +121,19 @@ class Model:
             rounding = max(max(map(reference.distance, errors(f), exact)) for f in (0.7, 1.3))
             assert found < 10 * rounding, (found, rounding)
         return found
+
+    def force_rounding(self, problem):
+        """Return the share of the force that the rounding of a stiff part's forces may be."""
+        A, u = reference.matrix_of(self.a), reference.values(problem.u)
+        return 1e-14 * (abs(A) @ np.abs(u)).max() / np.linalg.norm(problem.force) * len(u) ** 0.5
+
+    def check_balance(self, problem):
+        """Check a body that balances on one node. It may tilt, so SciPy's system is singular."""
+        assert self.support == "loaded"
+        bound = 1e-5 + self.force_rounding(problem)
+        weight = -reference.vector_of(self.L).reshape(-1, self.dim).sum(axis=0)
+        assert reference.distance(problem.force, weight) < min(bound, 1e-2)
+        assert law_defect(self, problem, self.tags.find(BOTTOM), 0.0) < min(bound, 1e-2)
 
 
 def random_model(seed):

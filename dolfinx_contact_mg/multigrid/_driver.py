@@ -14,6 +14,7 @@ from ._remedies import Remedies
 from ._report import Report
 from ._start import is_good, start
 from ._stopping import Progress, Stopping
+from .methods._held_friction import HeldFriction
 from .methods._interior import InteriorStart
 from .methods._recipes import Recipe
 
@@ -42,9 +43,9 @@ class Driver:
         nested = self.options.start == "nested"
         stopping.reference = reference = start(model, self._rough if nested else None)
         norm, value = model.measure()
-        method = self.recipe.method(model, self.options, stopping.tolerance)
-        progress, remedies = Progress(model, error), self._remedies
-        remedies.begin(minimises=self.recipe.minimises, warm=is_good(norm, reference))
+        remedies, warm = self._remedies, is_good(norm, reference)
+        remedies.begin(minimises=self.recipe.minimises, warm=warm, rough=HeldFriction.suits(model))
+        method, progress = self._method(model, stopping), Progress(model, error)
         cycles, residuals, energies, target = 0, [], [value], 0.0
         while True:
             verdict = stopping.verdict(model, norm, progress.error)
@@ -59,7 +60,7 @@ class Driver:
                     target = _NEWTON_REDUCTION * norm * min(1.0, norm / (reference or norm))
                     target *= norm > model.rounding_floor()
                     model, origin = self._linearise(energy, term, residual), energy.x.copy()
-                    method = self.recipe.method(model, self.options, stopping.tolerance)
+                    method = self._method(model, stopping)
                     progress.follow(model)
             residuals.append(norm / reference if reference else 0.0)
             last = stopping.record(norm, verdict)
@@ -68,6 +69,9 @@ class Driver:
             if last:
                 break
             stopping.announce_step()
+            if remedies.starts_to_hold():
+                method = self._method(model, stopping)
+                progress.forget()
             with logged("MMGCycle"):
                 chosen = InteriorStart(model, self.options) if remedies.go_inside() else method
                 before = chosen.cycles
@@ -78,9 +82,13 @@ class Driver:
             factorisations += (new := model.level.count_factorisations())
             remedies.watch(model.level, progress, chosen.rate, norm, factored=new > 0)
             if chosen is not method:  # Its memory of the last steps is void.
-                method = self.recipe.method(model, self.options, stopping.tolerance)
+                method = self._method(model, stopping)
         if not checked:  # A user's test ended the solve.
             energy.residual()
+
+    def _method(self, model: Model, stopping: Stopping) -> Method:
+        method = self.recipe.method(model, self.options, stopping.tolerance)
+        return HeldFriction(model, method) if self._remedies.holds else method
 
     def _rough(self, model: Model) -> Method:
         return self.recipe.method(model, self.options, None)

@@ -9,11 +9,12 @@ from ._options import MethodOptions, RemedyOptions
 from ._stopping import Progress
 from .levels._level import Level
 
-STRONG, COARSE, FACTOR, INTERIOR = (
+STRONG, COARSE, FACTOR, INTERIOR, HELD = (
     "strong smoother",
     "direct solve on a finer coarse level",
     "factorisation",
     "interior start",
+    "held friction",
 )
 # Cycles that keep more than this of the error are slow. A factorisation waits for slower ones.
 _SLOW, _VERY_SLOW = 0.42, 0.6
@@ -45,19 +46,30 @@ class Remedies:
                 self._note(name)
         level.may_improve = not level.is_direct and allowed.factorisation != "never"
 
-    def begin(self, *, minimises: bool, warm: bool) -> None:
-        """Start to watch a solve. Only one that `minimises` a convex energy may go inside."""
+    def begin(self, *, minimises: bool, warm: bool, rough: bool) -> None:
+        """Start to watch a solve. Only one that `minimises` a convex energy may go inside.
+
+        Only a `rough` one has friction to hold.
+        """
         mode = self._options.interior_start if minimises else "never"
         self._steps = self._moves = self._dear_moves = self._moved = 0
         self._norms: list[float] = []
-        self._may_go_inside = mode != "never"
+        self._may_go_inside, self._may_hold, self.holds = mode != "never", rough, False
         self._creeps = mode == "always" or (INTERIOR in self.learnt and not warm)
 
     def go_inside(self) -> bool:
         """Tell whether the next step is an interior start. A solve has at most one."""
         if now := self._creeps and self._may_go_inside:
-            self._may_go_inside = False
+            self._may_go_inside = self._creeps = False
+            self._moves = self._dear_moves = 0
             self._note(INTERIOR)
+        return now
+
+    def starts_to_hold(self) -> bool:
+        """Tell whether the friction's bounds are held from this step on, as the last remedy."""
+        if now := self._creeps and self._may_hold and not self._may_go_inside:
+            self._may_hold, self.holds = False, True
+            self._note(HELD)
         return now
 
     def watch(

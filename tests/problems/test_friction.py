@@ -10,6 +10,7 @@ from hard import random_model
 from rough import Sheared, law_defect
 
 import dolfinx_contact_mg as cmg
+from dolfinx_contact_mg.multigrid._remedies import Remedies
 
 parallel, slow = pytest.mark.parallel, pytest.mark.slow
 pytestmark = pytest.mark.filterwarnings("ignore:A contact touches")
@@ -210,17 +211,42 @@ def test_history():
     assert reference.distance(reference.values(problem.solve()), first) < 1e-12
 
 
-@pytest.mark.parametrize("seed", [pytest.param(k, marks=[slow] * (k >= 4)) for k in range(100)])
-def test_random_hard_models(seed):
+def rough_random_model(seed):
+    """Solve a hard model, check the laws of contact and friction, and return the report."""
     model, friction = random_model(seed), np.random.default_rng(seed).uniform(0, 1)
     problem = solved(model.problem(friction=friction))
-    # Beside a stiff part the check's own residual has the rounding of that part's forces.
-    A, u = reference.matrix_of(model.a), reference.values(problem.u)
     if problem.force.any():
-        rounding = (
-            1e-14 * (abs(A) @ np.abs(u)).max() / np.linalg.norm(problem.force) * len(u) ** 0.5
-        )
+        rounding = model.force_rounding(problem)
         assert law_defect(model, problem, model.tags.find(BOTTOM), friction) < 1e-5 + rounding
+    return problem.report
+
+
+@pytest.mark.parametrize("seed", [pytest.param(k, marks=[slow] * (k >= 4)) for k in range(100)])
+def test_random_hard_models(seed):
+    rough_random_model(seed)
+
+
+@parallel
+@pytest.mark.parametrize("seed", [8, 7])
+def test_rubber_on_which_renewed_bounds_cycle(seed):
+    report = rough_random_model(seed)
+    assert "held friction" in report.remedies and len(report.residuals) <= 80
+
+
+@parallel
+def test_held_bounds_that_are_too_low_do_not_let_a_block_slide(monkeypatch):
+    """The block starts in the air, so the first bounds are zero."""
+    begin = Remedies.begin
+
+    def hold_at_once(self, **keywords):
+        begin(self, **keywords)
+        self.holds = True
+
+    monkeypatch.setattr(Remedies, "begin", hold_at_once)
+    problem, weight = on_a_slope("triangle", 0.49, friction=0.5)
+    assert solved(problem).force == pytest.approx(-weight, abs=1e-6 * np.abs(weight).max())
+    with pytest.raises(ValueError, match="slides away"):
+        on_a_slope("triangle", 0.51, friction=0.5)[0].solve()
 
 
 @parallel

@@ -175,6 +175,21 @@ class Friction(Box):
         """Mark the conditions that grip and do not slip."""
         return (self._slips(x[self._own])[1] == 0) & (self._most > 0)
 
+    def bounds(self, point: Pair) -> NDArray:
+        """Return the most that each condition's shear may be at a point."""
+        self._sweep(point[0][self._own], point[1][self._own], moving=False)
+        return self._most.copy()
+
+    @contextmanager
+    def holding(self, bounds: NDArray) -> Iterator[None]:
+        """Obey Tresca's law with these bounds for a while."""
+        laws = self.laws
+        self.laws = laws._replace(friction=np.full_like(bounds, np.inf), limits=bounds)
+        try:
+            yield
+        finally:
+            self.laws = laws
+
     def _on_level_below(self, level: Level) -> "Friction":
         """Give each coarse node the laws of its twin."""
         assert isinstance(level, NodalLevel) and level.below
