@@ -130,10 +130,10 @@ class Model:
     def check_balance(self, problem):
         """Check a body that balances on one node. It may tilt, so SciPy's system is singular."""
         assert self.support == "loaded"
-        bound = 1e-5 + self.force_rounding(problem)
+        rounding = min(self.force_rounding(problem), 1e-2)
         weight = -reference.vector_of(self.L).reshape(-1, self.dim).sum(axis=0)
-        assert reference.distance(problem.force, weight) < min(bound, 1e-2)
-        assert law_defect(self, problem, self.tags.find(BOTTOM), 0.0) < min(bound, 1e-2)
+        assert reference.distance(problem.force, weight) < 1e-5 + rounding
+        assert law_defect(self, problem, self.tags.find(BOTTOM), 0.0) < 1e-5 + rounding
 
 
 def random_model(seed):

@@ -67,7 +67,11 @@ class FreeMotions:
                 return
 
     def remove_drift(self, residual: NDArray) -> None:
-        """Take out a residual's rounding errors along loose motions that bear no load."""
+        """Take out a residual's rounding errors along the modes, where it must equal the load.
+
+        They would gather on the few nodes that hold the body.
+        """
+        residual -= (total(self._comm, self._modes @ residual) - self._force) @ self._modes
         if np.linalg.norm(self._loose @ self._force) <= self._tolerance:
             self.remove_loose(residual)
 

@@ -12,6 +12,8 @@ from .._model import Model
 
 # A projected correction that allows only a shorter step than this is mostly a kink.
 _SPOILED = 0.5
+# A step is rigid if its energy is below this share of what the diagonal alone would give it.
+_RIGID = 1e-14
 _TRIAL_LENGTHS = 0.5 ** np.arange(0, 64, 0.5)
 
 
@@ -88,6 +90,8 @@ class PlaneSearch:
         (sr, pr, sas, sap, pap), slopes, kinks = sums[:5], sums[5:7], sums[7:9]
         if sas < 0:
             _measure(model, x - start[0], False)  # It raises if the matrix is indefinite.
+        if search and model.motions:  # Along a rigid motion, slope and curvature are rounding.
+            search = sas > _RIGID * total(model.comm, model.level.magnitudes @ (x - start[0]) ** 2)
         a = b = 0.0
         if search and not kinks[0] and sas > 0:
             sf, pf = sr - slopes[0], pr - slopes[1]

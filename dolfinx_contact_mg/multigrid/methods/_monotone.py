@@ -49,7 +49,7 @@ class MonotoneCycle:
         term.relax(level, model.point, sweeps)
         if model.motions:
             term.settle(model.x, model.motions)
-            # No step can lower the rounding error along a loose motion, and some would chase it.
+            # No step can lower the rounding error along a free motion, and some would chase it.
             model.motions.remove_drift(model.residual)
         if method != "gs":
             moved = method != "standard" and term.truncate(level, model.x)
