@@ -66,12 +66,15 @@ class FreeMotions:
             if length == limit:
                 return
 
-    def remove_drift(self, residual: NDArray) -> None:
+    def remove_drift(self, residual: NDArray, floor: float) -> None:
         """Take out a residual's rounding errors along the modes, where it must equal the load.
 
-        They would gather on the few nodes that hold the body.
+        They would gather on the few nodes that hold the body. More than the rounding `floor` is
+        a true force, such as that of a pressure which follows the surface.
         """
-        residual -= (total(self._comm, self._modes @ residual) - self._force) @ self._modes
+        drift = total(self._comm, self._modes @ residual) - self._force
+        if np.linalg.norm(drift) <= floor:
+            residual -= drift @ self._modes
         if np.linalg.norm(self._loose @ self._force) <= self._tolerance:
             self.remove_loose(residual)
 

@@ -50,7 +50,7 @@ class MonotoneCycle:
         if model.motions:
             term.settle(model.x, model.motions)
             # No step can lower the rounding error along a free motion, and some would chase it.
-            model.motions.remove_drift(model.residual)
+            model.motions.remove_drift(model.residual, model.rounding_floor())
         if method != "gs":
             moved = method != "standard" and term.truncate(level, model.x)
             with term.linearised(model) as forces:
