@@ -169,9 +169,8 @@ class Surface(BoundaryFacets):
 
         A node's force is spread over those facets around it whose part is loaded at that node.
         """
-        hats = self._hats()
         loaded, force = np.zeros(self.facet_nodes.shape, bool), np.zeros(len(self.nodes))
-        weights = self._integrals @ hats if self._by_hats else self._integrals
+        weights = self._integrals @ self._hats() if self._by_hats else self._integrals
         for part, (members, nodal) in enumerate(zip(self.members, forces, strict=True)):
             if part in self._weighted:
                 nodal = self._unweighted(part, nodal) * self.sum(members[:, None] * weights)
@@ -181,9 +180,7 @@ class Surface(BoundaryFacets):
             force += nodal
         area = self.sum(loaded * weights)
         result = force / np.where(area > 0, area, 1.0)
-        if self._by_hats:
-            result = self.largest((loaded * self.spread(result)) @ hats.T)
-        return result
+        return self._from_hats(loaded, result) if self._by_hats else result
 
     def write(self, nodal: NDArray, function: fem.Function, *, add: bool = False) -> None:
         """Set a function of the same degree to values at the `nodes`, and else to zero.
@@ -217,6 +214,10 @@ class Surface(BoundaryFacets):
         shares = forces / np.maximum(self.sum(self._by_facet(members)), 1)
         return self.sum(members[:, None] * (self.spread(shares) @ self._hats()))
 
+    def _from_hats(self, counted: NDArray, nodal: NDArray) -> NDArray:
+        """Interpolate between the vertices' values, of which each facet takes those `counted`."""
+        return self.largest((counted * self.spread(nodal)) @ self._hats().T)
+
     def _unweighted(self, part: int, forces: NDArray) -> NDArray:
         """Divide a part's nodal forces by their weighted areas.
 
@@ -228,8 +229,8 @@ class Surface(BoundaryFacets):
         if self._by_hats:
             return by_hats
         faint = areas < _FAINT * self.sum(means[:, None] * self._integrals)
-        between = self.members[part, :, None] * (self.spread(by_hats) @ self._hats().T)
-        return np.where(faint, self.largest(between), _ratio(forces, areas))
+        between = self._from_hats(self.members[part, :, None], by_hats)
+        return np.where(faint, between, _ratio(forces, areas))
 
     def _by_side(self, basis: Any, samples: NDArray, own: bool = False) -> NDArray:
         """Tabulate all functions, or the facet's `own`, at each facet's side of the `samples`."""

@@ -54,7 +54,7 @@ class Remedies:
         mode = self._options.interior_start if minimises else "never"
         self._steps = self._moves = self._dear_moves = self._moved = 0
         self._norms: list[float] = []
-        self._may_go_inside, self._may_hold, self.holds = mode != "never", rough, False
+        self._may_go_inside, self._rough, self.holds = mode != "never", rough, False
         self._creeps = mode == "always" or (INTERIOR in self.learnt and not warm)
 
     def go_inside(self) -> bool:
@@ -67,8 +67,8 @@ class Remedies:
 
     def starts_to_hold(self) -> bool:
         """Tell whether the friction's bounds are held from this step on, as the last remedy."""
-        if now := self._creeps and self._may_hold and not self._may_go_inside:
-            self._may_hold, self.holds = False, True
+        if now := self._creeps and self._rough and not (self.holds or self._may_go_inside):
+            self.holds = True
             self._note(HELD)
         return now
 
