@@ -76,10 +76,6 @@ def normal_rows(nodes, normals, size):
     return scipy.sparse.csr_array((entries, columns, starts), (len(nodes), size))
 
 
-class UnsettledError(AssertionError):
-    """The active set keeps changing."""
-
-
 def active_set(A, b, B, g, fixed=None, active=None, noise=1e-11):
     """Solve A u + B^T l = b, B u <= g, l >= 0, l (B u - g) = 0. Return u and l.
 
@@ -112,7 +108,7 @@ def active_set(A, b, B, g, fixed=None, active=None, noise=1e-11):
             wrong[: np.flatnonzero(wrong)[-1]] = False
         seen.add(active.tobytes())
         active = active ^ wrong
-    raise UnsettledError("The reference solve did not converge.")
+    raise AssertionError("The reference solve did not converge.")
 
 
 def contact(a, L, bcs, conditions, active=None, noise=1e-11):
