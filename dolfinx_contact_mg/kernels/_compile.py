@@ -5,7 +5,9 @@ kernel once per size, unrolls the loops over a block and keeps small arrays in r
 """
 
 from collections.abc import Callable
+from hashlib import sha256
 from math import prod
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numba
@@ -18,6 +20,9 @@ type Size = tuple[int, ...]
 
 # LLVM's flags for data that are to be read, and kept in all caches.
 _READ_SOON = 0, 3, 1
+# Numba renews a cached kernel only if its own file changes, though it holds code from the others.
+_SOURCES = sorted(Path(__file__).parent.glob("_*.py"))
+_DIGEST = sha256(b"".join(map(Path.read_bytes, _SOURCES))).hexdigest()[:10]
 
 
 class BlockCsr(NamedTuple):
@@ -41,6 +46,7 @@ def _compiler(*fastmath: str, **more: bool) -> Callable[[Callable[..., Any]], Ca
     options |= {"_nrt": False, "no_cfunc_wrapper": True, **more}
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        function.__qualname__ += f"_{_DIGEST}"  # Numba names the cache's files after it.
         try:
             return numba.njit(cache=True, **options)(function)
         except RuntimeError:  # No folder is writable.
