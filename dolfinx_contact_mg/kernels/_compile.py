@@ -21,8 +21,9 @@ type Size = tuple[int, ...]
 # LLVM's flags for data that are to be read, and kept in all caches.
 _READ_SOON = 0, 3, 1
 # Numba renews a cached kernel only if its own file changes, though it holds code from the others.
-_SOURCES = sorted(Path(__file__).parent.glob("_*.py"))
-_DIGEST = sha256(b"".join(map(Path.read_bytes, _SOURCES))).hexdigest()[:10]
+# With its version in the key, two environments that share a clone keep a cache each.
+_SOURCES = b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("_*.py"))))
+_DIGEST = sha256(_SOURCES + numba.__version__.encode()).hexdigest()[:10]
 
 
 class BlockCsr(NamedTuple):
