@@ -1,20 +1,21 @@
-"""From what a file lists to checked cells, with their groups of cells and of facets."""
+"""From what a file lists to checked cells of one type, with their groups of cells and facets."""
 
 from dataclasses import dataclass
 
-import basix
 import numpy as np
-from dolfinx.mesh import CellType
 from numpy.typing import NDArray
 
-from ._listing import SHAPES, BadFile, Group, Listing, damaged
+from ..algebra._parallel import ranges
+from ._cell_types import Cells, changes
+from ._facets import Facets, SplitFacets, listed_keys
+from ._listing import BadFile, Block, Group, Listing, damaged
+from ._middle_nodes import completed
+from ._shapes import entities, entity_keys, random_keys, sums, vertex_count
+from ._splitting import split
+from ._volumes import check_volumes
 
 # A mesh is flat if it is thinner than this share of its width. Single precision must pass.
 _THIN = 1e-6
-# A cell has collapsed if its volume is below this share of the product of its edges.
-_COLLAPSED = 1e-13
-# This many cells at a time keep the temporary arrays in the cache.
-_CHUNK = 8192
 
 
 @dataclass
@@ -30,87 +31,136 @@ class Part:
     warnings: list[str]
 
 
-def part_of(listing: Listing) -> Part:
-    shape, cells = _cells(listing)
-    vertices, dim = SHAPES[shape][1][0], listing.dim
-    # Sums of random integers tell sets of vertices apart, whatever their order. Among ten million
-    # sets, two are equal by chance in fewer than one mesh of 100,000.
-    keys = np.random.default_rng(0).integers(2**64, size=len(listing.points), dtype=np.uint64)
-    cells, merged = _without_repeats(cells, vertices, keys)
-    used = np.zeros(len(listing.points), bool)
-    used[cells] = True
-    points = _in_own_dimension(listing.points[used], dim)
-    compact = cells if used.all() else (np.cumsum(used) - 1)[cells]
-    points, compact = _completed(shape, points, compact, keys[used])
-    part = Part(shape, 1 + (cells.shape[1] > vertices), points, compact, [], [], [])
-    _check_volumes(part)
+def part_of(listing: Listing, cells: Cells, shape: str, degree: int) -> Part:
+    """Return the `cells` of a file as cells of the given shape and degree."""
+    keys, dim = random_keys(len(listing.points)), listing.dim
+    used = np.zeros(len(keys), bool)
+    for block in cells.blocks:
+        used[block.nodes] = True
+    points, blocks = _in_own_dimension(listing.points[used], dim), cells.blocks
+    numbers, own_keys = np.cumsum(used) - 1, keys[used]
+    if not used.all():
+        blocks = [Block(block.shape, numbers[block.nodes]) for block in blocks]
+    if degree == 2:
+        points, blocks = completed(points, blocks, own_keys)
+    blocks, merged = _by_shape(blocks, own_keys)
+    for block in blocks:
+        check_volumes(points, block)
 
     # For each element of the file: its dimension, and its place among the cells or its key.
     dims = np.repeat([b.dim for b in listing.blocks], [len(b.nodes) for b in listing.blocks])
     places, facet_keys = np.zeros(len(dims), np.int64), np.zeros(len(dims), np.uint64)
-    places[dims == dim] = merged
-    near = np.zeros(len(used), bool)
-    facets = [b.nodes[:, : SHAPES[b.shape][1][0]] for b in listing.blocks if b.dim == dim - 1]
-    if facets:
-        facet_keys[dims == dim - 1] = np.concatenate([_sums(keys, rows) for rows in facets])
-    for nodes in [*facets, *listing.node_sets.values()]:
-        near[nodes] = True
-    finder = _Facets(shape, cells, keys, near)
-    for group in listing.groups:
-        kinds = dims[group.members]
-        if len(members := group.members[kinds == dim]):
-            part.cell_groups.append(Group(group.name, group.number, places[members]))
-        if len(members := group.members[kinds == dim - 1]):
-            found, missing = finder.with_keys(facet_keys[members])
-            if len(found):
-                part.facet_groups.append(Group(group.name, group.number, found))
-            if missing:
-                part.warnings.append(
-                    f"{missing} facets of the group {group.name or group.number!r} belong to no "
-                    "cell, and are left out. Save the cells behind them too, if they matter."
-                )
+    places[np.flatnonzero(dims == dim)[cells.rows]] = merged
+    if facets := [block for block in listing.blocks if block.dim == dim - 1]:
+        facet_keys[dims == dim - 1] = np.concatenate([listed_keys(keys, b) for b in facets])
+    groups = [
+        Group(group.name, group.number, places[members])
+        for group in listing.groups
+        if len(members := group.members[dims[group.members] == dim])
+    ]
+    if [block.shape for block in blocks] == [shape]:
+        near = np.zeros(len(used), bool)
+        for nodes in [*(block.nodes for block in facets), *listing.node_sets.values()]:
+            near[nodes] = True
+        result, finder = blocks[0], Facets(blocks[0], own_keys, near[used])
+    else:
+        children = split(points, blocks, own_keys, shape, _regions(groups, merged.max() + 1))
+        points, result = children.points, children.cells
+        check_volumes(points, result)
+        finder = SplitFacets(blocks, result, children.origins, own_keys)
+        counts = np.bincount(children.parents)
+        starts = np.cumsum(counts) - counts
+        for group in groups:
+            group.members = ranges(starts[group.members], counts[group.members])
+    warnings = [*listing.warnings, *changes(cells, blocks, result)]
+    part = Part(shape, degree, points, result.nodes, groups, [], warnings)
+    _add_facet_groups(part, listing, finder, dims == dim - 1, facet_keys)
     taken = {group.name.casefold() for group in part.facet_groups if group.name}
     for name, nodes in listing.node_sets.items():
-        if name.casefold() not in taken and len(found := finder.within(nodes)):
+        if name.casefold() not in taken and len(
+            found := finder.within(numbers[nodes[used[nodes]]])
+        ):
             part.facet_groups.append(Group(name, None, found))
+    if dim == 3 and (count := _count_beams(listing, cells, keys)):
+        part.warnings.append(
+            f"{count} line elements are no edges of the cells, and are left out. Beams and springs "
+            "are not supported."
+        )
     return part
 
 
-def _cells(listing: Listing) -> tuple[str, NDArray]:
-    if (dim := listing.dim) < 2:
-        raise BadFile(
-            "It has no cells of two or three dimensions. gmsh saves only the elements in physical "
-            "groups, if there are any: add one for the body. A file of facets goes after its "
-            "mesh, in a list."
+def _add_facet_groups(
+    part: Part, listing: Listing, finder: Facets, listed: NDArray, keys: NDArray
+) -> None:
+    """Add the groups of the `listed` facets, and warn of those facets that no cell has."""
+    stray, grouped = keys != 0, np.zeros(len(keys), bool)
+    first, end = (np.searchsorted(finder.keys, keys[stray], side) for side in ("left", "right"))
+    stray[stray] = first == end
+    kind = "Shells" if listing.dim == 3 else "Beams and springs"
+    for group in listing.groups:
+        if not len(members := group.members[listed[group.members]]):
+            continue
+        grouped[members], label = True, repr(group.name or group.number)
+        if len(found := finder.with_keys(keys[members])):
+            part.facet_groups.append(Group(group.name, group.number, found))
+        if missing := stray[members].sum():
+            part.warnings.append(
+                f"{missing} facets of the group {label} belong to no cell, and are left out"
+                f"{'' if len(found) else ', so this surface is lost'}. {kind} are not supported. "
+                "Save the cells behind the facets too, if they matter."
+            )
+        elif not len(found):
+            part.warnings.append(f"The surface {label} is lost, as its facets have no area.")
+    if missing := (stray & ~grouped).sum():
+        part.warnings.append(
+            f"{missing} {'surface' if listing.dim == 3 else 'line'} elements belong to no cell, "
+            f"and are left out. {kind} are not supported."
         )
-    for block in listing.blocks:
-        if block.nodes.min(initial=0) < 0 or block.nodes.max(initial=-1) >= len(listing.points):
-            raise damaged("An element refers to a node that the file does not define")
-    blocks = [block for block in listing.blocks if block.dim == dim and len(block.nodes)]
-    types = sorted({(block.shape, block.nodes.shape[1]) for block in blocks})
-    shape, nodes = types[0]
-    if len(types) > 1 or nodes not in SHAPES[shape][1]:
-        found = ", ".join(f"{name} with {count} nodes" for name, count in types)
-        raise BadFile(
-            f"It {'mixes cell types' if len(types) > 1 else 'has unsupported cells'}: {found}. "
-            "Mesh it with only triangles, quadrilaterals, tetrahedra or hexahedra, of one order."
-        )
-    counts = SHAPES[shape][1]
-    order = np.array(listing.order(CellType[shape], nodes if nodes == counts[0] else counts[-1]))
-    return shape, np.concatenate([block.nodes for block in blocks]).take(order[:nodes], axis=1)
 
 
-def _sums(keys: NDArray, rows: NDArray) -> NDArray:
-    return np.einsum("cv->c", keys[rows])
+def _count_beams(listing: Listing, cells: Cells, keys: NDArray) -> int:
+    """Count the line elements that are not edges of the cells."""
+    if not (lines := [block.nodes[:, :2] for block in listing.blocks if block.dim == 1]):
+        return 0
+    ends, near = np.concatenate(lines), np.zeros(len(keys), bool)
+    near[ends] = True
+    edges = []
+    for block in cells.blocks:
+        touching = np.einsum("cv->c", near.view(np.int8)[block.nodes]) > 1
+        edges.append(entity_keys(keys, block.nodes[touching], entities(block.shape)[1]).ravel())
+    # gmsh gives the pole of a sphere a line of no length.
+    ends = ends[ends[:, 0] != ends[:, 1]]
+    return int(np.isin(sums(keys, ends), np.concatenate(edges), invert=True).sum())
+
+
+def _regions(groups: list[Group], count: int) -> NDArray:
+    """Return numbers that are equal for the cells that are in the same groups."""
+    result = np.zeros(count, np.uint64)
+    for group, key in zip(groups, random_keys(len(groups)), strict=True):
+        result[group.members] += key
+    return result
+
+
+def _by_shape(blocks: list[Block], keys: NDArray) -> tuple[list[Block], NDArray]:
+    """Join the neighbouring blocks of each shape. Return also the new place of each cell."""
+    result: list[Block] = []
+    places = []
+    for shape in dict.fromkeys(block.shape for block in blocks):
+        own = [block.nodes for block in blocks if block.shape == shape]
+        cells = np.concatenate(own) if len(own) > 1 else own[0]
+        cells, merged = _without_repeats(cells, vertex_count(shape), keys)
+        places.append(merged + sum(len(block.nodes) for block in result))
+        result.append(Block(shape, cells))
+    return result, np.concatenate(places)
 
 
 def _without_repeats(cells: NDArray, vertices: int, keys: NDArray) -> tuple[NDArray, NDArray]:
     """Return each cell once, and the new places. Some formats repeat a cell for each group."""
-    sums = _sums(keys, cells[:, :vertices])
-    if np.diff(np.sort(sums)).all():
+    own = sums(keys, cells[:, :vertices])
+    if np.diff(np.sort(own)).all():
         return cells, np.arange(len(cells))
-    order = np.argsort(sums)
-    new = np.concatenate([[True], np.diff(sums[order]) != 0])
+    order = np.argsort(own)
+    new = np.concatenate([[True], np.diff(own[order]) != 0])
     first = np.empty(len(cells), np.int64)
     first[order] = np.minimum.reduceat(order, np.flatnonzero(new))[np.cumsum(new) - 1]
     kept = first == np.arange(len(cells))
@@ -130,85 +180,3 @@ def _in_own_dimension(points: NDArray, dim: int) -> NDArray:
             "not supported. For a solid, mesh the volume, and in gmsh give it a physical group."
         )
     return np.delete(points, thinnest, axis=1).astype(float, copy=False)
-
-
-def _completed(shape: str, x: NDArray, cells: NDArray, keys: NDArray) -> tuple[NDArray, NDArray]:
-    """Add the middle nodes that cells of 8 or 20 nodes lack, which leaves their shape as it is."""
-    counts, topology = SHAPES[shape][1], basix.topology(basix.CellType[shape])
-    if cells.shape[1] in (counts[0], counts[-1]):
-        return x, cells
-    columns, points, given = [cells], [x], cells.shape[1]
-    for dim in range(2, len(topology)):
-        weights = np.zeros((len(topology[dim]), given))
-        for row, corners in zip(weights, topology[dim], strict=True):
-            edges = [counts[0] + e for e, ends in enumerate(topology[1]) if {*ends} <= {*corners}]
-            row[corners], row[edges] = -1 / 4, 1 / 2 ** (dim - 1)
-        sums = keys[cells[:, np.array(topology[dim])]].sum(axis=2).ravel()
-        _, first, nodes = np.unique(sums, return_index=True, return_inverse=True)
-        columns.append(sum(map(len, points)) + nodes.reshape(len(cells), -1))
-        points.append((weights @ x[cells]).reshape(len(sums), -1)[first])
-    return np.concatenate(points), np.concatenate(columns, axis=1)
-
-
-def _check_volumes(part: Part) -> None:
-    """Refuse collapsed and tangled cells. Mirrored ones are sound: integrals take |det J|."""
-    cell, dim = basix.CellType[part.shape], part.points.shape[1]
-    element = basix.create_element(
-        basix.ElementFamily.P, cell, part.degree, basix.LagrangeVariant.equispaced
-    )
-    samples, _ = basix.make_quadrature(cell, 1 if element.dim == dim + 1 else 2)
-    slopes = element.tabulate(1, samples)[1:, :, :, 0]
-    axes = np.ascontiguousarray((part.points - part.points[0]).T)
-    axes /= abs(axes).max() or 1
-    for start in range(0, len(part.cells), _CHUNK):
-        nodes = np.ascontiguousarray(part.cells[start : start + _CHUNK].T)
-        a, b, *c = (slopes @ axis[nodes] for axis in axes)
-        if dim == 2:
-            volumes = a[0] * b[1] - a[1] * b[0]
-        else:
-            volumes = sum(c[0][i] * (a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2]) for i in range(3))
-        least = _COLLAPSED * np.abs([a, b, *c]).sum(axis=0).prod(axis=0)
-        if (bad := ~((volumes > least).all(axis=0) | (volumes < -least).all(axis=0))).any():
-            place = ", ".join(f"{v:.6g}" for v in part.points[nodes[:, bad.argmax()]].mean(axis=0))
-            raise BadFile(
-                f"The cell at ({place}) has no volume, or is tangled. Mesh that region again; for "
-                "curved cells, use gmsh's Mesh.HighOrderOptimize."
-            )
-    ordered = np.sort(part.cells[:, : SHAPES[part.shape][1][0]]) if len(samples) > 1 else None
-    if ordered is not None and not np.diff(ordered).all():
-        raise BadFile("A cell has the same node twice. Mesh the body without collapsed cells.")
-
-
-class _Facets:
-    """The facets of all cells whose vertices are all `near`, found by their keys or their nodes."""
-
-    def __init__(self, shape: str, cells: NDArray, keys: NDArray, near: NDArray) -> None:
-        table = np.array(basix.topology(basix.CellType[shape])[-2])
-        corners = np.ascontiguousarray(cells[:, : table.max() + 1].T)
-        corner_keys, corner_near = keys[corners], near[corners]
-        sums = np.stack([corner_keys[facet].sum(axis=0) for facet in table])
-        facet, cell = np.nonzero(np.stack([corner_near[facet].all(axis=0) for facet in table]))
-        order = np.argsort(sums[facet, cell])
-        facet, cell = facet[order], cell[order]
-        self._keys, self._numbers = sums[facet, cell], cell * len(table) + facet
-        sums = sums.ravel()
-        sums.sort()
-        if (sums[2:] == sums[:-2]).any():
-            raise BadFile("Three cells share one facet, so cells overlap. Mesh the body again.")
-        outer = np.ones(len(cell), bool)
-        twins = np.flatnonzero(np.diff(self._keys) == 0)
-        outer[twins] = outer[twins + 1] = False
-        self._outer, self._points = self._numbers[outer], len(near)
-        self._vertices = cells[cell[outer, None], table[facet[outer]]]
-
-    def with_keys(self, keys: NDArray) -> tuple[NDArray, int]:
-        """Return the facets, from both sides of inner ones, and how many keys match none."""
-        first, end = (np.searchsorted(self._keys, keys, side) for side in ("left", "right"))
-        found = end > first
-        return self._numbers[np.concatenate([first[found], end[found] - 1])], int((~found).sum())
-
-    def within(self, nodes: NDArray) -> NDArray:
-        """Return the boundary facets that have all their vertices among `nodes`."""
-        chosen = np.zeros(self._points, bool)
-        chosen[nodes] = True
-        return self._outer[chosen[self._vertices].all(axis=1)]

@@ -124,6 +124,18 @@ def read_gmsh(path: Path) -> Listing:
     for key in sorted(members):
         if key[1]:
             result.groups.append(Group(names.get(key), key[1], np.concatenate(members[key])))
+    # Groups of points, and of edges in 3D, give no names in any case.
+    lost = [repr(n) for key, n in names.items() if key not in members and key[0] >= result.dim - 1]
+    if lost:
+        cure = "Mesh their surfaces or volumes before you save."
+        if version < 3 and not result.groups:
+            cure = (
+                "With Mesh.SaveAll = 1, version 2.2 gives no element a group: set that to 0, "
+                "or save in version 4.1."
+            )
+        result.warnings.append(
+            f"These physical groups have no elements, and are lost: {', '.join(lost)}. {cure}"
+        )
     return result
 
 

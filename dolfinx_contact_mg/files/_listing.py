@@ -15,8 +15,8 @@ SHAPES: dict[str, tuple[int, tuple[int, ...]]] = {
     "quadrilateral": (2, (4, 8, 9)),
     "tetrahedron": (3, (4, 10)),
     "hexahedron": (3, (8, 20, 27)),
-    "prism": (3, ()),
-    "pyramid": (3, ()),
+    "prism": (3, (6, 15, 18)),
+    "pyramid": (3, (5, 13, 14)),
 }
 
 
@@ -53,7 +53,8 @@ class Group:
 class Listing:
     """A file's points and elements. Groups count the elements through all blocks.
 
-    `order` gives the permutation from the format's nodes to those of a DOLFINx cell.
+    `order` gives the permutation from the format's nodes to those of a DOLFINx cell. `warnings`
+    tell the user what the reader left out.
     """
 
     points: NDArray
@@ -61,6 +62,7 @@ class Listing:
     blocks: list[Block] = field(default_factory=list)
     groups: list[Group] = field(default_factory=list)
     node_sets: dict[str, NDArray] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def size(self) -> int:

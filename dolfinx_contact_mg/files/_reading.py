@@ -8,15 +8,16 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
 
 from ..algebra._parallel import lasting, shared_errors
 from ..hierarchy._hierarchy import MeshHierarchy, check_refinements
 from ._abaqus import read_abaqus
+from ._cell_types import cells_of, common_type
 from ._cells import Part, part_of
 from ._distribution import distribute
 from ._gmsh import read_gmsh
+from ._joining import joined
 from ._listing import BadFile, Block, Group, Listing, damaged
 from ._xdmf import read_xdmf
 
@@ -87,15 +88,19 @@ def _read(paths: list[Path], several: bool) -> Part:
                 _add_facets(listings[-1][1], listing)
             else:
                 listings.append((path, listing))
-    parts = []
+    parts, cells = [], []
     for path, listing in listings:
         with _blaming(path):
-            part = part_of(listing)
+            cells.append(cells_of(listing))
+    types = {dim: common_type(cells, dim) for dim in {listing.dim for _, listing in listings}}
+    for (path, listing), own in zip(listings, cells, strict=True):
+        with _blaming(path):
+            part = part_of(listing, own, *types[listing.dim])
             part.warnings = [f"{path}: {message}" for message in part.warnings]
             if any(abs(g.number or 0) >= 2**31 for g in part.cell_groups + part.facet_groups):
                 raise BadFile("A tag number does not fit in 32 bits. Number the groups from 1.")
             parts.append((path, part))
-    return _joined(parts) if several else parts[0][1]
+    return joined(parts) if several else parts[0][1]
 
 
 def _listing(path: Path) -> Listing:
@@ -131,42 +136,3 @@ def _add_facets(mesh: Listing, facets: Listing) -> None:
             )
     mesh.blocks += blocks
     mesh.groups += [Group(g.name, g.number, first + g.members) for g in facets.groups]
-
-
-def _joined(parts: list[tuple[Path, Part]]) -> Part:
-    """Put parts side by side. A name or number that several use stands for the union."""
-    first_path, first = parts[0]
-    cells: list[np.ndarray] = []
-    points: list[np.ndarray] = []
-    facets = len(basix.topology(basix.CellType[first.shape])[-2])
-    result = Part(first.shape, first.degree, first.points, first.cells, [], [], [])
-    for path, part in parts:
-        with _blaming(path):
-            if (part.shape, part.degree) != (first.shape, first.degree):
-                raise BadFile(
-                    f"Its cells ({part.shape}, order {part.degree}) differ from those of "
-                    f"{first_path} ({first.shape}, order {first.degree}). Mesh all parts alike."
-                )
-            for other_path, other in parts:
-                names = [other_path.stem, *(group.name for group in other.cell_groups)]
-                if other is not part and path.stem in names:
-                    raise BadFile(
-                        f"Its stem names its cells, but {other_path} uses the name {path.stem!r} "
-                        "too. Rename the file."
-                    )
-        offset = sum(map(len, cells))
-        result.cell_groups.append(Group(path.stem, None, offset + np.arange(len(part.cells))))
-        for groups, own, start in (
-            (result.cell_groups, part.cell_groups, offset),
-            (result.facet_groups, part.facet_groups, offset * facets),
-        ):
-            for group in own:
-                groups.append(Group(group.name, group.number, start + group.members))
-                if len(parts) > 1:
-                    name = f"{path.stem}.{group.name or group.number}"
-                    groups.append(Group(name, None, start + group.members))
-        cells.append(part.cells + sum(map(len, points)))
-        points.append(part.points)
-        result.warnings += part.warnings
-    result.cells, result.points = np.concatenate(cells), np.concatenate(points)
-    return result
