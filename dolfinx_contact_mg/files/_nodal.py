@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import basix.ufl
 import numpy as np
 from dolfinx import fem, la
-from dolfinx.mesh import Mesh, create_mesh
+from dolfinx.mesh import Mesh, create_mesh, create_submesh
 from numpy.typing import NDArray
 
-from ..algebra._parallel import Layout, joined_indices, lasting
+from ..algebra._parallel import Layout, anywhere, joined_indices, lasting
 from ..hierarchy._refinement import keeping_ranks
 from ..spaces._entities import global_indices, node_coordinates
 from ..spaces._geometry import lagrange_basis, tabulate
@@ -17,13 +17,16 @@ from ..spaces._lagrange import lagrange
 type Part = dict[str, fem.Function]
 
 
-def on_one_mesh(parts: Sequence[Part]) -> Part:
+def on_one_mesh(
+    parts: Sequence[Part], numbers: Sequence[NDArray] = (), *, ghosts: bool = True
+) -> Part:
     """Return the fields of all bodies in the Lagrange element of one mesh's geometry. Collective.
 
     ParaView can combine only such fields. Those that jump are averaged at the nodes, and vectors
-    and tensors of the plane are filled up to three dimensions with zeros.
+    and tensors of the plane are filled up to three dimensions with zeros. The `numbers` of each
+    body's owned cells become the cellwise field ``part``. The mesh may have `ghosts`, or not.
     """
-    meshes = [next(iter(part.values())).function_space.mesh for part in parts]
+    meshes = [mesh_of(part) for part in parts]
     kinds = {
         (m.basix_cell(), *(f.ufl_shape for f in p.values()))
         for m, p in zip(meshes, parts, strict=True)
@@ -42,14 +45,28 @@ def on_one_mesh(parts: Sequence[Part]) -> Part:
     joined = len(parts) > 1 or degree != own
     if joined:
         mesh = _joined(meshes, degree)
+    comm, count = lasting(mesh.comm), owned_cells(mesh)
+    order = np.array(mesh.topology.original_cell_index[:count]) if joined else None
+    if not ghosts and anywhere(comm, len(mesh.geometry.dofmaps[0]) > count):
+        mesh = create_submesh(mesh, mesh.topology.dim, np.arange(count, dtype=np.int32))[0]
+
+    def by_cell(arrays: Sequence[NDArray]) -> NDArray:
+        values = np.concatenate(arrays)
+        return values if order is None else Layout(comm, len(values)).fetch(values, order)
+
     points, result = lagrange_basis(mesh, degree).points, {}
     for name in parts[0]:
-        values = np.concatenate([_in_cells(part[name], points) for part in parts])
-        if joined:
-            order = mesh.topology.original_cell_index[: _owned(mesh)]
-            values = Layout(lasting(mesh.comm), len(values)).fetch(values, order)
+        values = by_cell([_in_cells(part[name], points) for part in parts])
         result[name] = _averaged(mesh, degree, values, name)
+    if numbers:
+        result["part"] = cells = fem.Function(lagrange(mesh, 0, (), "DG"), name="part")
+        cells.x.array[cells.function_space.dofmap.list[:count, 0]] = by_cell(numbers)
+        cells.x.scatter_forward()
     return result
+
+
+def mesh_of(fields: Part) -> Mesh:
+    return next(iter(fields.values())).function_space.mesh
 
 
 def simplices_of(points: NDArray) -> NDArray:
@@ -66,7 +83,7 @@ def simplices_of(points: NDArray) -> NDArray:
     return np.column_stack([order[:-1], order[1:]])
 
 
-def _owned(mesh: Mesh) -> int:
+def owned_cells(mesh: Mesh) -> int:
     return mesh.topology.index_map(mesh.topology.dim).size_local
 
 
@@ -77,7 +94,7 @@ def _joined(meshes: Sequence[Mesh], degree: int) -> Mesh:
     table = np.array(comm.allgather([V.dofmap.index_map.size_local for V in spaces]))
     cells, x = [], []
     for k, space in enumerate(spaces):
-        nodes = global_indices(space.dofmap.index_map)[space.dofmap.list[: _owned(space.mesh)]]
+        nodes = global_indices(space.dofmap.index_map)[space.dofmap.list[: owned_cells(space.mesh)]]
         cells.append(joined_indices(nodes, table, k))
         x.append(node_coordinates(space)[: table[comm.rank, k], :dim])
     element = basix.ufl.element("Lagrange", meshes[0].basix_cell(), degree, shape=(dim,))
@@ -88,7 +105,9 @@ def _joined(meshes: Sequence[Mesh], degree: int) -> Mesh:
 def _in_cells(function: fem.Function, points: NDArray) -> NDArray:
     """Return the values at reference points, as (owned cell, point, ...)."""
     space, shape = function.function_space, function.ufl_shape
-    dofs = function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[: _owned(space.mesh)]]
+    dofs = function.x.array.reshape(-1, space.dofmap.bs)[
+        space.dofmap.list[: owned_cells(space.mesh)]
+    ]
     values = np.round(tabulate(space.element.basix_element, points), 14) @ dofs
     padding = [(0, 0), (0, 0), *((0, int(n == 2)) for n in shape)]
     return np.pad(values.reshape(*values.shape[:2], *shape), padding)

@@ -1,5 +1,6 @@
 """A picture of the deformed body and its contact pressure, drawn without a display."""
 
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,7 +14,8 @@ from numpy.typing import NDArray
 from ..algebra._parallel import shared_errors
 from ..spaces._entities import cell_facets, node_coordinates
 from ._nodal import Part, simplices_of
-from ._writing import writable
+from ._ownership import check_image
+from ._replacing import on_first_rank, plain_errors, remove_scratch, scratch_folder, writable
 
 _SUFFIXES = ".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff", ".webp"
 _GREY, _PRESSURE = "0.75", "contact pressure"
@@ -21,6 +23,8 @@ _GREY, _PRESSURE = "0.75", "contact pressure"
 _MARGIN = 0.25
 # Colours span at least this share of the largest value, or a uniform field would show its noise.
 _LEAST_SPAN = 0.1
+# An earlier picture is known by its size, so a size that was once in use must stay in this list.
+_INCHES, _DPI = [(6.0, 4.8), (12.0, 4.8), (6.0, 8.0), (12.0, 8.0)], 150
 
 
 class Scene(NamedTuple):
@@ -50,7 +54,9 @@ def check_picture(comm: MPI.Intracomm, path: Any, mesh: Mesh) -> Path:
             raise ImportError("plot() needs Matplotlib: pip install matplotlib.") from error
     if not 2 <= mesh.topology.dim == mesh.geometry.dim:
         raise ValueError("plot() draws bodies in 2D and 3D. Use write() for this mesh.")
-    return writable(comm, path, _SUFFIXES)
+    result = writable(comm, path, _SUFFIXES)
+    on_first_rank(comm, result, lambda: check_image(result, _INCHES, _DPI))
+    return result
 
 
 def draw(comm: MPI.Intracomm, path: Path, scene: Scene) -> None:
@@ -64,12 +70,13 @@ def draw(comm: MPI.Intracomm, path: Path, scene: Scene) -> None:
     x, colours, obstacles = gathered([x]), gathered([colours]), gathered(scene.obstacles)
     surface, pressure = (gathered([pair[k] for pair in scene.contacts]) for k in (0, 1))
     sliding = {name: gathered(parts) for name, parts in scene.sliding.items()}
-    with shared_errors(comm):
+    target = Path(os.path.realpath(path))
+    with scratch_folder(comm, target) as scratch, plain_errors(comm, path):
         if comm.rank == 0:
             from matplotlib.figure import Figure
 
             panels, flat = 1 + bool(len(surface)), x.shape[2] == 2
-            whole = Figure(figsize=(6 * panels, 4.8 + 3.2 * bool(sliding)), layout="constrained")
+            whole = Figure(figsize=_INCHES[panels - 1 + 2 * bool(sliding)], layout="constrained")
             halves: Any = whole.subfigures(2, 1, height_ratios=(3, 2)) if sliding else [whole] * 2
             figure, below = halves
             axes = figure.add_subplot(1, panels, 1, projection=None if flat else "3d")
@@ -86,7 +93,9 @@ def draw(comm: MPI.Intracomm, path: Path, scene: Scene) -> None:
             for place, (name, values) in enumerate(sliding.items(), 1):
                 axes = below.add_subplot(1, len(sliding), place)
                 (_along if flat else _over)(axes, surface, values, name)
-            whole.savefig(path, dpi=150)
+            whole.savefig(scratch / path.name, dpi=_DPI)
+            os.replace(scratch / path.name, target)
+            remove_scratch(target)
 
 
 def _skin(fields: Part) -> tuple[NDArray, NDArray, str]:

@@ -1,44 +1,47 @@
-"""Result files that ParaView opens. DOLFINx writes the numbers, in parallel."""
+"""Result files that ParaView opens: their names, and the steps of time series."""
 
-import re
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from itertools import count
 from numbers import Real
-from os import PathLike
 from pathlib import Path
-from typing import Any
-from xml.etree import ElementTree
-from xml.etree.ElementTree import Element, SubElement
+from typing import Any, NamedTuple
+from xml.etree.ElementTree import Element
 
 from mpi4py import MPI
 
 import dolfinx
 import numpy as np
-from dolfinx import io
 
-from ..algebra._parallel import refuse, shared_errors
-from ._nodal import Part
+from ..algebra._parallel import refuse
+from . import _formats, _ownership
+from ._bp import Stream
+from ._nodal import Part, mesh_of, owned_cells
+from ._ownership import mark
+from ._replacing import (
+    digest,
+    duplicate,
+    on_first_rank,
+    plain_errors,
+    remove_scratch,
+    replace_files,
+    scratch_folder,
+    writable,
+)
 
 _SUFFIXES = ".xdmf", ".pvd", ".bp"
+# File systems allow 255 bytes, and a data file's name adds a step and a rank to the stem.
+_LONGEST_STEM = 200
 
 
-def writable(comm: MPI.Intracomm, path: Any, suffixes: tuple[str, ...]) -> Path:
-    """Check a file's name, and make its folder. Collective."""
-    with shared_errors(comm):
-        if not isinstance(path, str | PathLike) or Path(path).suffix.lower() not in suffixes:
-            raise ValueError(f"The file's name must end in one of {', '.join(suffixes)}: {path!r}.")
-        result = Path(path).expanduser().absolute()
-    refuse(comm, result != comm.bcast(result), "All ranks must give the same file name.")
-    with shared_errors(comm):
-        # The libraries would fail on some ranks only, or not tell at all.
-        if comm.rank == 0:
-            try:
-                result.parent.mkdir(parents=True, exist_ok=True)
-                if result.suffix.lower() == ".bp":
-                    result.mkdir(exist_ok=True)
-                else:
-                    result.open("a").close()
-            except OSError as error:
-                raise ValueError(f"Cannot write {str(path)!r}: {error.strerror}.") from error
-    return result
+class _Step(NamedTuple):
+    """A time, its entry in the index, and the `_state` of its first data file."""
+
+    t: float
+    entry: Element
+    file: Path
+    state: tuple[int, int] | None
 
 
 class Writer:
@@ -46,8 +49,8 @@ class Writer:
 
     def __init__(self, comm: MPI.Intracomm) -> None:
         self._comm = comm
-        self._steps: dict[Path, list[tuple[float, Element]]] = {}
-        self._streams: dict[Path, tuple[Any, Part, float]] = {}
+        self._steps: dict[Path, list[_Step]] = {}  # Only the first rank has them.
+        self._streams: dict[Path, Stream] = {}
 
     def checked(self, path: Any, t: Any) -> Path:
         proper = t is None or (isinstance(t, Real) and np.isfinite(float(t)))
@@ -56,93 +59,124 @@ class Writer:
             raise ValueError("This DOLFINx has no ADIOS2 for .bp files. Write .xdmf or .pvd.")
         return writable(self._comm, path, _SUFFIXES)
 
-    def write(self, path: Path, fields: Part, t: float | None) -> None:
-        """Write `fields` that have the element of their mesh's geometry."""
-        t = self._comm.bcast(None if t is None else float(t))
+    def write(self, path: Path, fields: Part, t: float | None, parts: Mapping[str, int]) -> None:
+        """Write the `fields` of `on_one_mesh`, and the numbers of the `parts` that have names."""
+        comm = self._comm
+        t = comm.bcast(None if t is None else float(t))
         if path.suffix.lower() == ".bp":
-            self._stream(path, fields, t)
+            self._stream(Path(os.path.realpath(path)), fields, t)
             return
-        steps = self._steps.pop(path, [])
-        if t is None or (steps and t <= steps[-1][0]):
-            steps = []
+        is_xdmf, ends = path.suffix.lower() == ".xdmf", [".h5"]
+        if not is_xdmf:
+            ranks = np.flatnonzero(comm.allgather(owned_cells(mesh_of(fields)))).tolist()
+            ends = ["_000000.pvtu", *(f"__p{rank}_000000.vtu" for rank in ranks)]
+        steps: list[_Step] = []
+        earlier: set[Path] = set()
+
+        def plan() -> list[str]:
+            steps.extend(self._steps_before(path, t))
+            _ownership.check_index(path)
+            if not steps:
+                earlier.update(_ownership.data_files(path, _stem(path)))
+            return _free_names(path, "" if t is None else f"_step{len(steps):04d}", ends, earlier)
+
         # Each step has closed files of its own, so a series can be opened while it grows.
-        # XDMF ends a file's name at a colon, and readers trim it.
-        stem = re.sub(r":|^\s", "_", path.stem) + ("" if t is None else f"_step{len(steps):04d}")
-        is_xdmf = path.suffix.lower() == ".xdmf"
-        scratch = path.with_name(stem + (".step" if is_xdmf else "_.step"))
-        (_write_hdf5 if is_xdmf else _write_vtu)(scratch, fields)
-        self._comm.Barrier()
-        with shared_errors(self._comm):
-            entry = Element("Grid")
-            if self._comm.rank == 0:
-                written = ElementTree.parse(scratch).getroot()
-                scratch.unlink()
-                entry = _grid(written, t) if is_xdmf else _data_set(written, t)
-                entries = [*(step for _, step in steps), entry]
-                tree = ElementTree.ElementTree(_xdmf(entries, t) if is_xdmf else _pvd(entries))
-                ElementTree.indent(tree)
-                tree.write(path, encoding="utf-8", xml_declaration=True)
-        if t is not None:
-            self._steps[path] = [*steps, (t, entry)]
+        names = on_first_rank(comm, path, plan)
+        with scratch_folder(comm, path) as scratch:
+            with plain_errors(comm, path):
+                if is_xdmf:
+                    _formats.write_hdf5(scratch / "data.xdmf", fields)
+                else:
+                    arrays = _formats.vtk_arrays(fields)
+                    if comm.rank in ranks:
+                        piece = scratch / names[1 + ranks.index(comm.rank)]
+                        with piece.open("w", encoding="ascii") as file:
+                            _formats.write_vtu(file, arrays, parts)
+
+            def finish() -> None:
+                if is_xdmf:
+                    (scratch / "data.h5").rename(scratch / names[0])
+                    dim = mesh_of(fields).topology.dim
+                    entry = _formats.xdmf_grid(scratch / "data.xdmf", names[0], t, parts, dim)
+                else:
+                    text = _formats.as_bytes(_formats.pvtu(arrays, names[1:]))
+                    (scratch / names[0]).write_bytes(text)
+                    entry = Element("DataSet", timestep=repr(t or 0.0), part="0", file=names[0])
+                entries = [*(step.entry for step in steps), entry]
+                index = _formats.xdmf(entries, t is not None) if is_xdmf else _formats.pvd(entries)
+                _install(path, scratch, index, names, earlier)
+                first = path.with_name(names[0])
+                self._steps[path] = (
+                    [] if t is None else [*steps, _Step(t, entry, first, _state(first))]
+                )
+
+            on_first_rank(comm, path, finish)
+
+    def _steps_before(self, path: Path, t: float | None) -> list[_Step]:
+        """Return the steps that `t` continues, without those that were removed or replaced."""
+        steps = self._steps.get(path, [])
+        if t is None or not steps or t <= steps[-1].t:
+            return []
+        return [step for step in steps if _state(step.file) == step.state]
 
     def _stream(self, path: Path, fields: Part, t: float | None) -> None:
-        """ADIOS2 cannot append through DOLFINx, so a series keeps its writer and its Functions."""
-        stream, held, last = self._streams.pop(path, (None, fields, 0.0))
-        if stream is not None and (t is None or t <= last):
-            stream.close()
-            stream, held = None, fields
-        if stream is None:
-            comm = next(iter(fields.values())).function_space.mesh.comm
-            stream = io.VTXWriter(comm, path, list(fields.values()), engine="BP4")
-        for name, function in held.items():
-            function.x.array[:] = fields[name].x.array
-        stream.write(t or 0.0)
+        earlier = self._streams.get(path)
+        if earlier is not None and earlier.goes_on_at(t):
+            earlier.append(fields, t)
+            return
+        self._streams[path] = Stream(self._comm, path, fields, t)
         if t is None:
-            stream.close()
-        else:
-            self._streams[path] = stream, held, t
+            del self._streams[path]
+        if earlier is not None:
+            earlier.close()
 
 
-def _write_hdf5(path: Path, fields: Part) -> None:
-    mesh = next(iter(fields.values())).function_space.mesh
-    with io.XDMFFile(mesh.comm, path, "w") as file:
-        file.write_mesh(mesh)
-        for function in fields.values():
-            file.write_function(function, 0.0, "/Xdmf/Domain/Grid[@GridType='Uniform'][1]")
+def _state(file: Path) -> tuple[int, int] | None:
+    return (file.stat().st_size, file.stat().st_mtime_ns) if file.exists() else None
 
 
-def _write_vtu(path: Path, fields: Part) -> None:
-    with io.VTKFile(next(iter(fields.values())).function_space.mesh.comm, path, "w") as file:
-        file.write_function(list(fields.values()), 0.0)
+def _stem(path: Path) -> str:
+    """Return how the names of the data files begin."""
+    # XDMF ends a file's name at a colon, and its readers trim blanks and accents off its start.
+    stem = _formats.printable(path.stem).replace(":", "_").replace("\\", "_")
+    stem = stem if "!" <= stem[0] <= "~" else "_" + stem
+    stem = stem.encode()[:_LONGEST_STEM].decode(errors="ignore")
+    return stem if stem == path.stem else f"{stem}_{digest(path.name)[:6]}"
 
 
-def _grid(written: Element, t: float | None) -> Element:
-    """Put all fields on one grid. DOLFINx gives each its own, which ParaView cannot combine."""
-    grid = Element("Grid", Name="results", GridType="Uniform")
-    grid.extend([next(written.iter("Topology")), next(written.iter("Geometry"))])
-    if t is not None:
-        SubElement(grid, "Time", Value=repr(t))
-    grid.extend(list(written.iter("Attribute")))
-    return grid
+def _free_names(path: Path, step: str, ends: list[str], earlier: set[Path]) -> list[str]:
+    """Name a step's data files. They avoid other results, and anything else is refused."""
+    tries = count(2)
+    stem = _stem(path)
+    while True:
+        files = [path.with_name(stem + step + end) for end in ends]
+        taken = [file for file in files if os.path.lexists(file) and file not in earlier]
+        if not taken:
+            return [file.name for file in files]
+        for file in taken:
+            if not _ownership.holds_results(file):
+                raise _ownership.foreign(path, file)
+        stem = f"{_stem(path)}_{next(tries)}"
 
 
-def _xdmf(grids: list[Element], t: float | None) -> Element:
-    root = Element("Xdmf", Version="3.0")
-    parent = SubElement(root, "Domain")
-    if t is not None:
-        kind = {"Name": "results", "GridType": "Collection", "CollectionType": "Temporal"}
-        parent = SubElement(parent, "Grid", kind)
-    parent.extend(grids)
-    return root
+def _install(
+    path: Path, scratch: Path, index: Element, names: list[str], earlier: set[Path]
+) -> None:
+    """Put a step's files and the index in place, and then remove the `earlier` data files."""
 
+    def redirect(backup: Path) -> bytes:
+        for file in earlier:
+            duplicate(file, backup / file.name)
+        folder = backup.relative_to(path.parent).as_posix()
+        if not path.stat().st_size:
+            return b""
+        return _formats.redirected(path, folder, {file.name for file in earlier}) + mark(path)
 
-def _data_set(written: Element, t: float | None) -> Element:
-    entry = next(written.iter("DataSet"))
-    entry.set("timestep", repr(t or 0.0))
-    return entry
-
-
-def _pvd(entries: list[Element]) -> Element:
-    root = Element("VTKFile", type="Collection", version="1.0")
-    SubElement(root, "Collection").extend(entries)
-    return root
+    for name in names:
+        with (scratch / name).open("ab") as file:
+            file.write(mark(path))
+    replace_files(path, scratch, _formats.as_bytes(index) + mark(path), names, redirect)
+    for stale in earlier - {path.with_name(name) for name in names}:
+        with suppress(OSError):  # The new results are complete without this.
+            stale.unlink()
+    remove_scratch(path)

@@ -35,10 +35,24 @@ class Lame(NamedTuple):
         dim = stress.ufl_shape[0]
         return (stress - ufl.tr(stress) / (dim + self.ratio) * ufl.Identity(dim)) / (2 * self.mu)
 
+    def across(self, stress: Expr) -> Expr:
+        """Return the stress across the plane, given that in the plane or the whole one."""
+        if stress.ufl_shape == (3, 3):
+            return stress[2, 2]
+        return 0 if self.plane_stress else ufl.tr(stress) / (2 + self.ratio)
+
+    def whole_strain(self, gradient: Expr, stress: Expr) -> Expr:
+        """Return the strain with three rows. A thin plate also changes its thickness."""
+        e = ufl.sym(gradient)
+        if e.ufl_shape == (3, 3):
+            return e
+        across = -ufl.tr(stress) / (2 * self.mu * (2 + self.ratio)) if self.plane_stress else 0
+        return ufl.as_matrix([[*e[0, :], 0], [*e[1, :], 0], [0, 0, across]])
+
     def von_mises(self, stress: Expr) -> Expr:
         """Return the equivalent stress, counting the stress across the plane in plane strain."""
         stress, dim = ufl.sym(stress), stress.ufl_shape[0]
-        across = ufl.tr(stress) / (2 + self.ratio) if dim == 2 and not self.plane_stress else 0
+        across = self.across(stress) if dim == 2 else 0
         mean = (ufl.tr(stress) + across) / 3
         deviator = stress - mean * ufl.Identity(dim)
         return ufl.sqrt(1.5 * (ufl.inner(deviator, deviator) + (3 - dim) * (across - mean) ** 2))

@@ -15,13 +15,17 @@ def deformation_gradient(u: Expr, *, axisymmetric: bool = False, on_axis: bool =
     return ufl.Identity(3) + slope
 
 
+def green_strain(F: Expr) -> Expr:
+    return (F.T * F - ufl.Identity(3)) / 2
+
+
 def neo_hooke(F: Expr, material: Lame) -> Expr:
     swelling = ufl.ln(ufl.det(F))
     return material.mu * ((ufl.inner(F, F) - 3) / 2 - swelling) + material.lmbda / 2 * swelling**2
 
 
 def st_venant(F: Expr, material: Lame) -> Expr:
-    strain = (F.T * F - ufl.Identity(3)) / 2
+    strain = green_strain(F)
     return material.mu * ufl.inner(strain, strain) + material.lmbda / 2 * ufl.tr(strain) ** 2
 
 

@@ -149,10 +149,11 @@ class BodyOnMesh:
             "hierarchy": self.hierarchy,
         }
 
-    def stresses(self, shown: Expr, whole: Expr) -> Stresses:
+    def stresses(self, shown: Expr, whole: Expr, strain: Expr) -> Stresses:
         """Return the results of a displacement formulation, given its `whole` stress."""
         degree = self.space.ufl_element().degree - int(self.mesh.ufl_cell().is_simplex)
-        return Stresses(self.mesh, shown, self.material.lame.von_mises(whole), degree)
+        lame = self.material.lame
+        return Stresses(self.mesh, shown, lame.von_mises(whole), lame.across(whole), strain, degree)
 
     def dirichlet_conditions(self, space: fem.FunctionSpace) -> list[fem.DirichletBC]:
         """Return the supports as conditions on a space with the element of `self.space`."""

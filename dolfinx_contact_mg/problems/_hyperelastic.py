@@ -9,7 +9,13 @@ import ufl
 from dolfinx import fem
 
 from ..forms._elasticity import Expr, work
-from ..forms._hyperelasticity import DENSITIES, cauchy_stress, deformation_gradient, follower_force
+from ..forms._hyperelasticity import (
+    DENSITIES,
+    cauchy_stress,
+    deformation_gradient,
+    follower_force,
+    green_strain,
+)
 from ._body import BodyOnMesh, ElasticBody
 from ._nonlinear_problem import NonlinearContactProblem
 from ._stresses import WithStresses
@@ -60,7 +66,7 @@ class HyperelasticProblem(WithStresses, NonlinearContactProblem):
         F = deformation_gradient(u, axisymmetric=body.axisymmetric, on_axis=True)
         stress, dim = cauchy_stress(F, density), 3 if body.axisymmetric else mesh.geometry.dim
         shown = ufl.as_matrix([[stress[a, b] for b in range(dim)] for a in range(dim)])
-        self._stresses = data.stresses(shown, stress)
+        self._stresses = data.stresses(shown, stress, green_strain(F))
 
     def solve(self) -> fem.Function:
         """Solve as `NonlinearContactProblem.solve` does, and compute the stresses."""

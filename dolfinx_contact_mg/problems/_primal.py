@@ -41,7 +41,9 @@ class PrimalProblem(WithStresses, ContactProblem):
         self._ring = data.ring
         slope = ufl.grad(self.u) if data.ring is None else ring_gradient(self.u, on_axis=True)
         stress = data.material.lame.of_gradient(slope)
-        self._stresses = data.stresses(stress, stress)
+        self._stresses = data.stresses(
+            stress, stress, data.material.lame.whole_strain(slope, stress)
+        )
 
     def forms(self) -> tuple[ufl.Form, ufl.Form]:
         """Return the bilinear and the linear form. A subclass may add terms to them.

@@ -17,12 +17,14 @@ from ..constraints._contact import Contact, HalfSpaces
 from ..constraints._surface import Surface
 from ..cut._clipped import Clipped
 from ..cut._submesh import Submesh
-from ..files._nodal import Part, on_one_mesh
+from ..files._cell_parts import cell_parts
+from ..files._nodal import Part, mesh_of, on_one_mesh, owned_cells
 from ..files._pictures import Scene, check_picture, draw
 from ..files._writing import Writer
 from ..multigrid._solver import Solver
 from ..spaces._entities import entity_mask, layout_of
 from ._reactions import FacetReactions, NodalReactions
+from ._stresses import principal_stresses
 from ._touch import Touch, at_corners, facet_simplices, on_simplices
 from ._warn import warn
 
@@ -44,6 +46,7 @@ class Results:
     _pressure: fem.Function
     _solver: Solver
     _u: Any
+    _named: Any
     _ring: Any = None
     _slides_far = False
     _cuts: dict[int, Any]
@@ -90,13 +93,28 @@ class Results:
     def write(self, path: str | PathLike[str], t: float | None = None) -> None:
         """Write all result fields for ParaView, and make the folder if need be. Collective.
 
+        It replaces only what an earlier call with this path made, and only once it has succeeded.
+
         Args:
             path: The name of an ``.xdmf``, ``.pvd`` or ``.bp`` file.
             t: The time. Calls with rising times make a series; any other call starts anew.
         """
         self._require_solution("result")
         path = self._writer.checked(path, t)
-        self._writer.write(path, on_one_mesh(self._result_parts()), t)
+        parts, stresses = self._result_parts(), getattr(self, "_stresses", None)
+        if stresses is not None:
+            parts[0] |= stresses.in_three_dimensions()
+        if len(parts) == 1 and mesh_of(parts[0]) is self._pressure.function_space.mesh:
+            labels, names = cell_parts(self._named)
+            numbers = [labels]
+        else:
+            numbers = [np.full(owned_cells(mesh_of(part)), k) for k, part in enumerate(parts, 1)]
+            names = {}
+        # Only the writer of .bp files cannot leave out the ghost cells.
+        fields = on_one_mesh(parts, numbers, ghosts=path.suffix.lower() != ".bp")
+        if stresses is not None:
+            fields["principal_stresses"] = principal_stresses(fields["stress"])
+        self._writer.write(path, fields, t, names)
 
     def plot(self, path: str | PathLike[str]) -> None:
         """Draw the deformed body, its obstacles and the pressure. Collective.

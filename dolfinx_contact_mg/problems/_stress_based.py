@@ -98,7 +98,10 @@ class StressProblem(WithStresses, Problem):
         unknowns = Unknowns.of(self._w)
         self._mean_pressure = fem.Constant(mesh, 0.0)
         stress = unknowns.stress + self._mean_pressure * ufl.Identity(self._dim)
-        self._stresses = Stresses(mesh, stress, data.material.lame.von_mises(stress), self._degree)
+        lame = data.material.lame
+        strain = lame.whole_strain(lame.compliance(stress), stress)
+        derived = lame.von_mises(stress), lame.across(stress), strain
+        self._stresses = Stresses(mesh, stress, *derived, self._degree)
         points = output.element.interpolation_points
         self._displacement = fem.Expression(unknowns.displacement, points, mesh.comm)
 

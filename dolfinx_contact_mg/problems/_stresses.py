@@ -5,32 +5,69 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from ..forms._elasticity import Expr
 from ..spaces._lagrange import lagrange
+
+_UPPER = np.triu_indices(3)
 
 
 class Stresses:
-    """The `tensor` and `von_mises` of a stress, as discontinuous Functions. Collective."""
+    """The `tensor` and `von_mises` of a stress, as discontinuous Functions. Collective.
+
+    `across` is the stress across the plane of a 2 by 2 `stress`, and `strain` is 3 by 3.
+    """
 
     def __init__(
-        self, mesh: Mesh, stress: ufl.core.expr.Expr, von_mises: ufl.core.expr.Expr, degree: int
+        self, mesh: Mesh, stress: Expr, von_mises: Expr, across: Expr, strain: Expr, degree: int
     ) -> None:
         self.tensor, self.von_mises = (
             fem.Function(lagrange(mesh, degree, shape, "DG"), name=name)
             for shape, name in ((stress.ufl_shape, "stress"), ((), "von_mises"))
         )
-        both = ufl.as_vector([*(stress[k] for k in np.ndindex(stress.ufl_shape)), von_mises])
+        components = [*(stress[k] for k in np.ndindex(stress.ufl_shape)), von_mises]
+        others = [strain[a, b] for a, b in np.transpose(_UPPER).tolist()]
+        others += [across] * (stress.ufl_shape == (2, 2))
         points = self.von_mises.function_space.element.interpolation_points
-        self._expression = fem.Expression(both, points, mesh.comm)
+        self._expression = fem.Expression(ufl.as_vector(components + others), points, mesh.comm)
+        self._others = np.zeros((len(self.von_mises.x.array), len(others)))
 
     def update(self) -> None:
-        space = self.von_mises.function_space
-        nodes = space.dofmap.list
-        tensors = self.tensor.x.array.reshape(-1, self.tensor.function_space.dofmap.bs)
+        space, n = self.von_mises.function_space, self.tensor.function_space.dofmap.bs
+        nodes, tensors = space.dofmap.list, self.tensor.x.array.reshape(-1, n)
         values = self._expression.eval(space.mesh, np.arange(len(nodes), dtype=np.int32))
-        values = values.reshape(*nodes.shape, 1 + tensors.shape[1])
-        tensors[nodes], self.von_mises.x.array[nodes] = values[..., :-1], values[..., -1]
+        values = values.reshape(*nodes.shape, n + 1 + self._others.shape[1])
+        tensors[nodes], self.von_mises.x.array[nodes] = values[..., :n], values[..., n]
+        self._others[nodes] = values[..., n + 1 :]
         for function in (self.tensor, self.von_mises):
             function.x.scatter_forward()
+
+    def in_three_dimensions(self) -> dict[str, fem.Function]:
+        """Return the stress and the strain of the last `update` as 3 by 3 tensors."""
+        mesh, dim = self.tensor.function_space.mesh, self.tensor.ufl_shape[0]
+        space = lagrange(mesh, self.tensor.ufl_element().degree, (3, 3), "DG")
+        result = {"stress": self.tensor, "strain": fem.Function(space)}
+        strain = result["strain"].x.array.reshape(-1, 3, 3)
+        strain[:, *_UPPER] = strain[:, *_UPPER[::-1]] = self._others[:, :6]
+        if dim == 2:
+            result["stress"] = fem.Function(space)
+            stress = result["stress"].x.array.reshape(-1, 3, 3)
+            stress[:, :2, :2] = self.tensor.x.array.reshape(-1, 2, 2)
+            stress[:, 2, 2] = self._others[:, 6]
+        return result
+
+
+def principal_stresses(stress: fem.Function) -> fem.Function:
+    """Return the eigenvalues of a continuous 3 by 3 stress at its nodes, the largest first."""
+    space = lagrange(stress.function_space.mesh, stress.ufl_element().degree, (3,))
+    result, tensors = (
+        fem.Function(space, name="principal_stresses"),
+        stress.x.array.reshape(-1, 3, 3),
+    )
+    values, finite = result.x.array.reshape(-1, 3), np.isfinite(tensors).all(axis=(1, 2))
+    # The stress formulations impose symmetry only weakly.
+    values[finite] = np.linalg.eigvalsh((tensors + tensors.swapaxes(1, 2))[finite] / 2)[:, ::-1]
+    values[~finite] = np.nan
+    return result
 
 
 class WithStresses:
