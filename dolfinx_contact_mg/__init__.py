@@ -2,6 +2,10 @@
 
 from mpi4py import MPI as _MPI  # noqa: F401  The pip build of DOLFINx finds MPI only after this.
 
+# Another version of DOLFINx gets its warning here, before any import can fail.
+from .spaces import _compat  # noqa: F401
+
+# isort: split
 from .constraints._bounds import Bounds
 from .constraints._contact import Contact
 from .constraints._linear import Equality, LinearConstraint

@@ -1,6 +1,7 @@
-"""Imports run down the layers, never up."""
+"""Imports run down the layers, never up, and only one module reaches into DOLFINx."""
 
 import ast
+import re
 from importlib.util import resolve_name
 
 from launch import ROOT
@@ -40,3 +41,19 @@ def test_the_lower_layers_keep_clear_of_their_hosts():
     for folder, libraries in FORBIDDEN.items():
         for path in (ROOT / PACKAGE / folder).rglob("*.py"):
             assert not libraries & {name[0] for name in imports(path)}, path
+
+
+def modules_that_name(pattern):
+    """Return the modules whose code, without its comments, matches."""
+    paths = (ROOT / PACKAGE).rglob("*.py")
+    found = [path for path in paths if re.search(pattern, ast.unparse(ast.parse(path.read_text())))]
+    return {path.relative_to(ROOT / PACKAGE).as_posix() for path in found}
+
+
+def test_one_module_uses_the_cpp_layer():
+    assert modules_that_name(r"\b_?cpp\b|_cpp_object|ufl_cargo") == {"spaces/_compat.py"}
+
+
+def test_no_c_struct_is_guessed():
+    assert modules_that_name(r"PETSc\.__file__|\bcffi\b") == {"algebra/_petsc.py"}
+    assert not modules_that_name(r"\b(Structure|create_string_buffer)\b|\bc_\w+ \*|\* ctypes\.")

@@ -206,10 +206,10 @@ def forces_iteration(snes: PETSc.SNES) -> bool:
 
 def cholesky_stage(stage: str, factor: PETSc.Mat, matrix: PETSc.Mat) -> None:
     """Run the ``Symbolic`` or the ``Numeric`` stage of an external package's factorisation."""
-    handles = [factor.handle, matrix.handle, *[None] * (stage == "Symbolic")]
+    # Null pointers ask for the package's own ordering, and for the default MatFactorInfo.
+    handles = [factor.handle, matrix.handle, *[None] * (stage == "Symbolic"), None]
     function = getattr(_library(), f"MatCholeskyFactor{stage}")
-    # The last argument is a MatFactorInfo of zeros.
-    if error := function(*map(ctypes.c_void_p, handles), (ctypes.c_double * 32)()):
+    if error := function(*map(ctypes.c_void_p, handles)):
         raise PETSc.Error(error)
 
 

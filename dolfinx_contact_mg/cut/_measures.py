@@ -12,6 +12,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.analysis import extract_arguments, extract_coefficients
 
 from ..algebra._parallel import anywhere, refuse
+from ..spaces._compat import tags_belong
 from ..spaces._entities import cell_facets, cells_of_facets, marked
 from ..spaces._geometry import facet_planes
 from ._cut import Cut
@@ -159,7 +160,7 @@ class CutMeasure:
         cut, of_cells = self._cut, dim == self._cut.mesh.topology.dim
         tags = self._tags or (cut.hierarchy.cell_tags if of_cells else cut.hierarchy.facet_tags)
         listed = np.empty(0, np.int32)
-        if tags is not None and tags.dim == dim and tags.topology is cut.mesh.topology._cpp_object:
+        if tags is not None and tags.dim == dim and tags_belong(tags, cut.mesh):
             listed = tags.indices[np.isin(tags.values, self._ids)]
         if not anywhere(cut.comm, len(listed)):
             raise ValueError(

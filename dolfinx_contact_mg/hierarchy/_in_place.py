@@ -7,13 +7,13 @@ inherit all three, which makes their mesh about ten times as fast.
 import basix
 import basix.ufl
 import numpy as np
-import ufl
-from dolfinx import cpp, fem, graph
+from dolfinx import fem
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from ..spaces._entities import global_indices, layout_of
+from ..spaces._compat import numbered_mesh
+from ..spaces._entities import layout_of
 
 _TAG = 1207  # Of the messages by which an index map finds its neighbours.
 
@@ -45,15 +45,8 @@ def mesh_of_children(space: fem.FunctionSpace, cells: NDArray, x: NDArray) -> Me
     numbers = layout.fetch(places[: len(own)] + np.int64(layout.first), node_map.ghosts[foreign])
     vertex_map = IndexMap(coarse.comm, len(own), numbers, node_map.owners[foreign], _TAG)
 
-    cells, kind = places[cells], coarse.topology.cell_type
-    links = graph.adjacencylist(cells)._cpp_object
-    topology = cpp.mesh.Topology(kind, vertex_map, cell_map, links, global_indices(cell_map))
-    shape = fem.coordinate_element(kind, 1)._cpp_object
-    geometry = cpp.mesh.Geometry_float64(
-        vertex_map, cells, shape, x[order], global_indices(vertex_map)
-    )
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dim,)))
-    return Mesh(cpp.mesh.Mesh_float64(coarse.comm, topology, geometry), domain)
+    element = basix.ufl.element("Lagrange", cell, 1, shape=(dim,))
+    return numbered_mesh(coarse, element, vertex_map, cell_map, places[cells], x[order])
 
 
 def _across_facets(cells: NDArray, owned: int, facets: NDArray, vertices: int) -> NDArray:

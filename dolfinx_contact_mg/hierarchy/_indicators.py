@@ -11,6 +11,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from ..algebra._parallel import lasting, refuse, total
+from ..spaces._compat import mesh_of
 
 # Cells that symmetry makes equal differ by the solver's error, and should be marked alike.
 _TIE = 1e-4
@@ -28,7 +29,7 @@ def zienkiewicz_zhu(flux: ufl.core.expr.Expr) -> fem.Function:
     domains = ufl.domain.extract_domains(flux) if isinstance(flux, ufl.core.expr.Expr) else []
     if len(domains) != 1:
         raise ValueError("The flux must be a Function or a UFL expression on one mesh.")
-    mesh = Mesh(domains[0].ufl_cargo(), domains[0])
+    mesh = mesh_of(domains[0])
     space = fem.functionspace(mesh, ("Lagrange", 1, flux.ufl_shape))
     dx, test = ufl.dx(metadata={"quadrature_degree": 4}), ufl.TestFunction(space)
     recovered = _assembled(ufl.inner(flux, test) * dx, space)

@@ -16,8 +16,9 @@ from dolfinx import fem, graph
 from dolfinx import mesh as dmesh
 from numpy.typing import NDArray
 
-from ..algebra._parallel import Layout, lasting, total
+from ..algebra._parallel import Layout, anywhere, lasting, total
 from ..kernels._compile import Size, kernel, size_of, small_array
+from ..spaces import _compat
 from ..spaces._entities import global_indices, layout_of, node_coordinates, one_cell_per_node
 from ..spaces._geometry import cell_points, coordinate_basis, lagrange_basis, tabulate
 from ..spaces._lagrange import lagrange
@@ -124,7 +125,7 @@ def refine(mesh: dmesh.Mesh, cells: NDArray | None, *, ghosted: bool) -> Refinem
     fullest = total(comm, cell_map.size_local, MPI.MAX)
     partitioner = None
     if comm.size <= cell_map.size_global < comm.size * fullest / _IMBALANCE:
-        partitioner = dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, 2)
+        partitioner = dmesh.create_cell_partitioner(_balance, dmesh.GhostMode.shared_facet, 2)
     straight = mesh
     if curved := mesh.geometry.cmaps[0].degree > 1:
         straight = fem.interpolate_geometry(mesh, fem.coordinate_element(topology.cell_type, 1))
@@ -215,16 +216,17 @@ def _split_all(mesh: dmesh.Mesh, partitioner: Any) -> Refinement:
     for axis, values in enumerate(mesh.geometry.x.T[:dim]):
         x[nodes, axis] = values[mesh.geometry.dofmaps[0]] @ weights.T
     owned, layout = index_map.size_local, layout_of(mesh, mesh.topology.index_map(dim))
-    if partitioner is None:
+    if in_place := partitioner is None and _compat.TESTED:
         x[owned:] = layout_of(mesh, index_map).fetch(x[:owned], index_map.ghosts)
         fine = mesh_of_children(space, cells, x)
     else:
         cells = global_indices(index_map)[cells[: layout.owned << dim]]
         element = basix.ufl.element("Lagrange", mesh.basix_cell(), 1, shape=(dim,))
+        partitioner = partitioner or keeping_ranks(mesh)
         fine = dmesh.create_mesh(mesh.comm, cells, element, x[:owned], partitioner)
     numbers = fine.topology.original_cell_index
     corners = points[table][splits[: layout.owned]].reshape(-1, table.shape[2], dim)
-    if layout.comm.size > 1:
+    if layout.comm.size > 1 or not in_place:
         corners = Layout(layout.comm, len(corners)).fetch(corners, numbers)
     return Refinement(mesh, fine, numbers >> dim, corners)
 
@@ -234,6 +236,13 @@ def keeping_ranks(mesh: dmesh.Mesh) -> Any:
     if mesh.comm.size == 1:
         return None
     return dmesh.create_cell_partitioner(_stay, dmesh.GhostMode.shared_facet, 2)
+
+
+def _balance(comm: MPI.Intracomm, parts: int, neighbours: Any, ghosting: bool) -> Any:
+    """Partition cells evenly, unless some rank's cells have no neighbours, which fails ParMETIS."""
+    if anywhere(comm, neighbours.num_nodes and not len(neighbours.array)):
+        return _stay(comm, parts, neighbours, ghosting)
+    return graph.partitioner()(comm, parts, neighbours, ghosting)
 
 
 def _stay(comm: MPI.Intracomm, parts: int, neighbours: Any, ghosting: bool) -> Any:
@@ -246,7 +255,7 @@ def _stay(comm: MPI.Intracomm, parts: int, neighbours: Any, ghosting: bool) -> A
     destinations = np.insert(np.full(layout.owned, comm.rank, np.int32), cells + 1, ranks)
     everyone = np.arange(layout.owned + 1)
     offsets = (everyone + np.searchsorted(cells, everyone)).astype(np.int32)
-    return graph.adjacencylist(destinations, offsets)._cpp_object
+    return _compat.partition(destinations, offsets)
 
 
 def _with_geometry_of(coarse: dmesh.Mesh, straight: Refinement) -> Refinement:

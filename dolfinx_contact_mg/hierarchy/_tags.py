@@ -6,6 +6,7 @@ from dolfinx.mesh import Mesh, MeshTags, meshtags
 from numpy.typing import NDArray
 
 from ..algebra._parallel import lasting
+from ..spaces._compat import tags_belong
 from ..spaces._entities import cell_facets, marked, spread
 from ..spaces._geometry import facet_planes
 from ._refinement import Refinement
@@ -23,7 +24,7 @@ def check_tags(mesh: Mesh, tags: MeshTags | None, codimension: int, name: str) -
         return
     if tags.dim != mesh.topology.dim - codimension:
         raise ValueError(f"{name} has entities of dimension {tags.dim}. Are the tags swapped?")
-    if tags.topology is not mesh.topology._cpp_object:
+    if not tags_belong(tags, mesh):
         raise ValueError(f"{name} belongs to another mesh. Pass the tags of the mesh they go with.")
 
 

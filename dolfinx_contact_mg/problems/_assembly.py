@@ -1,6 +1,5 @@
 """The matrix and the load of a problem, assembled by DOLFINx and kept between solves."""
 
-import copy
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeGuard
@@ -10,7 +9,7 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse
 import ufl
-from dolfinx import cpp, fem, la
+from dolfinx import fem, la
 from dolfinx.fem import petsc
 from numpy.typing import NDArray
 
@@ -20,6 +19,7 @@ from ..algebra._parallel import anywhere, lasting, refuse, total
 from ..algebra._petsc import logged, require_real_scalars
 from ..cut._submesh import submeshes_in
 from ..multigrid._frames import Frames
+from ..spaces._compat import aij_matrix, bc_belongs, coefficient_values
 from ..spaces._entities import global_indices
 from ._spaces import Spaces
 from ._subdomains import with_merged_subdomains
@@ -61,9 +61,7 @@ class Assembler:
         self._held_rows: PETSc.Mat | None = None
 
     def by_space(self, bcs: Sequence[fem.DirichletBC]) -> list[list[fem.DirichletBC]]:
-        result = [
-            [bc for bc in bcs if V._cpp_object.contains(bc.function_space)] for V in self.spaces
-        ]
+        result = [[bc for bc in bcs if bc_belongs(bc, V)] for V in self.spaces]
         if sum(map(len, result)) < len(bcs):
             raise ValueError(
                 "A DirichletBC belongs to another function space than the forms. Make it on "
@@ -109,7 +107,7 @@ class Assembler:
     ) -> PETSc.Mat:
         """Return the matrix in a `basis`. Each assembly raises `version`."""
         forms = [form for row in self._a for form in row if form is not None]
-        coefficients = [f.x.array for form in forms for f in form._cpp_object.coefficients]
+        coefficients = [values for form in forms for values in coefficient_values(form)]
         inputs = [fixed, x, basis.frames.nodes, basis.frames.bases, *coefficients]
         if not self._one_mesh:  # The other meshes may have moved.
             self._kept.clear()
@@ -233,10 +231,7 @@ def _empty_matrix(pattern: Any, spaces: Spaces) -> PETSc.Mat:
         sizes = ((spaces.layout.owned, spaces.layout.size),) * 2
         return PETSc.Mat().createAIJ(sizes, spaces.width, nnz=0, comm=spaces.comm)
     with plain_storage():
-        made = cpp.la.petsc.create_matrix(spaces.comm, pattern, "aij")
-    result = copy.copy(made)  # The same matrix, with a reference of its own.
-    made.destroy()  # DOLFINx never lets go of this Python object.
-    return result
+        return aij_matrix(spaces.comm, pattern)
 
 
 def _assemble_by_blocks(form: fem.Form, pattern: Any, matrix: PETSc.Mat) -> None:
