@@ -12,16 +12,30 @@ from pathlib import Path
 from mpi4py import MPI
 from petsc4py import PETSc
 
+import numpy as np
 import ufl
-from cases import BOTTOM, Dent, levels
+from cases import BOTTOM, Dent, sides_of
+from dolfinx import mesh
 
 import dolfinx_contact_mg as cmg
+from dolfinx_contact_mg.hierarchy._refinement import _stay
 
 COMM = MPI.COMM_WORLD
 
 
+def levels():
+    """Refine a new square. It is shared out here, since DOLFINx leaks on each call of ParMETIS."""
+    square = mesh.create_unit_square(MPI.COMM_SELF, 3, 3)
+    cells = np.array_split(square.geometry.dofmaps[0], COMM.size)[COMM.rank]
+    x = np.array_split(square.geometry.x[:, :2], COMM.size)[COMM.rank]
+    partitioner = mesh.create_cell_partitioner(_stay, mesh.GhostMode.shared_facet, 2)
+    element = square.ufl_domain().ufl_coordinate_element()
+    coarse = mesh.create_mesh(COMM, cells, element, x, partitioner)
+    return cmg.MeshHierarchy.uniform(coarse, 1, facet_tags=sides_of(coarse))
+
+
 def fitted(kind, algebraic=False, **options):
-    dent = Dent(levels("triangle", 3, 1))
+    dent = Dent(levels())
     body = cmg.ElasticBody(
         dent.hierarchy.mesh if algebraic else dent.hierarchy,
         cmg.Material(1.0, 1.0),
@@ -32,7 +46,7 @@ def fitted(kind, algebraic=False, **options):
 
 
 def unfitted(kind, constraint=None, **options):
-    domain = cmg.CutDomain(levels("triangle", 3, 1), lambda x: x[1] - 0.6)
+    domain = cmg.CutDomain(levels(), lambda x: x[1] - 0.6)
     V = domain.functionspace(("Lagrange", 1, (2,)))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     a = (ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.inner(u, v)) * domain.dx
@@ -42,7 +56,7 @@ def unfitted(kind, constraint=None, **options):
 
 
 def interface():
-    inside = cmg.CutDomain(levels("triangle", 3, 1), lambda x: x[1] - 0.6)
+    inside = cmg.CutDomain(levels(), lambda x: x[1] - 0.6)
     sides = inside, inside.complement()
     W = ufl.MixedFunctionSpace(*(side.functionspace(("Lagrange", 1)) for side in sides))
     us, vs = ufl.TrialFunctions(W), ufl.TestFunctions(W)

@@ -17,6 +17,7 @@ ENVIRONMENT = {
     "PYTEST_ADDOPTS": "",
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
+    "BLIS_NUM_THREADS": "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
 }
@@ -46,15 +47,16 @@ def run_script(script, *arguments, ranks, cwd, succeeds=True):
 def run_python(*arguments, ranks=1, cwd=ROOT, timeout=900, environment=None, succeeds=True):
     """Return what the program prints."""
     command = [sys.executable, *map(str, arguments)]
+    # The environment need not be active, though it has mpiexec and may have the compiler.
+    search = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     if ranks > 1:
-        search = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
         command = [shutil.which("mpiexec", path=search), "-n", str(ranks), *command]
     # With more ranks than cores, a waiting rank of MPICH must give up its core.
     crowded = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": str(int(ranks > os.cpu_count()))}
     with subprocess.Popen(
         command,
         cwd=cwd,
-        env=os.environ | ENVIRONMENT | crowded | (environment or {}),
+        env=crowded | os.environ | ENVIRONMENT | {"PATH": search} | (environment or {}),
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
