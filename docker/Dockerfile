@@ -1,4 +1,5 @@
-FROM dolfinx/dolfinx:v0.11.0
+ARG TAG=v0.11.0
+FROM dolfinx/dolfinx:${TAG}
 
 # The image finds DOLFINx through PYTHONPATH, so that is left as it is. It has Numba, SciPy,
 # Matplotlib and gmsh.
