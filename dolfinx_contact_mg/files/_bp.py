@@ -1,8 +1,10 @@
 """Results in a .bp folder of ADIOS2."""
 
-import os
+import ctypes
 import re
 import shutil
+import weakref
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -22,9 +24,6 @@ from ._replacing import (
     scratch_folder,
 )
 
-# A series starts in this subfolder, and its open files then move up. The subfolder must remain,
-# because ADIOS2 writes a profile to the path that it opened when it closes.
-_START = ".start.bp"
 _OWN = re.compile(rf"(data|m?md)\.\d+|md\.idx|profiling\.json|{re.escape(MARK_FILE)}")
 
 
@@ -38,25 +37,22 @@ class Stream:
         self._comm, self._path, self._fields, self._t = comm, path, fields, t
         on_first_rank(comm, path, lambda: check_folder(path, fields))
         with scratch_folder(comm, path) as scratch:
-            new, made = scratch / "new.bp", [p for p in (path / _START, path) if not p.exists()]
-            start = new if t is None else path / _START
+            new = scratch / "new.bp"
+            self.close: Callable[[], object] = lambda: None
             try:
                 with plain_errors(comm, path):
                     functions = list(fields.values())
-                    self._writer = io.VTXWriter(mesh_of(fields).comm, start, functions, "BP4")
+                    self._writer = io.VTXWriter(mesh_of(fields).comm, new, functions, "BP4")
+                    self.close = weakref.finalize(self, _close, self._writer, new, comm.rank)
                     self._writer.write(t or 0.0)
                     if t is None:
                         self._writer.close()
-                self._identity = on_first_rank(comm, path, lambda: self._install(start, new))
+                self._identity = on_first_rank(comm, path, lambda: self._install(new))
             except BaseException:
-                with suppress(Exception):
-                    start.mkdir(exist_ok=True)
-                    self._writer.close()
-                if comm.rank == 0 and t is not None and made and not (path / "md.0").exists():
-                    shutil.rmtree(made[-1], ignore_errors=True)
-                elif comm.rank == 0 and path / _START in made:
-                    shutil.rmtree(path / _START, ignore_errors=True)
+                self.close()
                 raise
+            if t is None:
+                self.close()
 
     def goes_on_at(self, t: float | None) -> bool:
         """Tell whether `t` is later than the last step, and the folder is still this series."""
@@ -76,27 +72,35 @@ class Stream:
             self._writer.write(t or 0.0)
         self._t = t
 
-    def close(self) -> None:
-        with plain_errors(self._comm, self._path):
-            (self._path / _START).mkdir(parents=True, exist_ok=True)
-            self._writer.close()
-
     def _metadata(self) -> int | None:
         file = self._path / "md.0"
         return file.stat().st_ino if file.exists() else None
 
-    def _install(self, start: Path, new: Path) -> int | None:
+    def _install(self, new: Path) -> int | None:
         path = self._path
-        if start != new:
-            os.replace(start, new)
-            start.mkdir()
         (new / MARK_FILE).write_bytes(folder_mark(new, path))
 
         def own(folder: str, names: list[str]) -> list[str]:
-            return [n for n in names if Path(folder) in (path, path / _START) and _OWN.fullmatch(n)]
+            return [n for n in names if Path(folder) == path and _OWN.fullmatch(n)]
 
         if path.exists():  # Whatever else the user keeps there stays.
             shutil.copytree(path, new, True, own, duplicate, dirs_exist_ok=True)
         replace_folder(path, new)
         remove_scratch(path)
         return self._metadata()
+
+
+def _close(writer: io.VTXWriter, folder: Path, rank: int) -> None:
+    """Close a writer, whose destructor would abort the program on an error."""
+    made = [each for each in (folder, *folder.parents) if rank == 0 and not each.exists()]
+    try:
+        if made:  # The files have moved, but ADIOS2 writes a profile to where they were opened.
+            folder.mkdir(parents=True)
+        writer.close()
+    except (OSError, RuntimeError):
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(writer))  # So it is never destroyed.
+    with suppress(OSError):
+        if made:
+            (folder / "profiling.json").unlink(missing_ok=True)
+        for each in made:
+            each.rmdir()

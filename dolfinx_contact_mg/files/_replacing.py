@@ -3,6 +3,7 @@
 import ctypes
 import hashlib
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator
@@ -31,7 +32,9 @@ def plain_errors(comm: MPI.Intracomm, path: Any) -> Iterator[None]:
         try:
             yield
         except (OSError, RuntimeError) as error:  # DOLFINx and ADIOS2 raise the latter.
-            cause = getattr(error, "strerror", None) or " ".join(str(error).split())
+            # ADIOS2 colours its messages, and starts them with a date.
+            text = re.sub(r"^.*> : |\x1b\[[\d;]*m", "", " ".join(str(error).split()))
+            cause = getattr(error, "strerror", None) or text
             raise ValueError(f"Cannot write {str(path)!r}: {cause.rstrip('.')}.") from error
 
 
@@ -108,7 +111,7 @@ def replace_files(
                         os.replace(scratch / name, folder / name)
                     else:
                         (folder / name).unlink()
-                if original.exists():
+                if original.exists() and original.read_bytes() != path.read_bytes():
                     os.replace(original, path)
             shutil.rmtree(backup)
         raise

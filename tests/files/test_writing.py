@@ -9,59 +9,18 @@ import meshio
 import numpy as np
 import pytest
 import ufl
-from cases import BOTTOM, COMM, FRONT, LEFT, TIGHT, TOP, dimension, levels
+from cases import BOTTOM, COMM, TIGHT, dimension, levels
 from dolfinx import fem
 from matplotlib.image import imread
+from result_files import FIELDS, check, pieces, squeezed
 
 import dolfinx_contact_mg as cmg
 from dolfinx_contact_mg.files._pictures import _clearest_plane
-
-FIELDS = {"displacement", "stress", "von_mises", "pressure", "gap"}
 
 
 @pytest.fixture
 def folder(tmp_path):
     return COMM.bcast(tmp_path) / "new & <odd>"
-
-
-def squeezed(cell="triangle", kind=cmg.PrimalProblem, **keywords):
-    """A box with E = 2 and nu = 0, shortened by 1 %. Return its problem and its obstacle."""
-    hierarchy, dim = levels(cell, 2, 1), dimension(cell)
-    find, up = hierarchy.facet_tags.find, np.eye(dim)[-1]
-    axes = zip([*[LEFT, FRONT][: dim - 1], BOTTOM], range(dim), strict=True)
-    rollers = [(find(tag), [0 if k == axis else None for k in range(dim)]) for tag, axis in axes]
-    lid = cmg.Plane(0.99 * up, -up)
-    body = cmg.ElasticBody(
-        hierarchy,
-        cmg.Material(mu=1.0, lmbda=1e-12),
-        displacements=rollers,
-        contacts=[cmg.Contact(find(TOP), obstacle=lid)],
-    )
-    problem = kind(body, petsc_options=TIGHT, **keywords)
-    problem.solve()
-    return problem, lid
-
-
-def pieces(path, step=0):
-    """Return the meshes of one step of a .pvd file. meshio refuses the version number alone."""
-    listed = path.parent / list(ElementTree.parse(path).iter("DataSet"))[step].get("file")
-    result, scratch = [], path.parent / f"rank{COMM.rank}.vtu"
-    for piece in ElementTree.parse(listed).iter("Piece"):
-        text = (path.parent / piece.get("Source")).read_text()
-        scratch.write_text(text.replace('version="2.2"', 'version="1.0"'))
-        result.append(meshio.read(scratch))
-    return result
-
-
-def check(x, data, dim, strain=0.01):
-    height, stress = x[:, dim - 1], np.zeros((3, 3))
-    stress[dim - 1, dim - 1] = -2 * strain
-    assert set(data) >= FIELDS
-    exact = np.outer(-strain * height, np.eye(3)[dim - 1])
-    assert np.abs(data["displacement"] - exact).max() < 1e-8
-    assert np.abs(data["stress"].reshape(-1, 3, 3) - stress).max() < 1e-7
-    assert np.abs(data["von_mises"] - 2 * strain).max() < 1e-7
-    assert np.abs(data["pressure"].ravel() - 2 * strain * (height > 0.999)).max() < 1e-7
 
 
 @pytest.mark.parallel(degree=2)
@@ -144,6 +103,7 @@ def test_two_cut_bodies_end_at_their_surface(folder):
     corners, y = read.points[read.cells[0].data], read.points[:, 1]
     assert np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() == pytest.approx(2)
     assert read.point_data["displacement"][:, 1] == pytest.approx(-0.01 * y, abs=1e-8)
+    assert np.array_equal(read.cell_data["part"][0].ravel(), 1 + (corners[..., 1].mean(1) < 0.55))
     assert read.point_data["pressure"][np.isclose(y, 0.55)] == pytest.approx(0.01)
 
 
