@@ -95,27 +95,27 @@ def changes(cells: Cells, before: list[Block], after: Block) -> list[str]:
     sentences = []
     if cells.collapsed:
         sentences.append(
-            f"{_counted(cells.collapsed, 'cell')} with repeated nodes had a simpler shape than the "
+            f"{counted(cells.collapsed, 'cell')} with repeated nodes had a simpler shape than the "
             "file says, and got that shape."
         )
     if any(block.shape != after.shape for block in before):
-        *others, last = [_counted(len(block.nodes), block.shape) for block in before]
+        *others, last = [counted(len(block.nodes), block.shape) for block in before]
         found = f"{', '.join(others)} and {last}" if others else last
         sentences.append(
             f"Its cells are split so that the mesh has one supported type: {found} became "
-            f"{_counted(len(after.nodes), after.shape)}. Names and tags are kept."
+            f"{counted(len(after.nodes), after.shape)}. Names and tags are kept."
         )
         if after.shape == "tetrahedron":
             sentences.append("Tetrahedra of degree 1 are stiff in bending: prefer degree=2.")
     if count := sum(len(b.nodes) for b in cells.blocks if degree_of(b) < degree_of(after)):
         sentences.append(
-            f"A mesh has one order, so {_counted(count, 'cell')} of first order got the middle "
+            f"A mesh has one order, so {counted(count, 'cell')} of first order got the middle "
             "nodes of second order."
         )
     return [" ".join(sentences)] if sentences else []
 
 
-def _counted(count: int, noun: str) -> str:
+def counted(count: int, noun: str) -> str:
     if count == 1:
         return f"1 {noun.replace('prism', 'wedge')}"
     return f"{count} {_PLURALS.get(noun, noun + 's')}"

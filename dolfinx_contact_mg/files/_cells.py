@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..algebra._parallel import ranges
-from ._cell_types import Cells, changes
+from ._cell_types import Cells, changes, counted
 from ._facets import Facets, SplitFacets, listed_keys
 from ._listing import BadFile, Block, Group, Listing, damaged
 from ._middle_nodes import completed
@@ -83,8 +83,8 @@ def part_of(listing: Listing, cells: Cells, shape: str, degree: int) -> Part:
             part.facet_groups.append(Group(name, None, found))
     if dim == 3 and (count := _count_beams(listing, cells, keys)):
         part.warnings.append(
-            f"{count} line elements are no edges of the cells, and are left out. Beams and springs "
-            "are not supported."
+            f"It has {counted(count, 'line element')} beside the cells. Beams and springs are not "
+            "supported, and are left out."
         )
     return part
 
@@ -94,8 +94,7 @@ def _add_facet_groups(
 ) -> None:
     """Add the groups of the `listed` facets, and warn of those facets that no cell has."""
     stray, grouped = keys != 0, np.zeros(len(keys), bool)
-    first, end = (np.searchsorted(finder.keys, keys[stray], side) for side in ("left", "right"))
-    stray[stray] = first == end
+    stray[stray] = finder.lacks(keys[stray])
     kind = "Shells" if listing.dim == 3 else "Beams and springs"
     for group in listing.groups:
         if not len(members := group.members[listed[group.members]]):
@@ -112,9 +111,9 @@ def _add_facet_groups(
         elif not len(found):
             part.warnings.append(f"The surface {label} is lost, as its facets have no area.")
     if missing := (stray & ~grouped).sum():
+        extra = counted(missing, "surface element" if listing.dim == 3 else "line element")
         part.warnings.append(
-            f"{missing} {'surface' if listing.dim == 3 else 'line'} elements belong to no cell, "
-            f"and are left out. {kind} are not supported."
+            f"It has {extra} beside the cells. {kind} are not supported, and are left out."
         )
 
 
@@ -142,7 +141,7 @@ def _regions(groups: list[Group], count: int) -> NDArray:
 
 
 def _by_shape(blocks: list[Block], keys: NDArray) -> tuple[list[Block], NDArray]:
-    """Join the neighbouring blocks of each shape. Return also the new place of each cell."""
+    """Join the blocks of each shape, which are adjacent. Return also the new place of each cell."""
     result: list[Block] = []
     places = []
     for shape in dict.fromkeys(block.shape for block in blocks):

@@ -32,21 +32,28 @@ class Facets:
         facet, cell = np.nonzero(np.stack([corner_near[facet].all(axis=0) for facet in table]))
         order = np.argsort(own[facet, cell])
         facet, cell = facet[order], cell[order]
-        self.keys, self._numbers = own[facet, cell], cell * len(table) + facet
+        self._keys, self._numbers = own[facet, cell], cell * len(table) + facet
         own = own.ravel()
         own.sort()
         _check_overlap(own)
         outer = np.ones(len(cell), bool)
-        shared = np.flatnonzero(np.diff(self.keys) == 0)
+        shared = np.flatnonzero(np.diff(self._keys) == 0)
         outer[shared] = outer[shared + 1] = False
         self._outer, self._points = self._numbers[outer], len(near)
         self._vertices = cells[cell[outer, None], table[facet[outer]]]
 
     def with_keys(self, keys: NDArray) -> NDArray:
         """Return the facets, from both sides of inner ones."""
-        first, end = (np.searchsorted(self.keys, keys, side) for side in ("left", "right"))
+        first, end = self._runs(keys)
         found = end > first
         return self._numbers[np.concatenate([first[found], end[found] - 1])]
+
+    def lacks(self, keys: NDArray) -> NDArray:
+        """Tell which keys are those of no facet."""
+        return np.equal(*self._runs(keys))
+
+    def _runs(self, keys: NDArray) -> tuple[NDArray, NDArray]:
+        return self._keys.searchsorted(keys, "left"), self._keys.searchsorted(keys, "right")
 
     def within(self, nodes: NDArray) -> NDArray:
         """Return the boundary facets that have all their vertices among `nodes`."""
@@ -81,13 +88,13 @@ class SplitFacets(Facets):
         vertices, numbers = np.concatenate(rows), np.flatnonzero(origins >= 0)
         found = sums(np.pad(keys, (0, 1)), vertices)[origins[numbers]]
         order = np.argsort(found)
-        self.keys, self._numbers = found[order], numbers[order]
+        self._keys, self._numbers = found[order], numbers[order]
         self._outer = numbers[self._opposite[numbers] == numbers]
         vertices = vertices[origins[self._outer]]
         self._vertices = np.where(vertices == len(keys), vertices[:, :1], vertices)
 
     def with_keys(self, keys: NDArray) -> NDArray:
-        first, end = (np.searchsorted(self.keys, keys, side) for side in ("left", "right"))
+        first, end = self._runs(keys)
         found = self._numbers[ranges(first, end - first)]
         found = np.unique(np.minimum(found, self._opposite[found]))
         # Each facet counts twice, as in `Facets`, since the sizes of groups decide the tags.

@@ -15,7 +15,8 @@ def completed(x: NDArray, blocks: list[Block], keys: NDArray) -> tuple[NDArray, 
     for size in (2, 4, 8):
         tables = [node_entities(block.shape, 2) for block in blocks]
         chosen = [[entity for entity in table if len(entity) == size] for table in tables]
-        having, lacking = [], []
+        having: list[int] = []
+        lacking: list[int] = []
         for k, block in enumerate(blocks):
             if chosen[k]:
                 has = tables[k].index(chosen[k][0]) < block.nodes.shape[1]

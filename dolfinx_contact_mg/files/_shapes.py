@@ -1,5 +1,6 @@
 """Reference cells, and keys that tell the edges, faces and cells of a mesh apart."""
 
+from collections.abc import Sequence
 from functools import cache
 
 import basix
@@ -66,7 +67,7 @@ def sums(keys: NDArray, rows: NDArray) -> NDArray:
     return np.einsum("cv->c", keys[rows])
 
 
-def entity_keys(keys: NDArray, cells: NDArray, chosen: list[Entity]) -> NDArray:
+def entity_keys(keys: NDArray, cells: NDArray, chosen: Sequence[Entity]) -> NDArray:
     """Return the keys of some entities of each cell, by (cell, entity)."""
     return np.stack([sums(keys, cells[:, entity]) for entity in chosen], axis=1)
 
