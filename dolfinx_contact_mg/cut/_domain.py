@@ -64,7 +64,7 @@ class CutDomain:
             name: The name of the result, by default that of the Function.
         """
         field[(0,) * len(field.ufl_shape)] * self.dx  # Refuses a field of the other side.
-        return self._clipped.sample(field, name or getattr(field, "name", "field"))
+        return self._clipped.sample(field, name or str(getattr(field, "name", "field")))
 
     @property
     def mesh(self) -> Mesh:

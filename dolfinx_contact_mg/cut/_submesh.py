@@ -28,7 +28,7 @@ class Submesh(Mesh):
     def __init__(self, hierarchy: MeshHierarchy, mask: NDArray, cut: NDArray) -> None:
         dim, cells = hierarchy.mesh.topology.dim, np.flatnonzero(mask).astype(np.int32)
         part, self.entity_map = create_submesh(hierarchy.mesh, dim, cells)[:2]
-        vars(self).update(vars(part))  # The constructor of `Mesh` takes only a C++ mesh.
+        self.__dict__.update(vars(part))  # The constructor of `Mesh` takes only a C++ mesh.
         self.ufl_domain()._origin = self.entity_map, mask
         self.hierarchy, self.owned = hierarchy, self.topology.index_map(dim).size_local
         everything = np.arange(len(cells), dtype=np.int32)

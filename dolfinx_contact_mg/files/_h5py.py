@@ -75,9 +75,3 @@ def _bind() -> None:
 
 if hasattr(os, "RTLD_DEEPBIND") and _wheel_extensions():
     sys.meta_path.insert(0, _Binder)
-
-
-def __getattr__(name: str) -> ModuleType:
-    if name == "h5py":
-        return import_h5py()
-    raise AttributeError(name)
