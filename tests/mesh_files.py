@@ -6,10 +6,13 @@ from mpi4py import MPI
 
 import meshio
 import numpy as np
+import ufl
+from dolfinx import fem, mesh
 
-from dolfinx_contact_mg.files._h5py import h5py  # noqa: F401  meshio's own import may fail.
+from dolfinx_contact_mg.files._h5py import import_h5py
 
 COMM = MPI.COMM_WORLD
+h5py = import_h5py()
 
 
 def on_first(task, *arguments, **keywords):
@@ -17,6 +20,19 @@ def on_first(task, *arguments, **keywords):
     if COMM.rank == 0:
         task(*arguments, **keywords)
     COMM.barrier()
+
+
+def middles(model, name, cells=False):
+    """Return the sorted midpoints of a group's facets or cells, from all ranks."""
+    top = model.mesh.topology.dim
+    dim, entities = (top, model._cells(name)) if cells else (top - 1, model.facets(name))
+    model.mesh.topology.create_connectivity(dim, top)
+    x = mesh.compute_midpoints(model.mesh, dim, entities)[:, :top].round(9)
+    return sorted(set(map(tuple, np.concatenate(COMM.allgather(x)).tolist())))
+
+
+def volume(model):
+    return COMM.allreduce(fem.assemble_scalar(fem.form(1 * ufl.dx(model.mesh))))
 
 
 def block():

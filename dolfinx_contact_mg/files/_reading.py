@@ -12,16 +12,13 @@ import numpy as np
 
 from ..algebra._parallel import lasting, shared_errors
 from ..hierarchy._hierarchy import MeshHierarchy, check_refinements
-from ._abaqus import read_abaqus
 from ._cell_types import cells_of, common_type
 from ._cells import Part, part_of
+from ._detection import reader_of
 from ._distribution import distribute
-from ._gmsh import read_gmsh
 from ._joining import joined
 from ._listing import BadFile, Block, Group, Listing, damaged
-from ._xdmf import read_xdmf
 
-_READERS = {".msh": read_gmsh, ".xdmf": read_xdmf, ".xmf": read_xdmf, ".inp": read_abaqus}
 # Points of two files are the same if they are nearer than this share of the mesh's width.
 _SAME = 1e-7
 
@@ -35,9 +32,10 @@ def read_mesh(
     """Read a mesh with its tags and their names, and refine it. Collective.
 
     Args:
-        path: A gmsh ``.msh``, an ``.xdmf``, or an Abaqus or CalculiX ``.inp`` file. A list gives
-            one mesh of unconnected parts, whose cells also carry each file's stem as a name. A
-            file in the list that holds only facets tags those of the mesh before it.
+        path: A gmsh ``.msh``, an ``.xdmf``, or an Abaqus or CalculiX ``.inp`` file. Its content
+            decides its format. A list gives one mesh of unconnected parts, whose cells also carry
+            each file's stem as a name. A file in the list that holds only facets tags those of
+            the mesh before it.
         refinements: How often to halve the cells. Cells of second order keep their curved shape.
         comm: The ranks that share the mesh. Only the first opens the files.
     """
@@ -106,14 +104,7 @@ def _read(paths: list[Path], several: bool) -> Part:
 def _listing(path: Path) -> Listing:
     if not path.is_file():
         raise BadFile(f"There is no such file. Check the path; the working folder is {Path.cwd()}.")
-    if path.suffix.lower() not in _READERS:
-        raise BadFile(
-            f"The suffix {path.suffix!r} is not that of a known format. Convert the mesh to .msh, "
-            ".xdmf or .inp, with gmsh or meshio."
-        )
-    if not path.stat().st_size:
-        raise damaged("It is empty")
-    return _READERS[path.suffix.lower()](path)
+    return reader_of(path)(path)
 
 
 def _add_facets(mesh: Listing, facets: Listing) -> None:
@@ -135,4 +126,5 @@ def _add_facets(mesh: Listing, facets: Listing) -> None:
                 "are not their facets. List parts of one dimension, each before its facets."
             )
     mesh.blocks += blocks
+    mesh.warnings += facets.warnings
     mesh.groups += [Group(g.name, g.number, first + g.members) for g in facets.groups]

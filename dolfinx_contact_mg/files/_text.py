@@ -1,14 +1,29 @@
 """Text and numbers from files as people save them, and the files that those refer to."""
 
 import codecs
+import gzip
 import re
 import warnings
+import zlib
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ._listing import BadFile, damaged
+
+GZIP = b"\x1f\x8b"
+
+
+def text_of(path: Path, size: int = -1) -> bytes:
+    """Return the `plain` text of a file, or of its first bytes. gzip's files are unpacked."""
+    with path.open("rb") as file:
+        packed = file.read(2) == GZIP
+    try:
+        with gzip.open(path) if packed else path.open("rb") as file:
+            return plain(file.read(size))
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise damaged(f"gzip cannot unpack {path.name} ({error})") from None
 
 
 def plain(data: bytes) -> bytes:
@@ -76,10 +91,37 @@ def whole(values: NDArray, where: str) -> NDArray:
     return values.astype(np.int64, copy=False)
 
 
-def beside(path: Path, name: str) -> Path:
-    """Return a file that `path` refers to. A mesh from a stranger must not reach other folders."""
+def chain(following: NDArray) -> NDArray:
+    """Return 0, following[0], following[following[0]] and so on, while these are indices.
+
+    It finds the records in a stream of unequal ones. Each entry must exceed its own index.
+    """
+    end = len(following)
+    result, jumps = np.zeros(1, np.int64), np.append(np.minimum(following, end), end)
+    while result[-1] < end:
+        result, jumps = np.concatenate([result, jumps[result]]), jumps[jumps]
+    return result[result < end]
+
+
+def _existing(folder: Path, name: str) -> Path:
+    """Return a path, in another letter case if only that exists, as Windows would find it."""
+    for step in Path(name.replace("\\", "/")).parts:
+        if folder.is_dir() and not (folder / step).exists():
+            alike = [item.name for item in folder.iterdir() if item.name.lower() == step.lower()]
+            step = alike[0] if len(alike) == 1 else step
+        folder /= step
+    return folder.resolve()
+
+
+def beside(path: Path, name: str, included: Path | None = None) -> Path:
+    """Return a file that `path` refers to. A mesh from a stranger must not reach other folders.
+
+    If the reference stands in an `included` file, it may also start from that file's folder.
+    """
     folder = path.parent.resolve()
-    result = (folder / name.replace("\\", "/")).resolve()
+    result = _existing(folder, name)
+    if included and not (result.is_file() and result.is_relative_to(folder)):
+        result = _existing(included.parent, name)
     if not result.is_relative_to(folder):
         raise BadFile(
             f"It refers to {name!r}, which is outside its folder. Copy that file beside it, and "

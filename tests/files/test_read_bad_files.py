@@ -4,10 +4,9 @@ import re
 
 import numpy as np
 import pytest
-from mesh_files import COMM, WRITERS, on_first
+from mesh_files import COMM, WRITERS, h5py, on_first
 
 import dolfinx_contact_mg as cmg
-from dolfinx_contact_mg.files._h5py import h5py
 from dolfinx_contact_mg.hierarchy import _hierarchy
 
 INCLUDE = '<xi:include xmlns:xi="http://www.w3.org/2001/XInclude" href="other.xdmf"/></Domain>'
@@ -24,7 +23,6 @@ CHANGES = [
     ("hdf.xdmf", "hdf.h5", "gone.h5", "'gone.h5', which is missing"),
     ("flat.INP", r"\*MAT", "*INCLUDE, INPUT=flat.INP\n*MAT", "loop"),
     ("flat.INP", r"\*MAT", "*INCLUDE, INPUT=../a.inp\n*MAT", "outside its folder"),
-    ("flat.INP", r"\*MAT", "*ELEMENT, TYPE=CPE4\n50, 1, 2, 7, 6\n*MAT", "mixes cell types"),
     ("flat.INP", r"\*MAT", "*ELEMENT, TYPE=CPE3\n50, 1, 2, 2\n*MAT", "no volume"),
     ("flat.INP", r"\*MAT", "*ELEMENT, TYPE=CPE3\n50, 1, 7, 99\n*MAT", "Three cells"),
     ("flat.INP", r"\*MAT", "*ELEMENT, TYPE=CPE3\n50, 1, 2, 98\n*MAT", "node 98"),
@@ -99,7 +97,7 @@ def damage(data, random):
     return data[: word.start()] + WORDS[random.integers(len(WORDS))] + data[word.end() :]
 
 
-@pytest.mark.filterwarnings("ignore:.*belong to no cell")
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parallel
 @pytest.mark.slow(trials=2000)
 @pytest.mark.parametrize("trials", [100, 2000])

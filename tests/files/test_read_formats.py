@@ -3,15 +3,12 @@
 import codecs
 from functools import cache
 
-from mpi4py import MPI
-
 import basix.ufl
 import meshio
 import numpy as np
 import pytest
-import ufl
 from dolfinx import fem, io, mesh
-from mesh_files import COMM, WRITERS, block, on_first, rows, xdmf_pair
+from mesh_files import COMM, WRITERS, block, on_first, rows, volume, xdmf_pair
 
 import dolfinx_contact_mg as cmg
 
@@ -196,8 +193,8 @@ def test_refining_follows_curved_cells(cell, suffix, folder):
     x = model.mesh.geometry.x
     straight = 8 * np.c_[x[:, 0], x[:, 1] - x[:, 0] ** 2 / 4, x[:, 2]]
     assert np.allclose(straight, straight.round(), rtol=0, atol=1e-12)
-    volume = COMM.allreduce(fem.assemble_scalar(fem.form(1 * ufl.dx(model.mesh))), MPI.SUM)
-    assert volume == pytest.approx({"triangle6": 1 / 2, "tetra10": 1 / 6}.get(cell, 1), rel=1e-10)
+    exact = {"triangle6": 1 / 2, "tetra10": 1 / 6}.get(cell, 1)
+    assert volume(model) == pytest.approx(exact, rel=1e-10)
     if suffix == ".inp":
         assert np.array_equal(model.facets("a"), model.facets("b"))
 
