@@ -44,7 +44,8 @@ def test_fifteen_lines_lead_from_the_mesh_to_paraview(ranks, tmp_path):
     hertz = np.pi * (0.75 * force * 10 * (1 - 0.4**2) / 3e3) ** (2 / 3)
     assert area == pytest.approx(hertz, rel=0.1)
     fields = meshio.read(tmp_path / "lever.xdmf").point_data
-    assert set(fields) == {"displacement", "stress", "von_mises", "pressure", "gap"}
+    stresses = {"stress", "von_mises", "principal_stresses"}
+    assert set(fields) == {"displacement", "strain", "pressure", "gap", *stresses}
     assert fields["pressure"].max() == pytest.approx(1.5 * force / hertz, rel=0.05)
     assert (tmp_path / "lever.png").stat().st_size > 5000
 

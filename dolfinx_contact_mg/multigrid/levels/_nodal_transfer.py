@@ -65,7 +65,7 @@ class NodalTransfer:
         """Append the rows of the ghosts. `dense` has global columns, `weights` only owned ones."""
         height, width = dense.values.shape[1:]
         shared = _entries(weights, fine.shared)
-        first, last = (np.searchsorted(dense.rows, fine.shared, side) for side in ("left", "right"))
+        first, last = np.searchsorted(dense.rows, [fine.shared, fine.shared + 1])
         positions = ranges(first, last - first)
         which = np.concatenate([shared.rows, np.repeat(np.arange(len(first)), last - first)])
         rows, columns, values = send(
