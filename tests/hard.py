@@ -11,6 +11,9 @@ from rough import law_defect
 
 import dolfinx_contact_mg as cmg
 
+# No check allows more for rounding, however ill-conditioned the model is.
+MOST_ROUNDING = 1e-2
+
 
 @dataclass
 class Model:
@@ -119,18 +122,19 @@ class Model:
         found = max(map(reference.distance, computed, exact))
         if found > 1e-5:
             rounding = max(max(map(reference.distance, errors(f), exact)) for f in (0.7, 1.3))
-            assert found < 10 * rounding, (found, rounding)
+            assert found < min(10 * rounding, MOST_ROUNDING), (found, rounding)
         return found
 
     def force_rounding(self, problem):
         """Return the share of the force that the rounding of a stiff part's forces may be."""
         A, u = reference.matrix_of(self.a), reference.values(problem.u)
-        return 1e-14 * (abs(A) @ np.abs(u)).max() / np.linalg.norm(problem.force) * len(u) ** 0.5
+        share = 1e-14 * (abs(A) @ np.abs(u)).max() / np.linalg.norm(problem.force) * len(u) ** 0.5
+        return min(share, MOST_ROUNDING)
 
     def check_balance(self, problem):
         """Check a body that balances on one node. It may tilt, so SciPy's system is singular."""
         assert self.support == "loaded"
-        rounding = min(self.force_rounding(problem), 1e-2)
+        rounding = self.force_rounding(problem)
         weight = -reference.vector_of(self.L).reshape(-1, self.dim).sum(axis=0)
         assert reference.distance(problem.force, weight) < 1e-5 + rounding
         assert law_defect(self, problem, self.tags.find(BOTTOM), 0.0) < 1e-5 + rounding

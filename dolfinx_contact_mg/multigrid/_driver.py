@@ -47,15 +47,19 @@ class Driver:
         remedies.begin(minimises=self.recipe.minimises, warm=warm, rough=HeldFriction.suits(model))
         method, progress = self._method(model, stopping), Progress(model, error)
         cycles, residuals, energies, target = 0, [], [value], 0.0
+        last_checked = np.inf
         while True:
-            verdict = stopping.verdict(model, norm, progress.error)
+            error = progress.error(norm)
+            verdict = stopping.verdict(model, norm, error)
             # The model's residual is updated, not computed, so only the energy's own may stop.
             if checked := verdict or norm <= target or stopping.exhausted:
                 if (residual := _damped(energy, model, origin)) is None:
                     stopping.fail()
                     return
-                norm = model.norm(residual)
-                verdict = stopping.verdict(model, norm, progress.error)
+                norm = model.norm(_without_isolated_rounding(model, residual))
+                # A residual that a second look finds no smaller is as small as rounding allows.
+                error = progress.error(norm) if norm < last_checked / 2 else error
+                verdict, last_checked = stopping.verdict(model, norm, error), norm
                 if not verdict and not stopping.exhausted and norm > 0:
                     target = _NEWTON_REDUCTION * norm * min(1.0, norm / (reference or norm))
                     target *= norm > model.rounding_floor()
@@ -64,7 +68,7 @@ class Driver:
                     progress.follow(model)
             residuals.append(norm / reference if reference else 0.0)
             last = stopping.record(norm, verdict)
-            counts = progress.error if norm else 0.0, factorisations, remedies.learnt[:]
+            counts = error if norm else 0.0, factorisations, remedies.learnt[:]
             self.report = Report(stopping.converged, cycles, residuals, energies, *counts)
             if last:
                 break
@@ -78,7 +82,7 @@ class Driver:
                 energies.append(energies[-1] - chosen.step())
                 cycles += chosen.cycles - before
             norm = model.norm()
-            progress.update()
+            progress.update(norm, solved=chosen.rate is not None)
             factorisations += (new := model.level.count_factorisations())
             remedies.watch(model.level, progress, chosen.rate, norm, factored=new > 0)
             if chosen is not method:  # Its memory of the last steps is void.
@@ -130,6 +134,14 @@ def _damped(energy: Energy, model: Model, origin: NDArray) -> NDArray | None:
         length = (low + high) / 2
         model.x[:] = origin + length * step
         residual = energy.residual()
+    return residual
+
+
+def _without_isolated_rounding(model: Model, residual: NDArray) -> NDArray:
+    """Clear the rounding errors of the isolated dofs, which the model's floor does not count."""
+    dofs = model.isolated
+    rounding = 8 * np.finfo(float).eps * np.abs(model.level.diagonal[dofs] * model.x[dofs])
+    residual[dofs[np.abs(residual[dofs]) <= rounding]] = 0.0
     return residual
 
 

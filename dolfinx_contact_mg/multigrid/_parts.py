@@ -70,7 +70,10 @@ class Term(Protocol):
         """Make `x` feasible."""
 
     def relax(self, level: "Level", point: Pair, sweeps: int, *, reverse: bool = False) -> None:
-        """Lower the energy by local solves, which also find where the term is active."""
+        """Lower the energy by local solves, which also find where the term is active.
+
+        With no `sweeps`, what was active stays so, and what has just touched joins it.
+        """
 
     def rates(self, motions: NDArray) -> NDArray:
         """Return how fast each motion changes the values that the term bounds."""
@@ -110,7 +113,10 @@ class Term(Protocol):
         """For steps at `dofs`, return this rank's slopes, curvatures and kinks crossed."""
 
     def reactions(self, x: NDArray, residual: NDArray) -> NDArray:
-        """Return the forces that the term carries at `dofs`, as of the last measured residual."""
+        """Return the forces that the term carries at `dofs`, as of the last measured residual.
+
+        Each kind of force, such as the normal force and the shear, has a row.
+        """
 
     def inequalities(self, model: "Model") -> tuple[Csr, NDArray]:
         """Return this rank's rows B and limits g of the inequalities B x <= g."""

@@ -15,6 +15,10 @@ _ERROR_PER_RTOL = 100
 # Steps below this share of the solution are rounding errors, and have no rate.
 _NOISE = 1e-12
 _SLOWEST = 0.9999
+# No linear solve is trusted to leave less than this share of the error.
+_FASTEST_SOLVE = 1e-2
+# A shear may vanish, so its error is measured against at least this share of the largest force.
+_LEAST_SHARE = 0.01
 
 
 class Progress:
@@ -22,39 +26,67 @@ class Progress:
 
     A step's size is the larger of two shares: its largest entry over the solution's, and the
     change of the term's forces over these forces. `moved` counts the dofs that came or went.
+
+    Steps need not shrink steadily, least of all under Coulomb's law, which has no energy. So there
+    is a second estimate: the residual, times the most that a unit of it has lately changed the
+    solution or any one force.
     """
 
     def __init__(self, model: Model, error: float = np.inf) -> None:
         self._sizes: list[float] = []
-        self.error, self.rate, self.moved = error, 0.0, 0
+        self._sensitivities: list[float] = []
+        self._error, self.rate, self.moved, self._norm = error, 0.0, 0, np.inf
         self.follow(model)
 
     def follow(self, model: Model) -> None:
         self._model, self._x = model, model.x.copy()
         self._forces = model.term.reactions(*model.point)
 
-    def update(self) -> None:
-        """Note a step. The term must have measured the new residual."""
-        model, x, dofs = self._model, self._model.x, self._model.term.dofs
-        self._x -= x
-        extremes = [max(v.max(initial=0), -v.min(initial=0)) for v in (self._x, x)]
-        step, size = total(model.comm, extremes, MPI.MAX)
-        forces = model.term.reactions(*model.point)
-        loaded = (forces != 0) | (self._forces != 0)
-        rounding = 8 * np.finfo(float).eps * model.level.magnitudes[dofs] * x[dofs] * loaded
-        parts = forces - self._forces, forces, rounding, (forces == 0) != (self._forces == 0)
-        change, force, noise, moved = total(model.comm, [np.abs(part).sum() for part in parts])
-        self._x[:], self._forces, self.moved = x, forces, int(moved)
-        share = max(step / (size or 1.0), (change - noise) / (max(force, change) or 1.0))
-        self._sizes = sizes = [*self._sizes[-3:], max(float(share), _NOISE)]
+    def error(self, norm: float) -> float:
+        """Return the estimate for the present iterate, whose residual has this `norm`."""
+        by_residual = max(self._sensitivities, default=0.0) * norm
+        if by_residual > self._error and norm > self._model.rounding_floor():
+            return by_residual
+        return self._error
+
+    def update(self, norm: float, *, solved: bool) -> None:
+        """Note a step, after which the term has measured a residual of this `norm`.
+
+        A step that has `solved` its linear problem owes nothing to the rate of the older ones.
+        """
+        share, peak = self._measure_step()
+        self._sizes = sizes = [*self._sizes[-3:], max(share, _NOISE)]
         ratios = [(sizes[-1] / old) ** (1 / age) for age, old in enumerate(sizes[-2::-1], 1)]
-        self.rate = min(max(ratios[:2], default=_SLOWEST), _SLOWEST)
-        expected = max(sizes[-1], self.rate * sizes[-2] if ratios else 0.0)
-        self.error = _NOISE if share <= _NOISE else expected * self.rate / (1 - self.rate)
+        self.rate = rate = min(max(ratios[:2], default=_SLOWEST), _SLOWEST)
+        expected = max(sizes[-1], rate * sizes[-2] if ratios else 0.0)
+        if solved and ratios and not self.moved:
+            rate, expected = min(max(ratios[0], _FASTEST_SOLVE), rate), sizes[-1]
+        self._error = _NOISE if share <= _NOISE else expected * rate / (1 - rate)
+        self._sensitivities = [*self._sensitivities[-2:], peak / (self._norm or np.inf)]
+        self._norm = norm
 
     def forget(self) -> None:
         """Drop the older steps, since the method has changed."""
         self._sizes = self._sizes[-1:]
+
+    def _measure_step(self) -> tuple[float, float]:
+        """Return the step's size, and the same with each kind of force in the maximum norm."""
+        model, x, dofs = self._model, self._model.x, self._model.term.dofs
+        self._x -= x
+        forces, old = model.term.reactions(*model.point), self._forces
+        net, old_net, loaded = forces.sum(axis=0), old.sum(axis=0), (forces != 0) | (old != 0)
+        rounding = 8 * np.finfo(float).eps * np.abs(model.level.magnitudes[dofs] * x[dofs]) * loaded
+        parts = net - old_net, net, rounding.max(axis=0), (net == 0) != (old_net == 0)
+        change, force, noise, moved = total(model.comm, [np.abs(part).sum() for part in parts])
+        extremes = [max(v.max(initial=0), -v.min(initial=0)) for v in (self._x, x)]
+        by_kind = np.abs(forces - old) - rounding, np.abs(forces)
+        peaks = np.column_stack([extremes, [part.max(axis=1, initial=0) for part in by_kind]])
+        changes, sizes = total(model.comm, peaks, MPI.MAX)
+        sizes[1:] = np.maximum(sizes[1:], _LEAST_SHARE * sizes[1:].max())
+        shares = changes / np.maximum(np.maximum(sizes, changes), np.finfo(float).tiny)
+        self._x[:], self._forces, self.moved = x, forces, int(moved)
+        share = max(shares[0], (change - noise) / (max(force, change) or 1.0))
+        return float(share), float(shares.max())
 
 
 class Stopping:

@@ -5,7 +5,7 @@ import pytest
 import reference
 import ufl
 from assemblies import Assembly, grid, on, solved
-from cases import CELLS, COMM, dimension, dirichlet, known_miss, rotation, warp
+from cases import CELLS, COMM, dimension, dirichlet, rotation, warp
 from dolfinx import fem
 
 import dolfinx_contact_mg as cmg
@@ -120,7 +120,7 @@ def test_five_loose_blocks_carry_their_weight(friction, algebraic):
 @parallel
 @pytest.mark.parametrize("ratio", [1e-3, 1.0, 1e3])
 @pytest.mark.parametrize("friction", [0.0, 0.3])
-def test_two_sheared_blocks(friction, ratio, request):
+def test_two_sheared_blocks(friction, ratio):
     parts = [grid("quadrilateral", 4, lambda x: x), grid("quadrilateral", 3, lambda x: x - [0, 1])]
     assembly = Assembly("quadrilateral", parts, 5)
     upper, lower = (assembly.side(k, lambda x: abs(x[1]) < 1e-9) for k in (0, 1))
@@ -133,8 +133,6 @@ def test_two_sheared_blocks(friction, ratio, request):
         cmg.ElasticBody(assembly.hierarchy, material, displacements=moves, contacts=[contact])
     )
     assert problem.report.cycles <= (20 if friction else 15)
-    if (friction, ratio, COMM.size) == (0.3, 1e-3, 2):
-        request.applymarker(known_miss("The stiff block's reaction is off by 5e-6."))
     assert problem.force == pytest.approx(-problem.reaction("ymax"), abs=1e-6 * problem.force[1])
     if friction and ratio == 1:  # These are GetFEM's forces.
         assert problem.force == pytest.approx([-3.739e-4, 7.140e-3], rel=1e-3)

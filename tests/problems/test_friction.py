@@ -233,6 +233,17 @@ def test_rubber_on_which_renewed_bounds_cycle(seed):
     assert "held friction" in report.remedies and len(report.residuals) <= 80
 
 
+@parallel(seed=8)
+@pytest.mark.parametrize("seed", [3, 8, 38, pytest.param(70, marks=slow)])
+def test_the_shear_is_as_exact_as_the_report_says(seed):
+    """In these models the shear is small, or the steps do not shrink steadily."""
+    model, friction = random_model(seed), np.random.default_rng(seed).uniform(0, 1)
+    usual, tight = (solved(model.problem(friction=friction, snes_rtol=r)) for r in (1e-8, 1e-13))
+    for name in ("u", "pressure", "shear"):
+        found, exact = (reference.values(getattr(problem, name)) for problem in (usual, tight))
+        assert np.abs(found - exact).max() < 1e-5 * np.abs(exact).max(), name
+
+
 @parallel
 def test_held_bounds_that_are_too_low_do_not_let_a_block_slide(monkeypatch):
     """The block starts in the air, so the first bounds are zero."""

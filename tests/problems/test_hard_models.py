@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import reference
 import ufl
-from cases import COMM, known_miss, levels
+from cases import known_miss, levels
 from dolfinx import fem
 from hard import Model, random_model
 
@@ -38,14 +38,12 @@ WITH_FACTORS = {
 @pytest.mark.three_ranks(name="graded", rows=False)
 @pytest.mark.parametrize("rows", [False, True])
 @pytest.mark.parametrize("name", WITHOUT_FACTORS)
-def test_few_cycles_with_no_factorisation(name, rows, request):
+def test_few_cycles_with_no_factorisation(name, rows):
     model = Model(**WITHOUT_FACTORS[name])
     problem = model.problem(*[model.as_rows()] * rows)
     problem.solve()
     assert model.check(problem) < 1e-5 and problem.report.error <= 1e-6
     assert problem.report.factorisations == 0
-    if rows and (name == "graded" or (name, COMM.size) == ("soft layer", 3)):
-        request.applymarker(known_miss("Under rows it takes 31 to 39 cycles."))
     assert problem.report.cycles <= 30
 
 

@@ -11,7 +11,7 @@ from .._model import Model
 
 # After this many steps, conjugate gradients give up if they are slower than this.
 _PATIENCE, _HOPELESS = 4, 0.7
-_TRUSTED = 0.06
+_TRUSTED = 0.3
 
 type Product = Callable[[NDArray, NDArray], None]
 

@@ -14,18 +14,25 @@ from .._model import Model
 _SPOILED = 0.5
 # A step is rigid if its energy is below this share of what the diagonal alone would give it.
 _RIGID = 1e-14
+# A step is blocked if it ends within this many times the way to its first constraint.
+_BLOCKED = 3.0
 _TRIAL_LENGTHS = 0.5 ** np.arange(0, 64, 0.5)
 
 
-def search_line(model: Model, correction: NDArray) -> None:
-    """Make a `correction` feasible, and move the iterate to the lowest energy along it."""
-    term, x = model.term, model.x
+def search_line(model: Model, correction: NDArray) -> float:
+    """Make a `correction` feasible, and move the iterate to the lowest energy along it.
+
+    Return the share of it that was left, if the first constraints in its way cut it short, or 1.
+    """
+    term, x, left = model.term, model.x, 1.0
     wanted = correction[term.dofs]
     slope, curvature, clipped = _measure(model, correction, term.clip(x, correction))
     length = term.line_minimum(model, correction, slope, curvature)
     if clipped and length < _SPOILED:
         correction[term.dofs] = wanted
-        correction *= _best_scale(model, correction)
+        scale, first = _best_scale(model, correction)
+        correction *= scale
+        left = scale if scale <= _BLOCKED * first else 1.0
         term.clip(x, correction)
         length = term.line_minimum(model, correction, *_measure(model, correction, True)[:2])
     if length > 1:
@@ -34,6 +41,7 @@ def search_line(model: Model, correction: NDArray) -> None:
     if length > 0:
         _vectors.advance(length, correction, model.level.work, model.point)
         term.project(x)
+    return left
 
 
 def _measure(model: Model, direction: NDArray, flag: bool) -> NDArray:
@@ -48,11 +56,12 @@ def _measure(model: Model, direction: NDArray, flag: bool) -> NDArray:
     return result
 
 
-def _best_scale(model: Model, correction: NDArray) -> float:
+def _best_scale(model: Model, correction: NDArray) -> tuple[float, float]:
     """Return the factor for `correction` after which its projection has about the least energy.
 
     Shortening it before the projection lets nodes reach the obstacle; shortening it after does
-    not. A floating body needs this, as its correction is a huge rigid motion.
+    not. A floating body needs this, as its correction is a huge rigid motion. Also return the
+    factor at which it meets the first constraint.
     """
     slope, curvature, _ = _measure(model, correction, False)
     own = correction[model.term.dofs]
@@ -63,10 +72,11 @@ def _best_scale(model: Model, correction: NDArray) -> float:
     # length t. Each loss is taken to act alone, so it costs an energy that is quadratic in t.
     terms = [(spring * reach - force) * reach, force + (push - 2 * spring) * reach, spring - push]
     sums = np.pad(np.cumsum(terms, axis=1), ((0, 0), (1, 0)))
-    t = _TRIAL_LENGTHS
+    first = float(total(model.comm, reach.min(initial=1), MPI.MIN))
+    t = np.append(_TRIAL_LENGTHS, first * (1 + 1e-12))  # Rounding must not stop it short of that.
     constant, linear, quadratic = total(model.comm, sums[:, np.searchsorted(reach, t)])
     energies = constant + t * (linear - slope) + t**2 * (quadratic + max(curvature, 0) / 2)
-    return float(t[np.argmin(energies)])
+    return float(t[np.argmin(energies)]), first
 
 
 class PlaneSearch:

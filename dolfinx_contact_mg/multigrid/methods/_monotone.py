@@ -12,7 +12,11 @@ from ._line_search import PlaneSearch, search_line
 # That pays only if the problem is hard.
 _ONE_WAY_STEPS = 8
 # How far conjugate gradients go, and in how many steps at most.
-_ROUGH, _FINE = (0.2, 6), (2e-3, 12)
+_ROUGH, _FINE = (0.3, 6), (2e-3, 12)
+# A slower rate may stem from the cycle as it was before a remedy.
+_DOUBTFUL = 0.4
+# Once a step has been cut to this share, rough corrections are known to mislead the active set.
+_WASTED = 1e-2
 
 
 class MonotoneCycle:
@@ -32,6 +36,7 @@ class MonotoneCycle:
     ) -> None:
         self._model, self._options, self._steps = model, options, 0
         self.rate: float | None = None
+        self._blocked = self._careful = False
         self._correction = Correction(model, Cycle(options.cycle, coarse_bounds))
         self._plane = PlaneSearch(model)
         self._one_way_steps = 0 if symmetric else _ONE_WAY_STEPS
@@ -46,7 +51,7 @@ class MonotoneCycle:
         model, method, sweeps = self._model, self._options.method, self._options.cycle.sweeps
         level, term = model.level, model.term
         self._steps += 1
-        term.relax(level, model.point, sweeps)
+        term.relax(level, model.point, 0 if self._blocked else sweeps)
         if model.motions:
             term.settle(model.x, model.motions)
             # No step can lower the rounding error along a free motion, and some would chase it.
@@ -55,18 +60,22 @@ class MonotoneCycle:
             moved = method != "standard" and term.truncate(level, model.x)
             with term.linearised(model) as forces:
                 correction = self._correct(forces, moved)
-            search_line(model, correction)
-            term.relax(level, model.point, sweeps, reverse=self._steps > self._one_way_steps)
-        return self._plane.finish_step(search=method == "tnnmg")
+            left = search_line(model, correction)
+            # Sweeps would release the constraint that has blocked the step, since they see the
+            # error that it has left. In a stiff part on a soft one that outweighs the true forces.
+            self._blocked = left < 1 and level.accelerated
+            self._careful |= self._blocked and left < _WASTED
+            if not self._blocked:
+                term.relax(level, model.point, sweeps, reverse=self._steps > self._one_way_steps)
+        return self._plane.finish_step(search=method == "tnnmg" and not self._blocked)
 
     def _correct(self, forces: NDArray, moved: bool) -> NDArray:
         """While the active set has `moved`, a rough correction tells as much as a good one."""
         model, correction, level = self._model, self._correction, self._model.level
         if not (level.convex and level.accelerated):
             return correction.by_cycle(forces, smoothed=model.term.smooths)
-        reduction, most_steps = _ROUGH if moved and not level.exact else _FINE
-        # A slow rate may stem from the cycle as it was before a remedy.
-        correction.rate = None if (correction.rate or 0) > _ROUGH[0] * 2 else correction.rate
+        reduction, most_steps = _ROUGH if moved and not (level.exact or self._careful) else _FINE
+        correction.rate = None if (correction.rate or 0) > _DOUBTFUL else correction.rate
         result = correction.by_cg(forces, model.matrix.multiply, reduction, most_steps)
         self.rate = correction.rate or 0.0
         return result

@@ -113,11 +113,11 @@ class _Family:
         relax = _patches.sweep_lines if lines else _patches.sweep
         factors = self._factors.inverses if lines else self._factors
         extended, owned = halo.extend(x), len(x)
-        for turn, order in list(enumerate(self._turns))[::sense]:
+        for order in self._turns[::sense]:
             ghosts, order = extended[owned:].copy(), np.ascontiguousarray(order[::sense])
             arguments = factors, self._fixed, self._limits, (extended, self._rhs), self._scratch
             relax(self._rows, self._patches, order, *arguments)
-            if halo.layout.comm.size > 1 and (turn or sense > 0):
+            if halo.layout.comm.size > 1:  # Even an undisturbed patch may write to ghosts.
                 extended[owned:][extended[owned:] == ghosts] = np.nan
                 halo.reduce(extended, _unless_nan)
                 extended[owned:] = halo.gather(extended)

@@ -128,7 +128,7 @@ class Box:
         return self.dofs[places], 1.0 - 2 * sides, limits[sides, places]
 
     def reactions(self, x: NDArray, residual: NDArray) -> NDArray:
-        return self.pressing(x, residual[self.dofs])
+        return self.pressing(x, residual[self.dofs])[None]
 
     def pressing(self, x: NDArray, force: NDArray) -> NDArray:
         """Return the part of a force at `dofs` that the bounds take up."""
@@ -188,4 +188,4 @@ class Box:
         return float(lengths.min(initial=np.inf))
 
     def squared_residual(self, x: NDArray, residual: NDArray) -> float:
-        return squared_norm(residual, self.dofs[self.reactions(x, residual) != 0])
+        return squared_norm(residual, self.dofs[self.pressing(x, residual[self.dofs]) != 0])

@@ -153,11 +153,11 @@ class Friction(Box):
     def reactions(self, x: NDArray, residual: NDArray) -> NDArray:
         net, shear = residual[self.dofs], np.zeros(len(self.dofs))
         shear[self._places] = self.shear.sum(axis=1)
-        return self.pressing(x, net - shear) + shear
+        return np.array([self.pressing(x, net - shear), shear])
 
     def squared_residual(self, x: NDArray, residual: NDArray) -> float:
         self._sweep(x[self._own], residual[self._own], moving=False)
-        left = residual[self.dofs] - self.reactions(x, residual)
+        left = residual[self.dofs] - self.reactions(x, residual).sum(axis=0)
         left[self._places[self._blocks.diagonal(axis1=1, axis2=2) <= 0]] = 0.0
         return squared_norm(residual, self.dofs) + float(left @ left)
 

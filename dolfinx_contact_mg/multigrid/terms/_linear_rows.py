@@ -24,7 +24,8 @@ from ._projection import Conditions, Projection
 
 _TRACE = 1e-10
 # A factorisation can afford much stiffer rows than a cycle, and then all but keeps them exactly.
-_STIFF = 1e4
+# Conjugate gradients around a cycle lie in between.
+_STIFF, _FIRM = 1e4, 10.0
 # A coarsest level with fewer dofs is factored, and needs no rigid motions for GAMG.
 _NEVER_AGGREGATED = 5000
 
@@ -86,6 +87,9 @@ class LinearRows:
 
     def relax(self, level: Level, point: Pair, sweeps: int, *, reverse: bool = False) -> None:
         (x, residual), stiffness, held = point, self.projection.stiffness, self._held
+        if not sweeps and held is None:
+            values = x[self.dofs]
+            held = self._active | (self.projection.slack(values) <= self.projection.noise(values))
         for _ in range(sweeps if held is None else 0):
             step = self._jacobi_step(x, residual)
             x[self.dofs] += step
@@ -107,7 +111,9 @@ class LinearRows:
     def truncate(self, level: Level, x: NDArray) -> bool:
         if level is not self._level:
             self._level, self._included = level, self._traces
-        wanted = (self._active & self.short) * (_STIFF if level.exact else 1.0)
+        wanted = (self._active & self.short) * (
+            _STIFF if level.exact else _FIRM if level.accelerated else 1.0
+        )
         if changed := anywhere(level.matrix.comm, (wanted != self._included).any()):
             level.add(self._squares(wanted - self._included))
             self._included = wanted
@@ -128,7 +134,7 @@ class LinearRows:
         self.truncate(model.level, x)
 
     def reactions(self, x: NDArray, residual: NDArray) -> NDArray:
-        return self.projection.B.transposed(self._multipliers)
+        return self.projection.B.transposed(self._multipliers)[None]
 
     def free_forces(self, forces: NDArray) -> None:
         projection, dofs = self.projection, self.dofs
