@@ -21,6 +21,7 @@ from ._deck_sets import NONE, RANGE, Name, Scopes, Sets, undefined, union
 from ._deck_surfaces import Surface, loss, read_surfaces
 from ._keywords import GENERATORS, Keyword, fields, key, read_keywords, spelled
 from ._listing import BadFile, Block, Group, Labels, Listing, damaged
+from ._middle_nodes import in_vtk_order
 from ._text import decoded
 
 # Parameters that take elements from another analysis, or derive their nodes.
@@ -243,7 +244,9 @@ class _Deck:
         kept, spelling = mesh.is_cell | mesh.is_facet, self._scopes.spelling
         for index, rows in mesh.by_type(np.flatnonzero(kept)):
             own = mesh.types[index]
-            result.blocks.append(Block(own.shape or "", own.nodes[rows]))
+            result.blocks.append(
+                in_vtk_order(Block(own.shape or "", own.nodes[rows]), result.points)
+            )
         new, (nsets, elsets) = np.cumsum(kept) - 1, sets
         cells: list[Named] = []
         facets: list[Named] = []

@@ -25,6 +25,9 @@ from ._replacing import (
 )
 
 _OWN = re.compile(rf"(data|m?md)\.\d+|md\.idx|profiling\.json|{re.escape(MARK_FILE)}")
+# The last time of each folder that this process has written, whichever problem wrote it, and the
+# identity of its metadata.
+_ends: dict[Path, tuple[float | None, int | None]] = {}
 
 
 class Stream:
@@ -34,7 +37,13 @@ class Stream:
     """
 
     def __init__(self, comm: MPI.Intracomm, path: Path, fields: Part, t: float | None) -> None:
-        self._comm, self._path, self._fields, self._t = comm, path, fields, t
+        self._comm, self._path, self._fields = comm, path, fields
+        refuse(
+            comm,
+            _continues(comm, path, t),
+            f"A .bp series cannot go on with another problem, and {str(path)!r} would lose its "
+            "steps. Write .xdmf or .pvd, or give each problem a name of its own.",
+        )
         on_first_rank(comm, path, lambda: check_folder(path, fields))
         with scratch_folder(comm, path) as scratch:
             new = scratch / "new.bp"
@@ -51,14 +60,14 @@ class Stream:
             except BaseException:
                 self.close()
                 raise
+            _ends[path] = t, self._identity
             if t is None:
                 self.close()
 
     def goes_on_at(self, t: float | None) -> bool:
         """Tell whether `t` is later than the last step, and the folder is still this series."""
-        if t is None or self._t is None or t <= self._t:
-            return False
-        return on_first_rank(self._comm, self._path, self._metadata) == self._identity
+        own = self._comm.bcast(_ends[self._path][1] == self._identity)
+        return own and _continues(self._comm, self._path, t)
 
     def append(self, fields: Part, t: float | None) -> None:
         refuse(
@@ -70,11 +79,7 @@ class Stream:
             function.x.array[:] = fields[name].x.array
         with plain_errors(self._comm, self._path):
             self._writer.write(t or 0.0)
-        self._t = t
-
-    def _metadata(self) -> int | None:
-        file = self._path / "md.0"
-        return file.stat().st_ino if file.exists() else None
+        _ends[self._path] = t, self._identity
 
     def _install(self, new: Path) -> int | None:
         path = self._path
@@ -87,7 +92,19 @@ class Stream:
             shutil.copytree(path, new, True, own, duplicate, dirs_exist_ok=True)
         replace_folder(path, new)
         remove_scratch(path)
-        return self._metadata()
+        return _metadata(path)
+
+
+def _continues(comm: MPI.Intracomm, path: Path, t: float | None) -> bool:
+    """Tell whether the folder holds a series of this process that ends before `t`. Collective."""
+    last, identity = _ends.get(path, (None, None))
+    rises = t is not None and last is not None and t > last
+    return on_first_rank(comm, path, lambda: rises and _metadata(path) == identity)
+
+
+def _metadata(path: Path) -> int | None:
+    file = path / "md.0"
+    return file.stat().st_ino if file.exists() else None
 
 
 def _close(writer: io.VTXWriter, folder: Path, rank: int) -> None:

@@ -1,5 +1,7 @@
 """The part of the model to which each cell belongs, as a number for result files."""
 
+import re
+
 from mpi4py import MPI
 
 import numpy as np
@@ -13,6 +15,9 @@ from ..spaces._bodies import label_bodies
 from ..spaces._entities import global_indices, layout_of, node_coordinates, spread
 from ..spaces._lagrange import lagrange
 from ._nodal import owned_cells
+
+# gmsh's decks have a set for each entity of the geometry, beside the user's physical groups.
+_AUTOMATIC = re.compile(r"(.+\.)?(Surface|Volume)\d+")
 
 
 def cell_parts(source: MeshHierarchy | Mesh) -> tuple[NDArray, dict[str, int]]:
@@ -41,9 +46,15 @@ def _smallest_groups(mesh: Mesh, groups: Groups) -> tuple[NDArray, dict[str, int
     count = 1 + max((int(value.max(initial=0)) for value in members.values()), default=0)
     sizes = total(lasting(mesh.comm), np.bincount(classes, minlength=count))
     keys = list(members)
-    # The last one wins: the smallest, then one with a number, then the first in the file.
+    # The last one wins: the user's, then the smallest, then one with a number, then the first.
     ranking = [
-        (-sizes[members[key]].sum(), not isinstance(key, str), -k) for k, key in enumerate(keys)
+        (
+            not _AUTOMATIC.fullmatch(str(key)),
+            -sizes[members[key]].sum(),
+            not isinstance(key, str),
+            -k,
+        )
+        for k, key in enumerate(keys)
     ]
     chosen = np.full(count, -1)
     for k in sorted(range(len(keys)), key=ranking.__getitem__):

@@ -13,9 +13,10 @@ from ._text import chain, numbers
 _3D = {n: shape for shape, (dim, counts) in SHAPES.items() if dim == 3 for n in counts}
 _2D = {n: shape for shape, (dim, counts) in SHAPES.items() if dim == 2 for n in counts}
 # The shapes by their number of nodes, and whether they are solid. The others may mark facets.
+# gmsh writes a plane quadrilateral of 9 nodes as M3D9, since there is no CPS9.
 _FAMILIES = {
     r"(?:C3D|DCC?3D|Q3D|CSS)(\d+)": (_3D, True),
-    r"(?:CPS|CPEG?|CG?AX|DCC?2D|DCC?AX)(\d)": (_2D, True),
+    r"(?:CPS|CPEG?|CG?AX|DCC?2D|DCC?AX|M3D(?=9))(\d)": (_2D, True),
     r"(?:S?F?M3D|R3D|DS|STRI|S)(\d)": (_2D, False),
     r"(?:T[23]D|R2D|RAX)(\d)": ({2: "interval", 3: "interval"}, False),
 }
@@ -85,6 +86,7 @@ def read_elements(keyword: Keyword, kind: str, warnings: list[str]) -> Elements:
     for pattern, (shapes, solid) in _FAMILIES.items():
         if (found := re.match(pattern, kind)) and (count := int(found[1])) in shapes:
             rows, shape = _rows(keyword, kind, count, warnings), shapes[count]
+            kind = kind if rows.shape[1] == 1 + count else "C3D18"
             nodes = rows[:, 1:][:, _TO_VTK.get((shape, count), slice(None))]
             return Elements(kind, shape, solid, rows[:, 0], nodes)
     raise BadFile(
@@ -96,13 +98,21 @@ def _rows(keyword: Keyword, kind: str, count: int, warnings: list[str]) -> NDArr
     """Return each element's number and nodes. It begins a line, and takes as many as it needs."""
     values, starts, lengths = keyword.numbers(np.int64)
     width = 1 + count
-    if np.count_nonzero(starts % width == 0) * width == len(values):
+
+    def fits(size: int) -> bool:
+        return np.count_nonzero(starts % size == 0) * size == len(values)
+
+    if fits(width):
         rows = values.reshape(-1, width)
+    elif kind == "C3D6" and fits(19) and values.all():
+        # gmsh has no other name for a wedge of 18 nodes, and CalculiX has no element with so many.
+        rows = values.reshape(-1, 19)
     else:
         rows = values[_starts(keyword, kind, width, starts, lengths)[:, None] + np.arange(width)]
         warnings.append(
             f"Elements of type {kind} list more than {count} nodes. The others are ignored, as "
-            "CalculiX ignores them. Check the type."
+            "CalculiX ignores them, so curved cells become straight. Check the type. From gmsh, "
+            "write a .msh file, or set Mesh.SecondOrderIncomplete = 1."
         )
     if not rows[:, 21:].all():
         raise _incomplete(kind, count)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ..algebra._parallel import Layout, lasting
 from ..hierarchy._groups import Groups
 from ..hierarchy._hierarchy import MeshHierarchy
-from ..hierarchy._refinement import _balance
+from ..hierarchy._refinement import balanced
 from ..spaces._entities import cell_facets
 from ._cells import Part
 from ._listing import Group
@@ -58,7 +58,7 @@ def distribute(comm: MPI.Intracomm, part: Part | None) -> MeshHierarchy:
     partitioner = None
     if comm.size > 1:
         # Where ParMETIS would fail, each rank keeps the equal run of cells that it is given.
-        partitioner = dmesh.create_cell_partitioner(_balance, dmesh.GhostMode.shared_facet, 2)
+        partitioner = dmesh.create_cell_partitioner(balanced, dmesh.GhostMode.shared_facet, 2)
         cells, points = _share(shared, cells), _share(shared, points)
     mesh = dmesh.create_mesh(comm, cells, element, points, partitioner)
     dim, origins = mesh.topology.dim, mesh.topology.original_cell_index

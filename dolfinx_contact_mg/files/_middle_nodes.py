@@ -1,10 +1,35 @@
-"""The nodes that cells lack to be Lagrange cells of second order."""
+"""The nodes that cells lack to be Lagrange cells of second order, and the order of a wedge's."""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ._listing import Block
+from ._listing import BadFile, Block
 from ._shapes import Entity, entity_keys, node_entities
+
+# The places of VTK's nodes of a wedge among gmsh's, and the vertices around gmsh's middle nodes.
+_FROM_GMSH = [0, 1, 2, 3, 4, 5, 6, 9, 7, 12, 14, 13, 8, 10, 11, 15, 17, 16]
+_AROUND = "01 02 03 12 14 25 34 35 45 0134 0235 1245"
+
+
+def in_vtk_order(block: Block, x: NDArray) -> Block:
+    """Reorder wedges of 18 nodes that have gmsh's order, as meshio and gmsh's decks leave it.
+
+    The wrong order puts middle nodes at other edges, much further off than any curvature does.
+    """
+    nodes = block.nodes
+    if nodes.shape[1] != 18 or not nodes.size or nodes.min() < 0 or nodes.max() >= len(x):
+        return block
+    as_gmsh = as_vtk = 0.0
+    for k, vertices in enumerate(_AROUND.split(), 6):
+        middle = x[nodes[:, list(map(int, vertices))]].mean(axis=1)
+        as_gmsh += np.square(x[nodes[:, k]] - middle).sum()
+        as_vtk += np.square(x[nodes[:, _FROM_GMSH.index(k)]] - middle).sum()
+    if as_gmsh < 2 * as_vtk and as_vtk < 2 * as_gmsh:
+        raise BadFile(
+            "Its wedges of 18 nodes are in neither VTK's order nor gmsh's. Read gmsh's own .msh "
+            "file, or export wedges of 15 nodes."
+        )
+    return Block(block.shape, nodes[:, _FROM_GMSH]) if as_gmsh < as_vtk else block
 
 
 def completed(x: NDArray, blocks: list[Block], keys: NDArray) -> tuple[NDArray, list[Block]]:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ..algebra._parallel import shared_errors
 from ..spaces._entities import cell_facets, node_coordinates
 from ._nodal import Part, simplices_of
-from ._ownership import check_image
+from ._ownership import check_image, picture_metadata
 from ._replacing import on_first_rank, plain_errors, remove_scratch, scratch_folder, writable
 
 _SUFFIXES = ".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff", ".webp"
@@ -23,7 +23,7 @@ _GREY, _PRESSURE = "0.75", "contact pressure"
 _MARGIN = 0.25
 # Colours span at least this share of the largest value, or a uniform field would show its noise.
 _LEAST_SPAN = 0.1
-# An earlier picture is known by its size, so a size that was once in use must stay in this list.
+# A picture with no mark is known by its size and its colour bar, so these sizes must stay.
 _INCHES, _DPI = [(6.0, 4.8), (12.0, 4.8), (6.0, 8.0), (12.0, 8.0)], 150
 
 
@@ -93,7 +93,7 @@ def draw(comm: MPI.Intracomm, path: Path, scene: Scene) -> None:
             for place, (name, values) in enumerate(sliding.items(), 1):
                 axes = below.add_subplot(1, len(sliding), place)
                 (_along if flat else _over)(axes, surface, values, name)
-            whole.savefig(scratch / path.name, dpi=_DPI)
+            whole.savefig(scratch / path.name, dpi=_DPI, metadata=picture_metadata(path))
             os.replace(scratch / path.name, target)
             remove_scratch(target)
 

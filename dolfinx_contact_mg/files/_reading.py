@@ -18,6 +18,7 @@ from ._detection import reader_of
 from ._distribution import distribute
 from ._joining import joined
 from ._listing import BadFile, Block, Group, Listing, damaged
+from ._ownership import protect_mesh
 
 # Points of two files are the same if they are nearer than this share of the mesh's width.
 _SAME = 1e-7
@@ -48,6 +49,8 @@ def read_mesh(
             raise ValueError(f"path must be a file's path or a list of paths, not {path!r}.")
         if comm.rank == 0:
             part = _read([Path(item) for item in paths], several)
+    for item in paths:
+        protect_mesh(Path(item))
     for message in shared.bcast(part.warnings if part else None):
         warnings.warn(message, stacklevel=2)
     hierarchy = distribute(comm, part)

@@ -6,18 +6,9 @@ from itertools import product
 import numpy as np
 from numpy.typing import NDArray
 
+from . import _shapes
 from ._listing import SHAPES, Block
-from ._shapes import (
-    Entity,
-    element,
-    entities,
-    entity_keys,
-    mapped,
-    middles,
-    node_entities,
-    random_keys,
-    vertex_count,
-)
+from ._shapes import Entity, element, entities, entity_keys, node_entities, vertex_count
 from ._tetrahedra import into_tetrahedra, tetrahedron_nodes
 
 
@@ -55,7 +46,9 @@ def split(
             if shape == "tetrahedron":
                 x = tetrahedron_nodes(block.shape, points[nodes], corners)
             else:
-                x = mapped(block.shape, points[nodes], weights @ middles(block.shape, corners))
+                x = _shapes.mapped(
+                    block.shape, points[nodes], weights @ _shapes.middles(block.shape, corners)
+                )
             local = np.array([_facet_of(facets, corners, facet) for facet in entities(shape)[-2]])
             origins = np.where(local < 0, -1, first_facet + len(facets) * rows[:, None] + local)
             found.append((entity_keys(keys, nodes, corners), x, first_cell + rows, origins))
@@ -66,7 +59,7 @@ def split(
     if degree == 2:
         distinct, vertices = np.unique(sums, return_inverse=True)
         vertices = vertices.reshape(sums.shape)
-        sums = entity_keys(random_keys(len(distinct)), vertices, node_entities(shape, 2))
+        sums = entity_keys(_shapes.random_keys(len(distinct)), vertices, node_entities(shape, 2))
     _, first, nodes = np.unique(sums.ravel(), return_index=True, return_inverse=True)
     order = np.argsort(parents, kind="stable")
     cells = Block(shape, nodes.reshape(sums.shape)[order])
@@ -88,7 +81,7 @@ def _at_vertices(shape: str) -> list[list[Entity]]:
 
 def _upright(shape: str, corners: list[Entity]) -> list[Entity]:
     """Order a child's corners so that it has its parent's orientation."""
-    x = middles(shape, corners)
+    x = _shapes.middles(shape, corners)
     axes = [1, 2, 4] if len(corners) == 8 else [1, 2, 3][: x.shape[1]]
     if np.linalg.det(x[axes] - x[0]) > 0:
         return corners

@@ -18,7 +18,7 @@ from ..algebra._parallel import refuse
 from . import _formats, _ownership
 from ._bp import Stream
 from ._nodal import Part, mesh_of, owned_cells
-from ._ownership import mark
+from ._ownership import is_empty, mark, marked_text, state
 from ._replacing import (
     digest,
     duplicate,
@@ -36,20 +36,23 @@ _LONGEST_STEM = 200
 
 
 class _Step(NamedTuple):
-    """A time, its entry in the index, and the `_state` of its first data file."""
+    """A time, its entry in the index, and the `state` of its first data file."""
 
     t: float
     entry: Element
     file: Path
-    state: tuple[int, int] | None
+    state: tuple[int, ...]
+
+
+# A series belongs to its path, so that another problem can continue it. Only the first rank has it.
+_series: dict[Path, list[_Step]] = {}
 
 
 class Writer:
-    """Writes fields, and remembers the steps of each time series. Its use is collective."""
+    """Writes a problem's fields, and keeps its .bp series open. Its use is collective."""
 
     def __init__(self, comm: MPI.Intracomm) -> None:
         self._comm = comm
-        self._steps: dict[Path, list[_Step]] = {}  # Only the first rank has them.
         self._streams: dict[Path, Stream] = {}
 
     def checked(self, path: Any, t: Any) -> Path:
@@ -74,7 +77,7 @@ class Writer:
         earlier: set[Path] = set()
 
         def plan() -> list[str]:
-            steps.extend(self._steps_before(path, t))
+            steps.extend(_steps_before(path, t))
             _ownership.check_index(path)
             if not steps:
                 earlier.update(_ownership.data_files(path, _stem(path)))
@@ -106,18 +109,9 @@ class Writer:
                 index = _formats.xdmf(entries, t is not None) if is_xdmf else _formats.pvd(entries)
                 _install(path, scratch, index, names, earlier)
                 first = path.with_name(names[0])
-                self._steps[path] = (
-                    [] if t is None else [*steps, _Step(t, entry, first, _state(first))]
-                )
+                _series[path] = [] if t is None else [*steps, _Step(t, entry, first, state(first))]
 
             on_first_rank(comm, path, finish)
-
-    def _steps_before(self, path: Path, t: float | None) -> list[_Step]:
-        """Return the steps that `t` continues, without those that were removed or replaced."""
-        steps = self._steps.get(path, [])
-        if t is None or not steps or t <= steps[-1].t:
-            return []
-        return [step for step in steps if _state(step.file) == step.state]
 
     def _stream(self, path: Path, fields: Part, t: float | None) -> None:
         earlier = self._streams.get(path)
@@ -131,8 +125,12 @@ class Writer:
             earlier.close()
 
 
-def _state(file: Path) -> tuple[int, int] | None:
-    return (file.stat().st_size, file.stat().st_mtime_ns) if file.exists() else None
+def _steps_before(path: Path, t: float | None) -> list[_Step]:
+    """Return the steps that `t` continues, without those that were removed or replaced."""
+    steps = _series.get(path, [])
+    if t is None or not steps or t <= steps[-1].t:
+        return []
+    return [step for step in steps if state(step.file) == step.state]
 
 
 def _stem(path: Path) -> str:
@@ -150,7 +148,8 @@ def _free_names(path: Path, step: str, ends: list[str], earlier: set[Path]) -> l
     stem = _stem(path)
     while True:
         files = [path.with_name(stem + step + end) for end in ends]
-        taken = [file for file in files if os.path.lexists(file) and file not in earlier]
+        taken = [f for f in files if f.is_symlink() or (f.exists() and not is_empty(f))]
+        taken = [file for file in taken if file not in earlier]
         if not taken:
             return [file.name for file in files]
         for file in taken:
@@ -164,18 +163,21 @@ def _install(
 ) -> None:
     """Put a step's files and the index in place, and then remove the `earlier` data files."""
 
+    def marked(text: bytes) -> bytes:
+        return text + mark(path, path.name, text)
+
     def redirect(backup: Path) -> bytes:
         for file in earlier:
             duplicate(file, backup / file.name)
         folder = backup.relative_to(path.parent).as_posix()
         if not path.stat().st_size:
             return b""
-        return _formats.redirected(path, folder, {file.name for file in earlier}) + mark(path)
+        return marked(_formats.redirected(path, folder, {file.name for file in earlier}))
 
     for name in names:
         with (scratch / name).open("ab") as file:
-            file.write(mark(path))
-    replace_files(path, scratch, _formats.as_bytes(index) + mark(path), names, redirect)
+            file.write(mark(path, name, marked_text(scratch / name)))
+    replace_files(path, scratch, marked(_formats.as_bytes(index)), names, redirect)
     for stale in earlier - {path.with_name(name) for name in names}:
         with suppress(OSError):  # The new results are complete without this.
             stale.unlink()

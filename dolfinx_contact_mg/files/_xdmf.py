@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from ._h5py import import_h5py
 from ._listing import BadFile, Block, Group, Listing, by_value, damaged
+from ._middle_nodes import in_vtk_order
 from ._text import beside, chain, decoded, numbers, text_of, whole
 from ._xdmf_tags import Tags, add_tags
 
@@ -69,7 +70,7 @@ def read_xdmf(path: Path) -> Listing:
             )
         first = result.size
         blocks, order = document.blocks(grid.findall("Topology")[0])
-        result.blocks += blocks
+        result.blocks += [in_vtk_order(block, result.points) for block in blocks]
         tags += [Tags(n, first, values[order]) for n, values in document.scalars(grid, len(order))]
         if name and grid is not grids[0] and blocks:
             named.append((max(block.dim for block in blocks), name, np.arange(first, result.size)))

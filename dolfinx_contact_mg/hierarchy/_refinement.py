@@ -123,9 +123,11 @@ def refine(mesh: dmesh.Mesh, cells: NDArray | None, *, ghosted: bool) -> Refinem
         )
     cell_map = topology.index_map(topology.dim)
     fullest = total(comm, cell_map.size_local, MPI.MAX)
-    partitioner = None
-    if comm.size <= cell_map.size_global < comm.size * fullest / _IMBALANCE:
-        partitioner = dmesh.create_cell_partitioner(_balance, dmesh.GhostMode.shared_facet, 2)
+    partitioner, count = None, cell_map.size_global
+    # METIS complains if it gets fewer cells than ranks.
+    fewest_children = count << topology.dim if cells is None else count + 1
+    if comm.size <= fewest_children and count < comm.size * fullest / _IMBALANCE:
+        partitioner = dmesh.create_cell_partitioner(balanced, dmesh.GhostMode.shared_facet, 2)
     straight = mesh
     if curved := mesh.geometry.cmaps[0].degree > 1:
         straight = fem.interpolate_geometry(mesh, fem.coordinate_element(topology.cell_type, 1))
@@ -238,7 +240,7 @@ def keeping_ranks(mesh: dmesh.Mesh) -> Any:
     return dmesh.create_cell_partitioner(_stay, dmesh.GhostMode.shared_facet, 2)
 
 
-def _balance(comm: MPI.Intracomm, parts: int, neighbours: Any, ghosting: bool) -> Any:
+def balanced(comm: MPI.Intracomm, parts: int, neighbours: Any, ghosting: bool) -> Any:
     """Partition cells evenly, unless some rank's cells have no neighbours, which fails ParMETIS."""
     if anywhere(comm, neighbours.num_nodes and not len(neighbours.array)):
         return _stay(comm, parts, neighbours, ghosting)

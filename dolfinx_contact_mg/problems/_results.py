@@ -97,7 +97,8 @@ class Results:
 
         Args:
             path: The name of an ``.xdmf``, ``.pvd`` or ``.bp`` file.
-            t: The time. Calls with rising times make a series; any other call starts anew.
+            t: The time. Calls with rising times in one run make a series, also from several
+                problems; any other call starts anew.
         """
         self._require_solution("result")
         path = self._writer.checked(path, t)

@@ -11,11 +11,10 @@ import numpy as np
 import pytest
 from cases import COMM
 from dolfinx import fem, io, mesh
-from matplotlib.figure import Figure
 from result_files import check, pieces, squeezed
 
+import dolfinx_contact_mg as cmg
 from dolfinx_contact_mg.files import _replacing
-from dolfinx_contact_mg.files._ownership import mark
 
 SUFFIXES = [".xdmf", ".pvd"] + [".bp"] * dolfinx.has_adios2
 
@@ -116,6 +115,10 @@ def test_a_copy_of_the_index_keeps_its_data(folder, suffix):
     problem.solve()
     problem.write(path)
     check_step(copy)
+    once(shutil.copy, path, backup := folder / f"a{suffix}.bak")
+    squeezed()[0].write(path)
+    check_step(once(shutil.copy, backup, folder / f"restored{suffix}"), 0.02)
+    problem.write(path)
     check_step(path, 0.02)
     refused(problem.write, copy)
 
@@ -128,10 +131,82 @@ def test_a_rerun_replaces_its_results_and_their_stale_steps(problem, folder, suf
     first = set(contents(folder))
     for t in (1, 2):
         problem.write(path, t)
-    again.write(path, 5)
+    again.write(path, 2)
     assert set(contents(folder)) == first
-    problem.write(path, 3)  # Its earlier steps are gone, so it must not list them.
+    problem.write(path, 1)
     assert set(contents(folder)) == first
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_another_problem_continues_a_series(folder, suffix):
+    path = folder / f"a{suffix}"
+    squeezed()[0].write(path, 0)
+    before, other = contents(folder), squeezed("quadrilateral")[0]
+    if suffix == ".bp":
+        with pytest.raises(ValueError, match="cannot go on with another problem"):
+            other.write(path, 1)
+        assert contents(folder)["a.bp/data.0"] == before["a.bp/data.0"]
+        return
+    other.write(path, 1)
+    del before[path.name]
+    assert before.items() <= contents(folder).items()
+    assert len(list(ElementTree.parse(path).iter("Time" if suffix == ".xdmf" else "DataSet"))) == 2
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("suffix", [".xdmf", ".pvd"])
+def test_copied_and_renamed_data_stay(problem, folder, suffix):
+    problem.write(path := folder / f"run{suffix}")
+    mine = {}
+    for name, text in contents(folder).items():
+        if name != path.name:
+            mine |= {
+                name.replace("run", stem): text for stem in ("runway", "run_2", "run_step0001")
+            }
+    for name, text in mine.items():
+        once((folder / name).write_bytes, text)
+    for t in (None, 0, 1, None):
+        problem.write(path, t)
+        assert mine.items() <= contents(folder).items()
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("suffix", [".xdmf", ".pvd"])
+def test_edited_results_stay(problem, folder, suffix):
+    problem.write(path := folder / f"a{suffix}")
+    if suffix == ".pvd":
+        piece = min(name for name in contents(folder) if name.endswith(".vtu"))
+        edited = contents(folder)[piece].replace(b"von_mises", b"von_Mises")
+        once((folder / piece).write_bytes, edited)
+        problem.write(path)
+        assert contents(folder)[piece] == edited
+    edited = contents(folder)[path.name].replace(b"  <", b"<!-- mine --><", 1)
+    for text in (edited, edited.rpartition(b"\n<!-- Results")[0]):
+        once(path.write_bytes, text)
+        refused(problem.write, path)
+
+
+@pytest.mark.parallel
+def test_empty_files_are_replaced(problem, folder):
+    for name in ("a.xdmf", "a.h5", "b.h5"):
+        once((folder / name).touch)
+    for name in ("a.xdmf", "b.xdmf"):
+        problem.write(folder / name)
+        check_step(folder / name)
+    assert len(contents(folder)) == 4
+
+
+@pytest.mark.parallel
+def test_results_that_were_read_as_a_mesh_stay(problem, folder):
+    problem.write(path := folder / "a.xdmf")
+    before = contents(folder)
+    cmg.read_mesh(path, comm=COMM)
+    with pytest.raises(ValueError, match="has read it as a mesh"):
+        problem.write(path)
+    assert contents(folder) == before
+    once(path.unlink)
+    problem.write(path)
 
 
 @pytest.mark.parallel
@@ -141,7 +216,7 @@ def test_results_without_marks_are_replaced(problem, folder, suffix):
     for t in (0, 1):
         problem.write(path, t)
     for name, text in contents(folder).items():
-        once((folder / name).write_bytes, text.removesuffix(mark(path)))
+        once((folder / name).write_bytes, text.rpartition(b"\n<!-- Results")[0])
     squeezed()[0].write(path)
     assert not any("step" in name for name in contents(folder))
 
@@ -252,16 +327,3 @@ def test_a_name_that_cannot_be_made_gets_a_plain_error(problem, folder):
         with pytest.raises(ValueError, match="Cannot write"):
             problem.write(folder / name)
     assert set(contents(folder)) == {"a.xdmf", "b.xdmf"}
-
-
-@pytest.mark.slow(suffix=".svg")
-@pytest.mark.slow(suffix=".eps")
-@pytest.mark.slow(suffix=".tif")
-@pytest.mark.slow(suffix=".webp")
-@pytest.mark.parametrize("suffix", [".png", ".pdf", ".jpg", ".svg", ".eps", ".tif", ".webp"])
-def test_plot_replaces_only_its_own_picture(problem, folder, suffix):
-    once(Figure().savefig, folder / f"drawing{suffix}")
-    refused(problem.plot, folder / f"drawing{suffix}")
-    for _ in range(2):
-        problem.plot(folder / f"a{suffix}")
-    assert len(contents(folder)) == 2

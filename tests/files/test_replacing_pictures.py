@@ -1,0 +1,42 @@
+"""`plot` replaces its own pictures and no others."""
+
+import shutil
+
+import pytest
+from cases import COMM
+from matplotlib.figure import Figure
+from mesh_files import on_first
+from result_files import squeezed
+
+from dolfinx_contact_mg.files import _pictures
+
+
+@pytest.mark.slow(suffix=".svg")
+@pytest.mark.slow(suffix=".eps")
+@pytest.mark.slow(suffix=".tif")
+@pytest.mark.slow(suffix=".webp")
+@pytest.mark.parametrize("suffix", [".png", ".pdf", ".jpg", ".svg", ".eps", ".tif", ".webp"])
+def test_plot_replaces_only_its_own_picture(tmp_path, suffix, monkeypatch):
+    problem, folder = squeezed()[0], COMM.bcast(tmp_path)
+    path, mine = folder / f"a{suffix}", folder / f"mine{suffix}"
+
+    def refused():
+        before = mine.read_bytes()
+        with pytest.raises(ValueError, match="no earlier call with this path made it"):
+            problem.plot(mine)
+        assert mine.read_bytes() == before
+        COMM.Barrier()
+
+    figure = Figure(figsize=(12, 4.8))
+    figure.add_subplot().plot([1, 2])
+    on_first(lambda: figure.savefig(mine, dpi=150))
+    refused()
+    with monkeypatch.context() as patch:  # Version 0.1 leaves no mark.
+        patch.setattr(_pictures, "picture_metadata", lambda _: None)
+        problem.plot(path)
+    for _ in range(2):
+        problem.plot(path)
+    if suffix in (".png", ".pdf", ".svg", ".eps"):
+        on_first(shutil.copy, path, mine)
+        refused()
+    assert len(list(folder.iterdir())) == 2
