@@ -124,9 +124,9 @@ def refine(mesh: dmesh.Mesh, cells: NDArray | None, *, ghosted: bool) -> Refinem
     cell_map = topology.index_map(topology.dim)
     fullest = total(comm, cell_map.size_local, MPI.MAX)
     partitioner, count = None, cell_map.size_global
-    # METIS complains if it gets fewer cells than ranks.
-    fewest_children = count << topology.dim if cells is None else count + 1
-    if comm.size <= fewest_children and count < comm.size * fullest / _IMBALANCE:
+    # METIS prints complaints if it gets only about one cell for each rank.
+    most_ranks = count << (topology.dim - 1) if cells is None else count
+    if comm.size <= most_ranks and count < comm.size * fullest / _IMBALANCE:
         partitioner = dmesh.create_cell_partitioner(balanced, dmesh.GhostMode.shared_facet, 2)
     straight = mesh
     if curved := mesh.geometry.cmaps[0].degree > 1:
