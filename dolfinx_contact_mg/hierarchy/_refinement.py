@@ -123,10 +123,8 @@ def refine(mesh: dmesh.Mesh, cells: NDArray | None, *, ghosted: bool) -> Refinem
         )
     cell_map = topology.index_map(topology.dim)
     fullest = total(comm, cell_map.size_local, MPI.MAX)
-    partitioner, count = None, cell_map.size_global
-    # METIS prints complaints if it gets only about one cell for each rank.
-    most_ranks = count << (topology.dim - 1) if cells is None else count
-    if comm.size <= most_ranks and count < comm.size * fullest / _IMBALANCE:
+    partitioner = None
+    if cell_map.size_global < comm.size * fullest / _IMBALANCE:
         partitioner = dmesh.create_cell_partitioner(balanced, dmesh.GhostMode.shared_facet, 2)
     straight = mesh
     if curved := mesh.geometry.cmaps[0].degree > 1:
@@ -241,8 +239,9 @@ def keeping_ranks(mesh: dmesh.Mesh) -> Any:
 
 
 def balanced(comm: MPI.Intracomm, parts: int, neighbours: Any, ghosting: bool) -> Any:
-    """Partition cells evenly, unless some rank's cells have no neighbours, which fails ParMETIS."""
-    if anywhere(comm, neighbours.num_nodes and not len(neighbours.array)):
+    """Partition cells evenly, unless they are too few for ParMETIS, or a rank's lack neighbours."""
+    few = total(comm, neighbours.num_nodes) < parts
+    if few or anywhere(comm, neighbours.num_nodes and not len(neighbours.array)):
         return _stay(comm, parts, neighbours, ghosting)
     return graph.partitioner()(comm, parts, neighbours, ghosting)
 
