@@ -15,8 +15,8 @@ from ..hierarchy._groups import Groups
 from ..hierarchy._hierarchy import MeshHierarchy
 from ..hierarchy._refinement import balanced
 from ..spaces._entities import cell_facets
-from ._cells import Part
-from ._listing import Group
+from .cells._cells import Part
+from .cells._listing import Group
 
 
 @dataclass

@@ -5,8 +5,8 @@ from pathlib import Path
 import basix
 import numpy as np
 
-from ._cells import Part
-from ._listing import Group
+from .cells._cells import Part
+from .cells._listing import Group
 
 
 def joined(parts: list[tuple[Path, Part]]) -> Part:

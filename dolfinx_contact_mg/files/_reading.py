@@ -12,13 +12,13 @@ import numpy as np
 
 from ..algebra._parallel import lasting, shared_errors
 from ..hierarchy._hierarchy import MeshHierarchy, check_refinements
-from ._cell_types import cells_of, common_type
-from ._cells import Part, part_of
-from ._detection import reader_of
 from ._distribution import distribute
 from ._joining import joined
-from ._listing import BadFile, Block, Group, Listing, damaged
-from ._ownership import protect_mesh
+from .cells._cell_types import cells_of, common_type
+from .cells._cells import Part, part_of
+from .cells._listing import BadFile, Block, Group, Listing, damaged
+from .output._ownership import protect_mesh
+from .readers._detection import reader_of
 
 # Points of two files are the same if they are nearer than this share of the mesh's width.
 _SAME = 1e-7

@@ -14,6 +14,7 @@ from dolfinx.fem import petsc
 from numpy.typing import NDArray
 
 from ..algebra._parallel import total
+from ..algebra._warn import warn
 from ..forms._stress_based import (
     Unknowns,
     Weights,
@@ -32,7 +33,6 @@ from ._balance import Balance
 from ._body import ElasticBody
 from ._stress_based import StressProblem
 from ._subdomains import on_facets
-from ._warn import warn
 
 # The default weight is the largest of these that keeps a margin to the limit of convexity. Steps
 # keep it the same on any number of ranks, though the limit is only estimated.

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from ..algebra._kept import Kept
 from ..algebra._parallel import refuse, shared_errors, total
 from ..algebra._sparse import Csr, times
+from ..algebra._warn import warn
 from ..constraints._area import closed_area
 from ..constraints._contact import Contact, HalfSpaces, checked_half_spaces
 from ..constraints._linear import Equality
@@ -24,7 +25,6 @@ from ..hierarchy._where import facets_of
 from ..spaces._values import Value
 from ._sliding import Grip, Sliding, State, coefficients, states
 from ._touch import Touch
-from ._warn import warn
 
 # A side must be this many times as soft as the other for that to decide which is the slave.
 _SOFTER = 3.0

@@ -6,12 +6,12 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
+from ..algebra._warn import warn
 from ..forms._elasticity import displacement_forms, ring_gradient
 from ..spaces._geometry import is_affine
 from ._body import BodyOnMesh, ElasticBody
 from ._contact_problem import ContactProblem
 from ._stresses import WithStresses
-from ._warn import warn
 
 
 class PrimalProblem(WithStresses, ContactProblem):

@@ -10,6 +10,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from ..algebra._parallel import lasting
+from ..algebra._warn import warn
 from ..constraints._contact import Contact, HalfSpaces
 from ..constraints._polygons import harmful_sag
 from ..constraints._surface import Surface
@@ -20,7 +21,6 @@ from ..multigrid._solver import Solver
 from ..spaces._entities import lagrange_degree
 from ..spaces._lagrange import lagrange
 from ._results import Results
-from ._warn import warn
 
 _MOST_CHOICES = 20
 

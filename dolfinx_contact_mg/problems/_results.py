@@ -13,20 +13,20 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from ..algebra._parallel import total
+from ..algebra._warn import warn
 from ..constraints._contact import Contact, HalfSpaces
 from ..constraints._surface import Surface
 from ..cut._clipped import Clipped
 from ..cut._submesh import Submesh
-from ..files._cell_parts import cell_parts
-from ..files._nodal import Part, mesh_of, on_one_mesh, owned_cells
-from ..files._pictures import Scene, check_picture, draw
-from ..files._writing import Writer
+from ..files.output._cell_parts import cell_parts
+from ..files.output._nodal_fields import Part, mesh_of, on_one_mesh, owned_cells
+from ..files.output._pictures import Scene, check_picture, draw
+from ..files.output._writing import Writer
 from ..multigrid._solver import Solver
 from ..spaces._entities import entity_mask, layout_of
 from ._reactions import FacetReactions, NodalReactions
 from ._stresses import principal_stresses
 from ._touch import Touch, at_corners, facet_simplices, on_simplices
-from ._warn import warn
 
 # By dimension, the loaded nodes that a contact with an edge needs for a peak within about a tenth.
 _FEWEST_NODES = {2: 4, 3: 10}

@@ -11,7 +11,7 @@ from ..algebra._parallel import total
 from ..constraints._area import closed_area
 from ..constraints._contact import HalfSpaces
 from ..constraints._surface import Surface
-from ..files._nodal import simplices_of
+from ..files.output._nodal_fields import simplices_of
 from ..spaces._entities import node_coordinates
 
 

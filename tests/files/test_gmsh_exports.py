@@ -6,7 +6,7 @@ import pytest
 from mesh_files import COMM, on_first, rows, volume
 
 import dolfinx_contact_mg as cmg
-from dolfinx_contact_mg.files._cell_parts import cell_parts
+from dolfinx_contact_mg.files.output._cell_parts import cell_parts
 
 pytestmark = [
     pytest.mark.filterwarnings("error::UserWarning", "ignore:.*cells are split"),

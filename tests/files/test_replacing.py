@@ -14,7 +14,7 @@ from dolfinx import fem, io, mesh
 from result_files import check, pieces, squeezed
 
 import dolfinx_contact_mg as cmg
-from dolfinx_contact_mg.files import _replacing
+from dolfinx_contact_mg.files.output import _replacing
 
 SUFFIXES = [".xdmf", ".pvd"] + [".bp"] * dolfinx.has_adios2
 
@@ -144,9 +144,9 @@ def test_another_problem_continues_a_series(folder, suffix):
     squeezed()[0].write(path, 0)
     before, other = contents(folder), squeezed("quadrilateral")[0]
     if suffix == ".bp":
-        with pytest.raises(ValueError, match="cannot go on with another problem"):
+        with pytest.warns(UserWarning, match="cannot go on with another problem"):
             other.write(path, 1)
-        assert contents(folder)["a.bp/data.0"] == before["a.bp/data.0"]
+        assert contents(folder)["a.bp/data.0"] != before["a.bp/data.0"]
         return
     other.write(path, 1)
     del before[path.name]

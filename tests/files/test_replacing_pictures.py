@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from mesh_files import on_first
 from result_files import squeezed
 
-from dolfinx_contact_mg.files import _pictures
+from dolfinx_contact_mg.files.output import _pictures
 
 
 @pytest.mark.slow(suffix=".svg")

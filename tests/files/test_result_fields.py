@@ -11,7 +11,7 @@ from dolfinx import mesh
 from result_files import pieces, squeezed
 
 import dolfinx_contact_mg as cmg
-from dolfinx_contact_mg.files._nodal import mesh_of, on_one_mesh
+from dolfinx_contact_mg.files.output._nodal_fields import mesh_of, on_one_mesh
 
 E, NU = 7.0, 0.3
 MU, LMBDA = E / (2 + 2 * NU), E * NU / ((1 + NU) * (1 - 2 * NU))

@@ -15,7 +15,7 @@ from matplotlib.image import imread
 from result_files import FIELDS, check, pieces, squeezed
 
 import dolfinx_contact_mg as cmg
-from dolfinx_contact_mg.files._pictures import _clearest_plane
+from dolfinx_contact_mg.files.output._pictures import _clearest_plane
 
 
 @pytest.fixture

@@ -4,11 +4,11 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
-from ._abaqus import read_abaqus
+from ..cells._listing import BadFile, Listing, damaged
 from ._gmsh import read_gmsh
-from ._listing import BadFile, Listing, damaged
 from ._text import GZIP, text_of
 from ._xdmf import read_xdmf
+from .decks._abaqus import read_abaqus
 
 _MARKS = {
     read_gmsh: rb"^[ \t]*\$MeshFormat\b",

@@ -14,10 +14,10 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from ..algebra._parallel import refuse
+from ...algebra._parallel import refuse
 from . import _formats, _ownership
 from ._bp import Stream
-from ._nodal import Part, mesh_of, owned_cells
+from ._nodal_fields import Part, mesh_of, owned_cells
 from ._ownership import is_empty, mark, marked_text, state
 from ._replacing import (
     digest,

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ..algebra._parallel import ranges
+from ...algebra._parallel import ranges
 from ._listing import BadFile, Block
 from ._shapes import entities, entity_keys, random_keys, sums, vertex_count
 

@@ -12,8 +12,9 @@ from mpi4py import MPI
 
 from dolfinx import io
 
-from ..algebra._parallel import refuse
-from ._nodal import Part, mesh_of
+from ...algebra._parallel import refuse
+from ...algebra._warn import warn
+from ._nodal_fields import Part, mesh_of
 from ._ownership import MARK_FILE, check_folder, folder_mark
 from ._replacing import (
     duplicate,
@@ -38,12 +39,11 @@ class Stream:
 
     def __init__(self, comm: MPI.Intracomm, path: Path, fields: Part, t: float | None) -> None:
         self._comm, self._path, self._fields = comm, path, fields
-        refuse(
-            comm,
-            _continues(comm, path, t),
-            f"A .bp series cannot go on with another problem, and {str(path)!r} would lose its "
-            "steps. Write .xdmf or .pvd, or give each problem a name of its own.",
-        )
+        if _continues(comm, path, t):
+            warn(
+                f"A .bp series cannot go on with another problem, so {str(path)!r} starts anew. "
+                "Write .xdmf or .pvd, or give each problem a name of its own."
+            )
         on_first_rank(comm, path, lambda: check_folder(path, fields))
         with scratch_folder(comm, path) as scratch:
             new = scratch / "new.bp"

@@ -13,7 +13,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from ..algebra._parallel import refuse, shared_errors
+from ...algebra._parallel import refuse, shared_errors
 
 # From Linux's headers.
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2

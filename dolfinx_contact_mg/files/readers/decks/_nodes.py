@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
+from ...cells._listing import BadFile
+from .._text import whole
 from ._keywords import Keyword, spelled
-from ._listing import BadFile
-from ._text import whole
 
 
 def read_nodes(keyword: Keyword, system: Keyword | None) -> tuple[NDArray, NDArray]:

@@ -13,16 +13,16 @@ import numpy as np
 from dolfinx.io.utils import cell_perm_vtk
 from numpy.typing import NDArray
 
-from ._deck_elements import Elements, read_elements
-from ._deck_facets import ITSELF, SLOTS, Topology
-from ._deck_names import OF_NODES, Named, with_names
-from ._deck_nodes import placed, read_nodes
-from ._deck_sets import NONE, RANGE, Name, Scopes, Sets, undefined, union
-from ._deck_surfaces import Surface, loss, read_surfaces
+from ...cells._listing import BadFile, Block, Group, Labels, Listing, damaged
+from ...cells._middle_nodes import in_vtk_order
+from .._text import decoded
+from ._elements import Elements, read_elements
+from ._facets import ITSELF, SLOTS, Topology
 from ._keywords import GENERATORS, Keyword, fields, key, read_keywords, spelled
-from ._listing import BadFile, Block, Group, Labels, Listing, damaged
-from ._middle_nodes import in_vtk_order
-from ._text import decoded
+from ._names import OF_NODES, Named, with_names
+from ._nodes import placed, read_nodes
+from ._sets import NONE, RANGE, Name, Scopes, Sets, undefined, union
+from ._surfaces import Surface, loss, read_surfaces
 
 # Parameters that take elements from another analysis, or derive their nodes.
 _DERIVED = {"ELEMENT": {"FILE", "OFFSET"}, "INSTANCE": {"INSTANCE", "LIBRARY"}}

@@ -8,11 +8,11 @@ from dolfinx import fem, la
 from dolfinx.mesh import Mesh, create_mesh, create_submesh
 from numpy.typing import NDArray
 
-from ..algebra._parallel import Layout, anywhere, joined_indices, lasting
-from ..hierarchy._refinement import keeping_ranks
-from ..spaces._entities import global_indices, node_coordinates
-from ..spaces._geometry import lagrange_basis, tabulate
-from ..spaces._lagrange import lagrange
+from ...algebra._parallel import Layout, anywhere, joined_indices, lasting
+from ...hierarchy._refinement import keeping_ranks
+from ...spaces._entities import global_indices, node_coordinates
+from ...spaces._geometry import lagrange_basis, tabulate
+from ...spaces._lagrange import lagrange
 
 type Part = dict[str, fem.Function]
 

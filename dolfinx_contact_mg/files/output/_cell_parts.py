@@ -8,13 +8,13 @@ import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
 
-from ..algebra._parallel import lasting, total
-from ..hierarchy._groups import Groups
-from ..hierarchy._hierarchy import MeshHierarchy
-from ..spaces._bodies import label_bodies
-from ..spaces._entities import global_indices, layout_of, node_coordinates, spread
-from ..spaces._lagrange import lagrange
-from ._nodal import owned_cells
+from ...algebra._parallel import lasting, total
+from ...hierarchy._groups import Groups
+from ...hierarchy._hierarchy import MeshHierarchy
+from ...spaces._bodies import label_bodies
+from ...spaces._entities import global_indices, layout_of, node_coordinates, spread
+from ...spaces._lagrange import lagrange
+from ._nodal_fields import owned_cells
 
 # gmsh's decks have a set for each entity of the geometry, beside the user's physical groups.
 _AUTOMATIC = re.compile(r"(.+\.)?(Surface|Volume)\d+")

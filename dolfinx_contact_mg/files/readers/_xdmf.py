@@ -14,9 +14,9 @@ import numpy as np
 from dolfinx.io.utils import cell_perm_vtk
 from numpy.typing import NDArray
 
+from ..cells._listing import BadFile, Block, Group, Listing, by_value, damaged
+from ..cells._middle_nodes import in_vtk_order
 from ._h5py import import_h5py
-from ._listing import BadFile, Block, Group, Listing, by_value, damaged
-from ._middle_nodes import in_vtk_order
 from ._text import beside, chain, decoded, numbers, text_of, whole
 from ._xdmf_tags import Tags, add_tags
 

@@ -13,8 +13,8 @@ from dolfinx import io
 from dolfinx.io.utils import cell_perm_vtk
 from numpy.typing import NDArray
 
-from ..spaces._entities import global_indices, node_coordinates
-from ._nodal import Part, mesh_of, owned_cells
+from ...spaces._entities import global_indices, node_coordinates
+from ._nodal_fields import Part, mesh_of, owned_cells
 
 # VTK's numbers for Lagrange cells of any degree.
 _TYPES = {"interval": 68, "triangle": 69, "quadrilateral": 70, "tetrahedron": 71, "hexahedron": 72}

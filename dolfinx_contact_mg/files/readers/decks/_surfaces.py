@@ -8,11 +8,11 @@ from functools import reduce
 import numpy as np
 from numpy.typing import NDArray
 
-from ._deck_facets import LOST, SLOTS, Topology
-from ._deck_sets import NONE, Name, Scopes, Sets, undefined, union
+from ...cells._listing import BadFile, by_value
+from .._text import decoded
+from ._facets import LOST, SLOTS, Topology
 from ._keywords import Keyword, fields, key, spelled
-from ._listing import BadFile, by_value
-from ._text import decoded
+from ._sets import NONE, Name, Scopes, Sets, undefined, union
 
 # The first two fields of each line that is not blank.
 _LINE = re.compile(r'(?m)^[ \t]*(?=\S)((?:"[^"\n]*"|[^,\n])*),?([^,\n]*)')

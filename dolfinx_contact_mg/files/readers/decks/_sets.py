@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from ...cells._listing import BadFile, Labels, by_value, damaged
+from .._text import decoded
 from ._keywords import Keyword, fields, key, spelled
-from ._listing import BadFile, Labels, by_value, damaged
-from ._text import decoded
 
 # Each instance numbers its nodes and elements anew, so it gets a range of this length.
 RANGE = 2**40

@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx.io.utils import cell_perm_gmsh
 from numpy.typing import NDArray
 
-from ._listing import BadFile, Block, Group, Labels, Listing, by_value, damaged, leading_rows
+from ..cells._listing import BadFile, Block, Group, Labels, Listing, by_value, damaged, leading_rows
 from ._text import decoded, lines, numbers, plain, whole
 
 _TYPES = {

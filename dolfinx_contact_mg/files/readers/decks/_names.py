@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from numpy.typing import NDArray
 
-from ._deck_sets import union
+from ._sets import union
 
 
 class Named(NamedTuple):

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from ._listing import BadFile, damaged
+from ..cells._listing import BadFile, damaged
 
 GZIP = b"\x1f\x8b"
 

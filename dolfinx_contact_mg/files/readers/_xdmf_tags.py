@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ._listing import SHAPES, Group, Listing, by_value
+from ..cells._listing import SHAPES, Group, Listing, by_value
 
 # Floats, and integers that only get names, are tags only if they have at most this many values.
 _MOST_TAGS = 1000

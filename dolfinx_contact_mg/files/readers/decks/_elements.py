@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from ...cells._listing import SHAPES, BadFile, damaged
+from .._text import chain, numbers
 from ._keywords import Keyword
-from ._listing import SHAPES, BadFile, damaged
-from ._text import chain, numbers
 
 _3D = {n: shape for shape, (dim, counts) in SHAPES.items() if dim == 3 for n in counts}
 _2D = {n: shape for shape, (dim, counts) in SHAPES.items() if dim == 2 for n in counts}

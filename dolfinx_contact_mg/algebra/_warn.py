@@ -5,4 +5,4 @@ from pathlib import Path
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, skip_file_prefixes=(str(Path(__file__).parent),))
+    warnings.warn(message, skip_file_prefixes=(str(Path(__file__).parents[1]),))

@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from ._deck_elements import FACES, Elements
-from ._deck_sets import NONE, union
-from ._listing import SHAPES, Block, by_value
+from ...cells._listing import SHAPES, Block, by_value
+from ._elements import FACES, Elements
+from ._sets import NONE, union
 
 # Face f of element e has the code SLOTS * e + f. The last two slots are for an element that is a
 # facet itself, and for a face that the mesh does not have.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ..algebra._parallel import ranges
+from ...algebra._parallel import ranges
 from ._cell_types import Cells, changes, counted
 from ._facets import Facets, SplitFacets, listed_keys
 from ._listing import BadFile, Block, Group, Listing, damaged

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from ._listing import BadFile
-from ._text import beside, decoded, lines, text_of
+from ...cells._listing import BadFile
+from .._text import beside, decoded, lines, text_of
 
 # These make or move nodes or elements in ways that the reader does not follow.
 GENERATORS = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT", "IMPERFECTION"}

@@ -11,9 +11,9 @@ import numpy as np
 from dolfinx.mesh import Mesh, exterior_facet_indices
 from numpy.typing import NDArray
 
-from ..algebra._parallel import shared_errors
-from ..spaces._entities import cell_facets, node_coordinates
-from ._nodal import Part, simplices_of
+from ...algebra._parallel import shared_errors
+from ...spaces._entities import cell_facets, node_coordinates
+from ._nodal_fields import Part, simplices_of
 from ._ownership import check_image, picture_metadata
 from ._replacing import on_first_rank, plain_errors, remove_scratch, scratch_folder, writable
 
