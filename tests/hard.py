@@ -99,11 +99,20 @@ class Model:
         rows = np.eye(int(reference.COMM.rank == 0), size, size // 2)
         return cmg.LinearConstraint(rows, upper=1e3 * self.size.max())
 
-    def check(self, problem):
-        """Compare with SciPy: within 1e-5, or as near as two roundings of the form come."""
+    def check(self, problem, *, tilts=False):
+        """Compare with SciPy: within 1e-5, or as near as two roundings of the form come.
+
+        A body that `tilts` freely has many solutions, so SciPy's is given our tilt. Any force that
+        this takes is missing from the contact's, and shows there.
+        """
         conditions = [(self.tags.find(BOTTOM), lambda x: (-self.up, self.gap(x.T)))]
         u = reference.values(problem.u).reshape(-1, self.dim)
         reach = -u[reference.nodes_on(self.V, self.tags.find(BOTTOM))] @ self.up
+        pinned = np.full(u.shape, np.nan)
+        for axis in range(self.dim - 1 if tilts else 0):
+            far = np.eye(self.dim)[axis] * 2 - 1 + 2 * np.eye(self.dim)[-1]
+            corner = (far @ self.local(reference.points(self.V).T)).argmax()
+            pinned[corner, -1] = u[corner, -1]
 
         def first(gaps):
             """The nodes that touch in our answer are only SciPy's first guess."""
@@ -112,7 +121,7 @@ class Model:
         def errors(factor):
             scale = fem.Constant(self.V.mesh, factor)
             u, force = reference.contact(
-                scale * self.a, scale * self.L, self.bcs, conditions, first, 1e-7
+                scale * self.a, scale * self.L, self.bcs, conditions, first, 1e-7, pinned.ravel()
             )
             return u, force / factor
 
@@ -122,6 +131,8 @@ class Model:
         found = max(map(reference.distance, computed, exact))
         if found > 1e-5:
             rounding = max(max(map(reference.distance, errors(f), exact)) for f in (0.7, 1.3))
+            if 10 * rounding > MOST_ROUNDING:  # SciPy cannot judge, so the laws of contact do.
+                found, rounding = law_defect(self, problem, self.tags.find(BOTTOM), 0.0), np.inf
             assert found < min(10 * rounding, MOST_ROUNDING), (found, rounding)
         return found
 
@@ -132,7 +143,7 @@ class Model:
         return min(share, MOST_ROUNDING)
 
     def check_balance(self, problem):
-        """Check a body that balances on one node. It may tilt, so SciPy's system is singular."""
+        """Check a body that balances on one node. It may tilt, so its solution is not unique."""
         assert self.support == "loaded"
         rounding = self.force_rounding(problem)
         weight = -reference.vector_of(self.L).reshape(-1, self.dim).sum(axis=0)

@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from dolfinx_contact_mg.files._h5py import import_h5py
+from dolfinx_contact_mg.files.readers._h5py import import_h5py
 
 COMM = MPI.COMM_WORLD
 h5py = import_h5py()

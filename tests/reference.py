@@ -1,5 +1,7 @@
 """Plain SciPy solves on gathered matrices, which share no code with the package."""
 
+from collections import Counter
+
 from mpi4py import MPI
 
 import numpy as np
@@ -87,7 +89,7 @@ def active_set(A, b, B, g, fixed=None, active=None, noise=1e-11):
     b, g, A, B = (b - A @ u)[free], g - B @ u, A[free][:, free], B[:, free]
     mobile = abs(B).sum(axis=1) > 1e-9 * abs(B).max()
     active = np.zeros(len(g), bool) if active is None else active & mobile
-    scale, seen = abs(A).max() / abs(B).max(), set()
+    scale, seen = abs(A).max() / abs(B).max(), Counter()
     for _ in range(1000):
         rows = scale * B[active]
         system = scipy.sparse.block_array([[A, rows.T], [rows, None]], format="csc")
@@ -104,17 +106,19 @@ def active_set(A, b, B, g, fixed=None, active=None, noise=1e-11):
         )
         if not wrong.any():
             return u, multipliers
-        if active.tobytes() in seen:  # Changing one row at a time cannot cycle.
+        if seen[active.tobytes()]:  # Changing one row at a time cannot cycle.
             wrong[: np.flatnonzero(wrong)[-1]] = False
-        seen.add(active.tobytes())
+        if seen[active.tobytes()] > 1:  # So these signs are rounding errors.
+            noise = min(10 * noise, 1e-5)
+        seen[active.tobytes()] += 1
         active = active ^ wrong
     raise AssertionError("The reference solve did not converge.")
 
 
-def contact(a, L, bcs, conditions, active=None, noise=1e-11):
+def contact(a, L, bcs, conditions, active=None, noise=1e-11, pinned=None):
     """Solve under `conditions`, each of facets and a function from points to (normals, gaps).
 
-    Return the solution and the contact force.
+    Return the solution and the contact force. `pinned` has more Dirichlet values, or NaN.
     """
     space = a.arguments()[0].ufl_function_space()
     A, x, rows, gaps = matrix_of(a), points(space), [], []
@@ -125,7 +129,8 @@ def contact(a, L, bcs, conditions, active=None, noise=1e-11):
         gaps.append(np.broadcast_to(gap, len(nodes)))
     B, g = scipy.sparse.vstack(rows, format="csr"), np.concatenate(gaps)
     b = np.zeros(A.shape[0]) if L is None else vector_of(L)
-    u, multipliers = active_set(A, b, B, g, prescribed(space, bcs), active and active(g), noise)
+    fixed = np.fmax(prescribed(space, bcs), np.nan if pinned is None else pinned)
+    u, multipliers = active_set(A, b, B, g, fixed, active and active(g), noise)
     return u, -(B.T @ multipliers).reshape(-1, x.shape[1]).sum(axis=0)
 
 

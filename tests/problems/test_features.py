@@ -16,6 +16,15 @@ TEXT = (ROOT / "docs" / "formulations.md").read_text().partition("## What works 
     for line in re.findall(r"^\| (.*)\|$", TEXT, re.M)
 )
 CASES = [(row[0], *pair) for row in ROWS for pair in zip(KINDS, row[1:], strict=True)]
+CAUSES = {
+    "Friction": "cannot have friction",
+    "Contact between bodies": "no contact between meshed bodies",
+    "Ties": "has no ties",
+    "Axisymmetric bodies": "cannot be axisymmetric",
+    "Quadrilaterals and hexahedra": "need triangles or tetrahedra",
+    "Plane stress": "has no plane_stress",
+    "nu = 0.5": "makes the stiffness infinite",
+}
 
 
 def squeezed(feature):
@@ -49,7 +58,7 @@ def squeezed(feature):
 def test_each_pair_works_or_is_refused(feature, kind, answer):
     body, force = squeezed(feature)
     if answer == "No":
-        with pytest.raises(ValueError, match=r"(?i)problem|slice|triangles"):
+        with pytest.raises(ValueError, match=CAUSES[feature]):
             getattr(cmg, kind)(body).solve()
     else:
         (problem := getattr(cmg, kind)(body)).solve()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import reference
 import ufl
-from cases import known_miss, levels
+from cases import levels
 from dolfinx import fem
 from hard import Model, random_model
 
@@ -65,15 +65,14 @@ def test_slender_and_rubbery_bodies(name, rows):
 @pytest.mark.parametrize(
     "seed", [pytest.param(k, marks=[slow] * (k >= 6 and k != 50)) for k in range(300)]
 )
-def test_random_models(seed, request):
+def test_random_models(seed):
     """Model 50 has a coarse level with empty rows, below which GAMG goes on."""
     model = random_model(seed)
     problem = model.problem(*[model.as_rows()] * (seed % 5 == 4))
     problem.solve()
-    if seed in (65, 121, 127, 147, 176):
+    if tilts := seed in (65, 121, 127, 147, 176):
         model.check_balance(problem)
-        request.applymarker(known_miss("The body may tilt on one node, and SciPy's solve cycles."))
-    model.check(problem)
+    model.check(problem, tilts=tilts)
 
 
 @parallel

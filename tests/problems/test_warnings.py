@@ -6,6 +6,7 @@ from _cases import Blocks, quarter_ring
 
 import numpy as np
 import pytest
+import reference
 from cases import BOTTOM, LEFT, RIGHT, TOP, box, dimension, largest, levels
 from dolfinx import fem, mesh
 
@@ -162,3 +163,22 @@ def test_locking(nu, degree, plane_stress, expected):
     supports = [(hierarchy.facet_tags.find(BOTTOM), (0, 0))]
     body = cmg.ElasticBody(hierarchy, material, displacements=supports, body_force=(0, -1))
     assert solved(cmg.PrimalProblem(body, degree=degree), "locking") == expected
+
+
+def test_the_displacement_locks_where_the_warning_says():
+    """The tip of Cook's membrane rises by 16.45, whatever the element, unless that locks."""
+
+    def shape(x):
+        return np.column_stack([48 * x[:, 0], 44 * x[:, 0] + (44 - 28 * x[:, 0]) * x[:, 1]])
+
+    body = cmg.ElasticBody(
+        levels("quadrilateral", 4, 2, move=shape),
+        cmg.Material(0.375, 7500.0),
+        displacements=[("xmin", (0, 0))],
+        tractions=[("xmax", (0, 1 / 16))],
+    )
+    for degree, low, high in ((1, 0.0, 0.4), (2, 0.97, 1.0)):
+        problem = cmg.PrimalProblem(body, degree=degree)
+        assert solved(problem, "locking") == (degree == 1)
+        tip = np.isclose(reference.points(problem.u.function_space), (48, 52)).all(axis=1)
+        assert low < reference.values(problem.u)[1::2][tip].item() / 16.45 < high
