@@ -9,6 +9,7 @@ exclude_patterns = ["_build", "_results"]
 html_theme, html_title, html_show_copyright = "furo", project, False
 autodoc_typehints = "none"
 autodoc_default_options = {"members": True, "inherited-members": "BaseException"}
+myst_heading_anchors = 3
 default_role = "code"
 
 DOCS = Path(__file__).parent

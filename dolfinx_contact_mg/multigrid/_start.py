@@ -54,6 +54,6 @@ def _from_below(model: Model, rough: Callable[[Model], Method]) -> NDArray | Non
             coarse.move_to(guess)
         steps = _COARSEST_STEPS if guess is None else 2 if model.term.smooths else 3
         coarse.improve(rough(coarse), _REDUCTION, steps)
-    except Contradiction:  # Constraints that agree on a fine level need not on a coarse one.
+        return prolong()
+    except Contradiction:  # Constraints that agree on one level need not on another.
         return None
-    return prolong()

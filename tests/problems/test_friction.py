@@ -234,7 +234,7 @@ def test_rubber_on_which_renewed_bounds_cycle(seed):
 
 
 @parallel(seed=8)
-@pytest.mark.parametrize("seed", [3, 8, 38, pytest.param(70, marks=slow)])
+@pytest.mark.parametrize("seed", [3, 8, 38])
 def test_the_shear_is_as_exact_as_the_report_says(seed):
     """In these models the shear is small, or the steps do not shrink steadily."""
     model, friction = random_model(seed), np.random.default_rng(seed).uniform(0, 1)

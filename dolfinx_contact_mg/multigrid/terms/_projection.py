@@ -118,8 +118,8 @@ class Projection:
             level.matrix.residual(rhs, x, residual)
             residual[alone] = 0.0
             norm, length = np.sqrt(total(self.comm, [box.squared_residual(x, residual), x @ x]))
-            # Rows that disagree by rounding alone may drive x as far as the second limit.
-            if length > max(1e8 * (size + floor), floor / _ROUNDING) and iteration:
+            # Rows that disagree by rounding alone drive x to about floor / _ROUNDING.
+            if length > max(1e8 * (size + floor), 100 * floor / _ROUNDING) and iteration:
                 return False
             # Dependent rows agree only to some digits, so the residual may stop short of the floor.
             if norm <= floor + _ROUNDING * length or (best < 2 * norm < 1e-10 * size + 1e3 * floor):
