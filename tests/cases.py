@@ -11,6 +11,7 @@ from dolfinx import fem, mesh
 from scipy.spatial import Delaunay
 
 import dolfinx_contact_mg as cmg
+from dolfinx_contact_mg.hierarchy._refinement import _stay
 
 COMM = MPI.COMM_WORLD
 CELLS = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]
@@ -47,7 +48,10 @@ def box(cell="triangle", n=4, move=None, ghosts=mesh.GhostMode.shared_facet):
     """Return a unit square or cube and the tags of its sides. Its last axis points up."""
     dim = dimension(cell)
     create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
-    domain = create(COMM, *np.broadcast_to(n, dim), mesh.CellType[cell], ghost_mode=ghosts)
+    # ParMETIS, which is DOLFINx's default where it has it, cannot partition a single cell.
+    spread = mesh.create_cell_partitioner(_stay, ghosts, 2) if np.all(np.equal(n, 1)) else None
+    counts, kind = np.broadcast_to(n, dim), mesh.CellType[cell]
+    domain = create(COMM, *counts, kind, ghost_mode=ghosts, partitioner=spread)
     tags = sides_of(domain)
     if move:
         domain.geometry.x[:, :dim] = move(domain.geometry.x[:, :dim].copy())

@@ -45,11 +45,13 @@ class Term(Protocol):
     """A nonsmooth convex function of a few `dofs`, such as a constraint.
 
     A `point` is an iterate with its residual. `box` holds the term's bounds on single dofs, and
-    `smooths` tells whether `relax` smooths all dofs, or only the term's own.
+    `smooths` tells whether `relax` smooths all dofs, or only the term's own. Coulomb's law changes
+    the function on the way, so `is_convex` is false for it.
     """
 
     dofs: NDArray
     smooths: bool
+    is_convex: bool
 
     @property
     def box(self) -> "Box": ...

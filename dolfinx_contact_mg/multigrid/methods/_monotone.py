@@ -63,7 +63,7 @@ class MonotoneCycle:
             left = search_line(model, correction)
             # Sweeps would release the constraint that has blocked the step, since they see the
             # error that it has left. In a stiff part on a soft one that outweighs the true forces.
-            self._blocked = left < 1 and level.accelerated
+            self._blocked = left < 1 and level.accelerated and term.is_convex
             self._careful |= self._blocked and left < _WASTED
             if not self._blocked:
                 term.relax(level, model.point, sweeps, reverse=self._steps > self._one_way_steps)

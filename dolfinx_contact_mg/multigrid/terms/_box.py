@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 class Box:
     """Bounds, with a list of the `dofs` that have one: in contact problems these are few."""
 
-    smooths = True
+    smooths = is_convex = True
 
     def __init__(
         self, lower: NDArray, upper: NDArray, block_size: int, more: NDArray | None = None

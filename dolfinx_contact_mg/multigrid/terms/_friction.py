@@ -39,6 +39,8 @@ class Friction(Box):
     floating body that slips farther than `runaway` has no equilibrium.
     """
 
+    is_convex = False
+
     def __init__(self, box: Box, nodes: NDArray, laws: Laws, runaway: float = np.inf) -> None:
         n, (_, lower, upper) = laws.weights.shape[2], box.limits
         self.nodes, self.laws, self._runaway = nodes, laws, runaway

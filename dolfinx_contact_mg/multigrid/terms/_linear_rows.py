@@ -36,7 +36,7 @@ class LinearRows:
     Only the active rows of B count in that cycle. The rows must not touch Dirichlet dofs.
     """
 
-    smooths = False
+    smooths, is_convex = False, True
 
     def __init__(self, A: PETSc.Mat, conditions: Conditions, prefix: str = "") -> None:
         with logged("MMGSetUp"):
