@@ -99,29 +99,36 @@ class Model:
         rows = np.eye(int(reference.COMM.rank == 0), size, size // 2)
         return cmg.LinearConstraint(rows, upper=1e3 * self.size.max())
 
-    def check(self, problem, *, tilts=False):
+    def check(self, problem):
         """Compare with SciPy: within 1e-5, or as near as two roundings of the form come.
 
-        A body that `tilts` freely has many solutions, so SciPy's is given our tilt. Any force that
-        this takes is missing from the contact's, and shows there.
+        A loose body on so few nodes that it may tilt has many solutions, so SciPy's is given our
+        tilt. Any force that this takes is missing from the contact's, and shows there.
         """
         conditions = [(self.tags.find(BOTTOM), lambda x: (-self.up, self.gap(x.T)))]
         u = reference.values(problem.u).reshape(-1, self.dim)
-        reach = -u[reference.nodes_on(self.V, self.tags.find(BOTTOM))] @ self.up
+        nodes = reference.nodes_on(self.V, self.tags.find(BOTTOM))
+        reach = -u[nodes] @ self.up
+        touching = self.gap(reference.points(self.V)[nodes].T) - reach < 1e-10 * self.sink
+        if tilts := self.support == "loaded" and touching.sum() <= self.dim:
+            self.check_balance(problem)
         pinned = np.full(u.shape, np.nan)
         for axis in range(self.dim - 1 if tilts else 0):
             far = np.eye(self.dim)[axis] * 2 - 1 + 2 * np.eye(self.dim)[-1]
             corner = (far @ self.local(reference.points(self.V).T)).argmax()
             pinned[corner, -1] = u[corner, -1]
 
-        def first(gaps):
-            """The nodes that touch in our answer are only SciPy's first guess."""
-            return gaps - reach < 1e-10 * self.sink
-
         def errors(factor):
             scale = fem.Constant(self.V.mesh, factor)
+            # The nodes that touch in our answer are only SciPy's first guess.
             u, force = reference.contact(
-                scale * self.a, scale * self.L, self.bcs, conditions, first, 1e-7, pinned.ravel()
+                scale * self.a,
+                scale * self.L,
+                self.bcs,
+                conditions,
+                lambda _: touching,
+                1e-7,
+                pinned.ravel(),
             )
             return u, force / factor
 

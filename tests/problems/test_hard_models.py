@@ -70,9 +70,7 @@ def test_random_models(seed):
     model = random_model(seed)
     problem = model.problem(*[model.as_rows()] * (seed % 5 == 4))
     problem.solve()
-    if tilts := seed in (65, 121, 127, 147, 176):
-        model.check_balance(problem)
-    model.check(problem, tilts=tilts)
+    model.check(problem)
 
 
 @parallel
