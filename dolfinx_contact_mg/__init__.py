@@ -7,26 +7,26 @@ from .spaces import _compat  # noqa: F401
 
 # isort: split
 from .constraints._bounds import Bounds
-from .constraints._contact import Contact
 from .constraints._linear import Equality, LinearConstraint
-from .constraints._obstacles import Plane, SignedDistance, Sphere
+from .contact._contact import Contact
+from .contact._obstacles import Plane, SignedDistance, Sphere
 from .cut._domain import CutDomain
 from .files._reading import read_mesh
 from .hierarchy._hierarchy import MeshHierarchy
 from .hierarchy._indicators import mark_doerfler, zienkiewicz_zhu
-from .multigrid._pc import TruncatedMultigridPC
 from .multigrid._report import ConvergenceError
-from .multigrid._snes import MonotoneMultigrid
-from .problems._body import ElasticBody
+from .multigrid.petsc._pc import TruncatedMultigridPC
+from .multigrid.petsc._snes import MonotoneMultigrid
 from .problems._contact_problem import ContactProblem
-from .problems._dual import DualProblem
 from .problems._hyperelastic import HyperelasticProblem
-from .problems._least_squares import LeastSquaresProblem
 from .problems._linear_problem import LinearProblem
-from .problems._material import Material
 from .problems._nonlinear_problem import NonlinearContactProblem
 from .problems._primal import PrimalProblem
-from .problems._unfitted import ghost_penalty, nitsche
+from .solid._body import ElasticBody
+from .solid._material import Material
+from .stress_based._dual import DualProblem
+from .stress_based._least_squares import LeastSquaresProblem
+from .unfitted._nitsche import ghost_penalty, nitsche
 
 __all__ = [
     "Bounds",

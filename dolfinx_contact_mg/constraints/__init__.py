@@ -1,1 +1,1 @@
-"""Obstacles, contact and bounds, and the change of basis that makes them simple."""
+"""Conditions as rows of a matrix, and the nodal frames and pivots that simplify them."""

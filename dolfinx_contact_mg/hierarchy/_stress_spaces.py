@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ..algebra._parallel import Layout, lasting, ranges, send
 from ..algebra._sparse import Csr
 from ..kernels._patches import Patches
-from ..multigrid._frames import replaced_blocks
+from ..multigrid.bases._frames import replaced_blocks
 from ..spaces._entities import layout_of
 from ..spaces._geometry import facet_planes
 from ..spaces._lagrange import lagrange

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ._options import CycleOptions
 from .levels._level import Level
-from .terms._box import Box
+from .terms._bounds import Box
 
 
 class CoarseBounds(Protocol):

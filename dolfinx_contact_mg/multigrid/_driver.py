@@ -8,15 +8,15 @@ from numpy.typing import NDArray
 from ..algebra._parallel import anywhere, refuse, total
 from ..algebra._petsc import logged, modes_of
 from ..algebra._sparse import ScalarMatrix
+from ._fallbacks import Remedies
 from ._model import Model
 from ._parts import Coarsening, Energy, Method, Term
-from ._remedies import Remedies
 from ._report import Report
 from ._start import is_good, start
 from ._stopping import Progress, Stopping
-from .methods._held_friction import HeldFriction
 from .methods._interior import InteriorStart
 from .methods._recipes import Recipe
+from .terms._frozen_friction import HeldFriction
 
 # A nonlinear function's model is worth solving no further than this.
 _NEWTON_REDUCTION = 1e-2

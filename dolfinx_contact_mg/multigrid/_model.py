@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..algebra._parallel import Layout, total
 from ..algebra._sparse import Matrix
-from ._floating import FreeMotions
+from ._null_space import FreeMotions
 from ._parts import Method, Term
 
 if TYPE_CHECKING:

@@ -19,11 +19,11 @@ from ..kernels._vectors import Pair
 from ._options import MethodOptions
 
 if TYPE_CHECKING:
-    from ._floating import FreeMotions
-    from ._frames import Frames
     from ._model import Model
+    from ._null_space import FreeMotions
+    from .bases._frames import Frames
     from .levels._level import Level
-    from .terms._box import Box
+    from .terms._bounds import Box
 
 # A model on the next coarser level, and the function that prolongs its solution.
 type Coarser = tuple["Model", Callable[[], NDArray]]

@@ -1,1 +1,1 @@
-"""What users call: assemble, hand to the solver, give back Functions and a report."""
+"""The public classes, which only choose the parts of an analysis."""

@@ -12,26 +12,26 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from ..algebra._parallel import total
+from ..analysis._elimination import NodalSolve, smooth
+from ..assembly._initial_guess import prolonged
 from ..constraints._bounds import Bounds
-from ..constraints._contact import Contact, HalfSpaces
-from ..constraints._nodal import NodalConstraints
+from ..constraints._nodal_frames import NodalConstraints
+from ..contact._contact import Contact, HalfSpaces
+from ..contact._sliding import Grip, Sliding
+from ..contact.mortar._interface import Pair
+from ..contact.surface._fields import Touch
 from ..hierarchy._hierarchy import MeshHierarchy
-from ..multigrid._frames import Frames
 from ..multigrid._parts import Basis
 from ..multigrid._report import Report
-from ..multigrid._solver import SnesSolver, System
+from ..multigrid.bases._frames import Frames
 from ..multigrid.levels._aggregation import orthonormal
-from ..multigrid.levels._nodal import NodalCoarsening
+from ..multigrid.levels._nodal_level import NodalCoarsening
 from ..multigrid.methods._recipes import DISPLACEMENT, LINEAR_ROWS
+from ..multigrid.petsc._solver import SnesSolver, System
 from ..multigrid.terms._projection import Conditions
 from ..spaces._entities import node_coordinates
 from ._coupled_constraints import Constraint, is_paired
 from ._form_problem import FormProblem
-from ._guess import prolonged
-from ._nodal_solve import NodalSolve, smooth
-from ._pair import Pair
-from ._sliding import Grip, Sliding
-from ._touch import Touch
 
 
 class ContactProblem(FormProblem):

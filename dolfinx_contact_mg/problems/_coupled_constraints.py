@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 
 from ..algebra._parallel import refuse, total
 from ..algebra._sparse import CompactMatrix, Csr
+from ..assembly._block_spaces import Spaces
 from ..constraints._bounds import Bounds
-from ..constraints._contact import Contact, HalfSpaces
 from ..constraints._linear import Equality, LinearConstraint, TwoSided
-from ..constraints._round_bodies import freed
 from ..constraints._stacked import StackedConditions
-from ._cut_surface import CutSurfaceCondition
-from ._spaces import Spaces
-from ._touch import Touch
+from ..contact._contact import Contact, HalfSpaces
+from ..contact.surface._fields import Touch
+from ..unfitted._cut_surface import CutSurfaceCondition
+from ..unfitted._round_bodies import freed
 
 type Constraint = Bounds | Contact | Equality | LinearConstraint
 

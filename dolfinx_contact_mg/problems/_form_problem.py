@@ -10,33 +10,33 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from ..algebra._kept import Kept
+from ..algebra._cache import Kept
 from ..algebra._parallel import anywhere, total
+from ..assembly._assembler import Assembler, prescribed_values
 from ..constraints._bounds import Bounds
-from ..constraints._contact import Contact, HalfSpaces
 from ..constraints._linear import Equality, LinearConstraint
-from ..constraints._rigid import RigidMotions, support
+from ..constraints._rigid_body_modes import RigidMotions, support
 from ..constraints._stacked import StackedConditions
-from ..constraints._surface import Surface
-from ..constraints._zigzag import without_zigzag
+from ..contact._contact import Contact, HalfSpaces
+from ..contact.mortar._interface import Pair
+from ..contact.surface._fields import Touch, touch_on_facets
+from ..contact.surface._surface import Surface
+from ..contact.surface._zigzag import without_zigzag
 from ..cut._submesh import Submesh
 from ..hierarchy._hierarchy import MeshHierarchy
-from ..multigrid._frames import Frames
-from ..multigrid._solver import System
+from ..multigrid.bases._frames import Frames
 from ..multigrid.levels._aggregation import null_space
-from ..multigrid.levels._nodal import NodalCoarsening
-from ..multigrid.terms._box import Box
+from ..multigrid.levels._nodal_level import NodalCoarsening
+from ..multigrid.petsc._solver import System
+from ..multigrid.terms._bounds import Box
 from ..multigrid.terms._linear_rows import LinearRows
 from ..multigrid.terms._projection import Conditions
+from ..results._reactions import NodalReactions
 from ..spaces._entities import lagrange_degree, node_coordinates
 from ..spaces._lagrange import lagrange
-from ._assembly import Assembler, prescribed_values
 from ._coupled_constraints import Constraint, CoupledConstraints, is_paired, is_rigid
-from ._pair import Pair
 from ._pairs import Pairs
 from ._problem import Problem, require_displacement
-from ._reactions import NodalReactions
-from ._touch import Touch, touch_on_facets
 
 
 class FormProblem(Problem):

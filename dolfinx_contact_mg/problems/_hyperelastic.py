@@ -16,9 +16,9 @@ from ..forms._hyperelasticity import (
     follower_force,
     green_strain,
 )
-from ._body import BodyOnMesh, ElasticBody
+from ..solid._body import BodyOnMesh, ElasticBody
+from ..solid._stresses import WithStresses
 from ._nonlinear_problem import NonlinearContactProblem
-from ._stresses import WithStresses
 
 
 class HyperelasticProblem(WithStresses, NonlinearContactProblem):

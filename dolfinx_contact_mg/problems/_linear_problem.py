@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from ..algebra._parallel import anywhere, refuse
 from ..constraints._linear import Equality, LinearConstraint
 from ..hierarchy._hierarchy import MeshHierarchy
-from ..multigrid._ksp import KspSolver
 from ..multigrid._report import Report
-from ..multigrid._solver import System
-from ..multigrid.levels._nodal import NodalCoarsening
+from ..multigrid.levels._nodal_level import NodalCoarsening
+from ..multigrid.petsc._ksp import KspSolver
+from ..multigrid.petsc._solver import System
 from ..multigrid.terms._projection import Conditions
 from ._form_problem import FormProblem
 

@@ -13,15 +13,15 @@ from numpy.typing import NDArray
 
 from ..algebra._operator import INDEFINITE, NOT_FINITE
 from ..algebra._parallel import anywhere, total
+from ..analysis._newton import Continuation, Failure
+from ..assembly._assembler import compiled
 from ..constraints._bounds import Bounds
-from ..constraints._contact import HalfSpaces
+from ..contact._contact import HalfSpaces
 from ..hierarchy._hierarchy import MeshHierarchy
-from ..multigrid._continuation import Continuation, Failure
-from ..multigrid._frames import Frames
 from ..multigrid._report import ConvergenceError, Report
+from ..multigrid.bases._frames import Frames
 from ..spaces._entities import node_coordinates
 from ..spaces._geometry import lagrange_basis
-from ._assembly import compiled
 from ._contact_problem import ContactProblem
 from ._coupled_constraints import Constraint, is_paired, is_rigid
 from ._problem import require_displacement

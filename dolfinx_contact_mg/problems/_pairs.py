@@ -8,17 +8,17 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from ..algebra._kept import Kept
+from ..algebra._cache import Kept
 from ..algebra._parallel import Layout
 from ..algebra._sparse import CompactMatrix, Csr, combine
-from ..constraints._contact import HalfSpaces
 from ..constraints._linear import TwoSided
-from ..constraints._roughness import Roughness
-from ..multigrid._frames import Frames
-from ..multigrid._jumps import JumpBasis
+from ..contact._contact import HalfSpaces
+from ..contact._friction_laws import Roughness
+from ..contact._sliding import State
+from ..contact.mortar._interface import Pair
+from ..multigrid.bases._frames import Frames
+from ..multigrid.bases._jumps import JumpBasis
 from ..spaces._values import Value
-from ._pair import Pair
-from ._sliding import State
 
 
 class Pairs(list[Pair]):

@@ -8,10 +8,10 @@ from dolfinx import fem
 
 from ..algebra._warn import warn
 from ..forms._elasticity import displacement_forms, ring_gradient
+from ..solid._body import BodyOnMesh, ElasticBody
+from ..solid._stresses import WithStresses
 from ..spaces._geometry import is_affine
-from ._body import BodyOnMesh, ElasticBody
 from ._contact_problem import ContactProblem
-from ._stresses import WithStresses
 
 
 class PrimalProblem(WithStresses, ContactProblem):

@@ -11,16 +11,16 @@ from numpy.typing import NDArray
 
 from ..algebra._parallel import lasting
 from ..algebra._warn import warn
-from ..constraints._contact import Contact, HalfSpaces
-from ..constraints._polygons import harmful_sag
-from ..constraints._surface import Surface
+from ..contact._contact import Contact, HalfSpaces
+from ..contact.surface._polygons import harmful_sag
+from ..contact.surface._surface import Surface
 from ..hierarchy._hierarchy import MeshHierarchy
 from ..hierarchy._where import facets_of
 from ..multigrid._report import ConvergenceError, Report
-from ..multigrid._solver import Solver
+from ..multigrid.petsc._solver import Solver
+from ..results._output import Results
 from ..spaces._entities import lagrange_degree
 from ..spaces._lagrange import lagrange
-from ._results import Results
 
 _MOST_CHOICES = 20
 

@@ -5,9 +5,9 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 
-from dolfinx_contact_mg.constraints._contact import HalfSpaces
 from dolfinx_contact_mg.constraints._householder import householder
-from dolfinx_contact_mg.constraints._nodal import NodalConstraints
+from dolfinx_contact_mg.constraints._nodal_frames import NodalConstraints
+from dolfinx_contact_mg.contact._contact import HalfSpaces
 
 pytestmark = pytest.mark.parallel
 

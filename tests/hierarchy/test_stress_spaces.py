@@ -9,7 +9,7 @@ from dolfinx import fem, mesh
 from reference import matrix_of
 
 import dolfinx_contact_mg as cmg
-from dolfinx_contact_mg.constraints._surface import BoundaryFacets
+from dolfinx_contact_mg.contact.surface._surface import BoundaryFacets
 from dolfinx_contact_mg.hierarchy._stress_spaces import stress_spaces
 
 

@@ -11,7 +11,7 @@ from dolfinx_contact_mg.algebra._petsc import from_scipy
 from dolfinx_contact_mg.algebra._sparse import ScalarMatrix
 from dolfinx_contact_mg.kernels._patches import Patches
 from dolfinx_contact_mg.multigrid.smoothers._patch import PatchSmoother
-from dolfinx_contact_mg.multigrid.terms._box import Box
+from dolfinx_contact_mg.multigrid.terms._bounds import Box
 
 SIZE, WIDTH = 20, 5
 

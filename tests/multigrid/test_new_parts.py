@@ -8,10 +8,10 @@ from cases import COMM, Dent, levels
 from dolfinx import fem
 from dolfinx.fem import petsc
 
-from dolfinx_contact_mg.multigrid._solver import SnesSolver, System
-from dolfinx_contact_mg.multigrid.levels._nodal import NodalCoarsening
+from dolfinx_contact_mg.multigrid.levels._nodal_level import NodalCoarsening
 from dolfinx_contact_mg.multigrid.methods._recipes import DISPLACEMENT
-from dolfinx_contact_mg.multigrid.terms._box import Box
+from dolfinx_contact_mg.multigrid.petsc._solver import SnesSolver, System
+from dolfinx_contact_mg.multigrid.terms._bounds import Box
 
 RADIUS = 0.004
 

@@ -10,7 +10,7 @@ from hard import random_model
 from rough import Sheared, law_defect
 
 import dolfinx_contact_mg as cmg
-from dolfinx_contact_mg.multigrid._remedies import Remedies
+from dolfinx_contact_mg.multigrid._fallbacks import Remedies
 
 parallel, slow = pytest.mark.parallel, pytest.mark.slow
 pytestmark = pytest.mark.filterwarnings("ignore:A contact touches")

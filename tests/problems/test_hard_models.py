@@ -9,7 +9,6 @@ from dolfinx import fem
 from hard import Model, random_model
 
 import dolfinx_contact_mg as cmg
-from dolfinx_contact_mg.multigrid import _remedies
 
 parallel, slow = pytest.mark.parallel, pytest.mark.slow
 CUBE = {"cell": "hexahedron", "cells": (3, 3, 3), "refinements": 2}

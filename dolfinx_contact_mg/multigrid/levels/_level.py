@@ -13,7 +13,7 @@ from ...algebra._direct import DirectSolver
 from ...algebra._parallel import Halo, anywhere
 from ...algebra._sparse import Matrix
 from .._parts import Smoother
-from ..terms._box import Box
+from ..terms._bounds import Box
 
 
 class Transfer(Protocol):

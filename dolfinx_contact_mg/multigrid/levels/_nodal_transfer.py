@@ -14,7 +14,7 @@ from ...kernels import _galerkin, _transfers
 from ...kernels._compile import BlockCsr, size_of
 from ...kernels._convert import split_weights
 from ...kernels._galerkin import Entries
-from .._frames import Frames
+from ..bases._frames import Frames
 
 # Above one half, so that the ends of an edge do not take its midpoint for their twin.
 _TWIN_WEIGHT = 0.55

@@ -11,18 +11,18 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
+from ...algebra._cache import Kept, contents
 from ...algebra._direct import DirectSolver
-from ...algebra._kept import Kept, contents
 from ...algebra._parallel import Layout, anywhere
 from ...algebra._petsc import from_scipy, galerkin, logged
 from ...algebra._sparse import Csr, ScalarMatrix, product, rows_of, scaled_rows, signed_magnitudes
 from ...kernels._patches import Patches
-from .._falling import Falling
-from .._frames import Frames
 from .._options import MethodOptions, StressOptions
-from .._scaled_basis import ScaledBasis
+from ..bases._frames import Frames
+from ..bases._scaled import ScaledBasis
+from ..methods._rigid_body_steps import Falling
 from ..smoothers._patch import PatchSmoother
-from ..terms._box import Box
+from ..terms._bounds import Box
 from ._level import Level
 from ._stress_patches import facet_patches
 from ._stress_transfer import StressTransfer, rotate

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from ...algebra._parallel import Layout, anywhere, ranges, send
 from ...kernels._patches import Patches
-from .._frames import Frames
+from ..bases._frames import Frames
 
 # Frames that differ by less than this are those of one plane.
 _SAME = 1e-6

@@ -10,7 +10,7 @@ from ...algebra._parallel import Layout, anywhere, ranges, send
 from ...algebra._petsc import from_scipy
 from ...algebra._sparse import Csr, ScalarMatrix, combine, select_rows, times_blocks
 from ...kernels._patches import Patches
-from .._frames import Frames
+from ..bases._frames import Frames
 
 # A share of a column's squares, or of a row's largest weight, that comes only from turning frames.
 _LEAK, _MINOR = 0.02, 0.3

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 from ...algebra._parallel import Layout, anywhere, total
 from ...algebra._petsc import Shell, shell_matrix
 from .._cycle import Cycle
-from .._falling import Falling, fall
 from .._model import Model
 from .._options import MethodOptions
 from ..levels._stress import StressLevel
+from ._rigid_body_steps import Falling, fall
 from ._stress_interior import interior_start
 
 # While the active set changes, a rough solve tells as much as an exact one.

@@ -11,7 +11,7 @@ from ...algebra._parallel import total
 from .._model import Model
 from .._parts import Method
 from ..levels._level import Level
-from ..terms._box import Box
+from ..terms._bounds import Box
 
 
 class RestrictedBounds:

@@ -21,10 +21,10 @@ from ...algebra._petsc import (
 )
 from ...algebra._sparse import Csr
 from .._cycle import Cycle
-from .._floating import FreeMotions
+from .._null_space import FreeMotions
 from .._options import CycleOptions, MethodOptions, choice
-from .._pc import TruncatedMultigridPC
-from ..levels._nodal import NodalCoarsening
+from ..levels._nodal_level import NodalCoarsening
+from ..petsc._pc import TruncatedMultigridPC
 from ..terms._linear_rows import LinearRows
 
 METHODS = "multigrid schur uzawa projected qr"

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-from .._falling import Falling, Settling
 from .._model import Model
 from .._options import CycleOptions, MethodOptions, StressOptions
 from .._parts import Method
@@ -12,6 +11,7 @@ from ..levels._stress import StressLevel
 from ._active_sets import ActiveSets
 from ._coarse_bounds import RestrictedBounds
 from ._monotone import MonotoneCycle
+from ._rigid_body_steps import Falling, Settling
 
 
 class Recipe(NamedTuple):

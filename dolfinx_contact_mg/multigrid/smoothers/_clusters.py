@@ -9,7 +9,7 @@ from ...algebra._sparse import Csr
 from ...kernels._components import components
 from ...kernels._patches import Patches
 from .._parts import Smoother
-from ..terms._box import Box
+from ..terms._bounds import Box
 from ._patch import PatchSmoother
 
 # Two nodes are close if each has another neighbour this many times as far away as in a regular

@@ -12,8 +12,8 @@ from ...algebra._sparse import Matrix, fetch_rows
 from ...kernels import _patches
 from ...kernels._convert import RawCsr
 from ...kernels._patches import Diagonals, Factors, Limits, Patches
-from ..terms._box import Box
-from ._nodal import on_step
+from ..terms._bounds import Box
+from ._gauss_seidel import on_step
 
 _PIVOT_FLOOR = 1e-14
 # Saddle points are factored without pivoting, which this share of the diagonal makes safe.

@@ -13,11 +13,11 @@ from ...algebra._sparse import CompactMatrix
 from ...kernels._convert import RawCsr
 from ...kernels._friction import Laws, sweep
 from ...kernels._vectors import Pair, squared_norm
-from .._floating import FreeMotions
 from .._model import Model
+from .._null_space import FreeMotions
 from ..levels._level import Level
-from ..levels._nodal import NodalLevel
-from ._box import Box
+from ..levels._nodal_level import NodalLevel
+from ._bounds import Box
 
 SLIDES = (
     "Friction cannot hold the body: the load exceeds what the friction coefficient or the shear "

@@ -11,15 +11,15 @@ from ...algebra._parallel import anywhere
 from ...algebra._petsc import as_aij, galerkin, logged, modes_of, without_rows
 from ...algebra._sparse import Csr, ScalarMatrix, combine, product, rows_of, short_rows, squares
 from ...kernels._vectors import Pair
-from .._floating import FreeMotions
 from .._model import Model
+from .._null_space import FreeMotions
 from .._options import MethodOptions
 from .._parts import Coarser
 from .._report import Contradiction
 from ..levels._aggregation import fit, null_space, orthonormal
 from ..levels._level import Level
-from ..levels._nodal import NodalCoarsening
-from ._box import Box
+from ..levels._nodal_level import NodalCoarsening
+from ._bounds import Box
 from ._projection import Conditions, Projection
 
 _TRACE = 1e-10

@@ -14,9 +14,9 @@ from ...algebra._sparse import CompactMatrix, Csr, combine, product, transpose
 from .._model import Model
 from .._options import CycleOptions, MethodOptions
 from .._report import Contradiction
-from ..levels._nodal import NodalCoarsening
+from ..levels._nodal_level import NodalCoarsening
 from ..methods._monotone import MonotoneCycle
-from ._box import Box
+from ._bounds import Box
 
 CONTRADICTION = (
     "The constraints contradict each other or the Dirichlet values, so no solution exists. Check "

@@ -1,0 +1,1 @@
+"""The one loop that solves every problem."""

@@ -1,0 +1,1 @@
+"""DOLFINx's assembly, on one space or a block of several."""

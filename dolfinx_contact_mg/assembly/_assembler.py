@@ -1,0 +1,293 @@
+"""The matrix and the load of a problem, assembled by DOLFINx and kept between solves."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeGuard
+
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse
+import ufl
+from dolfinx import fem, la
+from dolfinx.fem import petsc
+from numpy.typing import NDArray
+
+from ..algebra._cache import Kept
+from ..algebra._operator import NOT_FINITE
+from ..algebra._parallel import anywhere, lasting, refuse, total
+from ..algebra._petsc import logged, require_real_scalars
+from ..cut._submesh import submeshes_in
+from ..multigrid.bases._frames import Frames
+from ..spaces._compat import aij_matrix, bc_belongs, coefficient_values
+from ..spaces._entities import global_indices
+from ._block_spaces import Spaces
+from ._subdomains import with_merged_subdomains
+
+# DOLFINx's own matrices have blocks of at most this size.
+_WIDEST_BLOCK = 9
+# So many of their rows are copied at once, which keeps the copy in the cache.
+_PIECE = 2048
+
+
+class Assembler:
+    """Assembles `a` and `L` under Dirichlet conditions, block by block. Its use is collective.
+
+    `coupled` marks the blocks that `a` has. `applied` has this rank's share of the last load's
+    resultant, and that load at the Dirichlet dofs.
+    """
+
+    def __init__(self, a: ufl.Form, L: ufl.Form | None, **compiler_options: Any) -> None:
+        require_real_scalars()
+        self.spaces = Spaces(_spaces_of(a, L))
+        self.comm, self.is_mixed = self.spaces.comm, a.arguments()[0].part() is not None
+        count = len(self.spaces)
+        self._a: list[list[Any]] = [[None] * count for _ in range(count)]
+        self._L: list[Any] = [None] * count
+        for (i, j), block in _blocks(a):
+            self._a[i][j] = compiled(block, **compiler_options)
+        for (i,), block in _blocks(L) if _is_load(L) else ():
+            self._L[i] = compiled(block, **compiler_options)
+        self.coupled = np.array([[form is not None for form in row] for row in self._a])
+        if not self.coupled.diagonal().all():
+            raise ValueError("The matrix is indefinite: a needs a term for each space of its own.")
+        self._one_mesh = not compiler_options.get("entity_maps")
+        self._pattern = None
+        if count == 1:
+            self._pattern = fem.create_sparsity_pattern(self._a[0][0])
+            self._pattern.finalize()
+        self.matrix = _empty_matrix(self._pattern, self.spaces)
+        self._kept, self.version = Kept[PETSc.Mat](), 0
+        self._held_rows: PETSc.Mat | None = None
+
+    def by_space(self, bcs: Sequence[fem.DirichletBC]) -> list[list[fem.DirichletBC]]:
+        result = [[bc for bc in bcs if bc_belongs(bc, V)] for V in self.spaces]
+        if sum(map(len, result)) < len(bcs):
+            raise ValueError(
+                "A DirichletBC belongs to another function space than the forms. Make it on "
+                "their space, or on one of its components."
+            )
+        return result
+
+    def load(
+        self, bcs: Sequence[fem.DirichletBC], fixed: NDArray, values: NDArray
+    ) -> tuple[NDArray, float]:
+        """Return the lifted right-hand side, and the energy of the Dirichlet values alone."""
+        with logged("MMGAssemble"):
+            rows, dofs = range(len(self.spaces)), np.flatnonzero(fixed)
+            owned = np.concatenate([self._assemble_load(i) for i in rows])
+            refuse(
+                self.comm,
+                not np.isfinite(owned).all(),
+                "The load contains NaN or infinite values. Check the coefficients of the linear "
+                "form.",
+            )
+            self.applied = owned.reshape(-1, self.spaces.width).sum(axis=0), owned[dofs]
+            prescribed, applied = values.ravel()[dofs], owned[dofs]
+            if anywhere(self.comm, prescribed.any()):
+                owned += np.concatenate([self._lifting(i, bcs) for i in rows])
+            energy = -float(total(self.comm, prescribed @ (applied + owned[dofs]))) / 2
+            owned[dofs] = prescribed
+        return owned, energy
+
+    def _assemble_load(self, row: int) -> NDArray:
+        form, size = self._L[row], self.spaces.sizes[row]
+        return np.zeros(size) if form is None else assemble_owned(form, self.spaces[row])
+
+    def _lifting(self, row: int, bcs: Sequence[fem.DirichletBC]) -> NDArray:
+        vector = la.vector(self.spaces[row].dofmap.index_map, self.spaces[row].dofmap.bs)
+        for form, own in zip(self._a[row], self.by_space(bcs), strict=True):
+            if form is not None and own:
+                fem.apply_lifting(vector.array, [form], bcs=[own])
+        vector.scatter_reverse(la.InsertMode.add)
+        return vector.array[: self.spaces.sizes[row]]
+
+    def matrix_in(
+        self, basis: Frames, bcs: Sequence[fem.DirichletBC], fixed: NDArray, x: NDArray
+    ) -> PETSc.Mat:
+        """Return the matrix in a `basis`. Each assembly raises `version`."""
+        forms = [form for row in self._a for form in row if form is not None]
+        coefficients = [values for form in forms for values in coefficient_values(form)]
+        inputs = [fixed, x, basis.frames.nodes, basis.frames.bases, *coefficients]
+        if not self._one_mesh:  # The other meshes may have moved.
+            self._kept.clear()
+        inputs += map(fem.pack_constants, forms)
+        return self._kept.get(self.comm, inputs, lambda: self._assemble(basis, bcs, fixed))
+
+    def lifted(self, values: NDArray) -> NDArray:
+        """Return the last matrix, without Dirichlet conditions, times the values these set."""
+        if self._held_rows is None:
+            return np.zeros_like(values)
+        forces, held = self._held_rows.createVecs()
+        held.array[:] = values[self._held_dofs]
+        self._held_rows.multTranspose(held, forces)
+        return forces.array_r.copy()
+
+    def held_forces(self, solution: NDArray) -> NDArray:
+        """Return ``A u - L`` at the owned Dirichlet dofs, for the last matrix and load."""
+        if self._held_rows is None:
+            return np.empty(0)
+        u, forces = self._held_rows.createVecs()
+        u.array[:] = solution
+        self._held_rows.mult(u, forces)
+        result = forces.array_r - self.applied[1]
+        u.destroy()
+        forces.destroy()
+        return result
+
+    @logged("MMGAssemble")
+    def _assemble(self, basis: Frames, bcs: Sequence[fem.DirichletBC], fixed: NDArray) -> PETSc.Mat:
+        self.version += 1
+        if len(self.spaces) == 1 and 1 < self.spaces.width <= _WIDEST_BLOCK:
+            _assemble_by_blocks(self._a[0][0], self._pattern, self.matrix)
+        elif len(self.spaces) == 1:
+            self.matrix.zeroEntries()
+            petsc.assemble_matrix(self.matrix, self._a[0][0])
+        else:
+            with plain_storage():
+                blocks = petsc.assemble_matrix(self._a, kind="mpi")
+            blocks.assemble()
+            self.matrix.setPreallocationCSR(blocks.getValuesCSR())
+            blocks.destroy()
+        self.matrix.assemble()
+        self._hold(np.flatnonzero(fixed) if bcs else np.empty(0, int))
+        refuse(self.comm, not np.isfinite(self.matrix.norm()), NOT_FINITE)
+        if anywhere(self.comm, len(basis.frames.nodes)):
+            basis.transform_matrix(self.matrix)
+        return self.matrix
+
+    def _hold(self, dofs: NDArray) -> None:
+        """Give the Dirichlet dofs unit rows and columns, and keep their rows for the reactions."""
+        if self._held_rows is not None:
+            self._held_rows.destroy()
+        self._held_rows, self._held_dofs = None, dofs
+        if anywhere(self.comm, len(dofs)):
+            indices = (dofs + self.spaces.layout.first).astype(PETSc.IntType)
+            rows = PETSc.IS().createGeneral(indices, comm=self.comm)
+            self._held_rows = self.matrix.createSubMatrix(rows)
+            self.matrix.zeroRowsColumns(rows)
+            rows.destroy()
+
+
+def prescribed_values(
+    space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]
+) -> tuple[NDArray, NDArray]:
+    """Return a mask of the Dirichlet dofs, and their values, as (owned node, component)."""
+    index_map, n = space.dofmap.index_map, space.dofmap.bs
+    values = np.zeros((index_map.size_local + index_map.num_ghosts) * n)
+    fixed = np.zeros(len(values), bool)
+    for bc in bcs:
+        bc.set(values)
+        fixed[bc.dof_indices()[0]] = True
+    refuse(
+        lasting(space.mesh.comm),
+        not np.isfinite(values).all(),
+        "A Dirichlet value is NaN or infinite.",
+    )
+    owned = index_map.size_local
+    return fixed.reshape(-1, n)[:owned], values.reshape(-1, n)[:owned]
+
+
+def assemble_owned(form: fem.Form, space: fem.FunctionSpace) -> NDArray:
+    """Return the owned entries of a linear form. Collective."""
+    vector = fem.assemble_vector(form)
+    vector.scatter_reverse(la.InsertMode.add)
+    return vector.array[: space.dofmap.index_map.size_local * space.dofmap.index_map_bs].copy()
+
+
+def compiled(form: ufl.Form, entity_maps: Sequence[Any] | None = None, **options: Any) -> fem.Form:
+    """Compile a form that may mix subdomain data, and have functions of a `CutDomain`."""
+    found = [
+        entity_map for entity_map, _ in submeshes_in([*form.arguments(), *form.coefficients()])
+    ]
+    maps = [*(entity_maps or ()), *found]
+    return fem.form(with_merged_subdomains(form), entity_maps=maps or None, **options)
+
+
+@contextmanager
+def plain_storage() -> Iterator[None]:
+    """Hide the option mat_type, which DOLFINx lets override the storage that it is asked for.
+
+    The solver reads compressed rows, and a symmetric storage would drop half of the entries.
+    """
+    options = PETSc.Options()
+    if not options.hasName("mat_type"):
+        yield
+        return
+    chosen = options.getString("mat_type")
+    options.delValue("mat_type")
+    try:
+        yield
+    finally:
+        options.setValue("mat_type", chosen)
+
+
+def _empty_matrix(pattern: Any, spaces: Spaces) -> PETSc.Mat:
+    """Make a matrix on a communicator that outlives the mesh.
+
+    In parallel PETSc frees objects late, and never if their communicator has gone by then.
+    """
+    if pattern is None:
+        sizes = ((spaces.layout.owned, spaces.layout.size),) * 2
+        return PETSc.Mat().createAIJ(sizes, spaces.width, nnz=0, comm=spaces.comm)
+    with plain_storage():
+        return aij_matrix(spaces.comm, pattern)
+
+
+def _assemble_by_blocks(form: fem.Form, pattern: Any, matrix: PETSc.Mat) -> None:
+    """Assemble in DOLFINx's own storage, and copy whole rows into a `matrix` of that `pattern`.
+
+    PETSc would search for each scalar of each cell, which takes up to four times as long.
+    """
+    blocks = fem.assemble_matrix(la.matrix_csr(pattern), form)
+    blocks.scatter_reverse()
+    n, owned = blocks.block_size[0], blocks.index_map(0).size_local
+    numbers = global_indices(blocks.index_map(1)).astype(PETSc.IntType)
+    values, (first, _) = blocks.data.reshape(-1, n, n), matrix.getOwnershipRange()
+    for start in range(0, owned, _PIECE):
+        starts = blocks.indptr[start : min(start + _PIECE, owned) + 1]
+        span, height = slice(starts[0], starts[-1]), n * (len(starts) - 1)
+        arrays = values[span], numbers[blocks.indices[span]], starts - starts[0]
+        rows = scipy.sparse.bsr_array(arrays, shape=(height, matrix.getSize()[1])).tocsr()
+        csr = (part.astype(PETSc.IntType, copy=False) for part in (rows.indptr, rows.indices))
+        places = np.arange(height, dtype=PETSc.IntType) + (first + n * start)
+        matrix.setValuesIJV(*csr, rows.data, rowmap=places)
+
+
+def _blocks(form: ufl.Form) -> Iterator[tuple[tuple[int, ...], ufl.Form]]:
+    """Yield the parts of a form that belong to one test space and one trial space."""
+    if form.arguments()[0].part() is None:
+        yield (0,) * len(form.arguments()), form
+        return
+    blocks = ufl.extract_blocks(form)
+    for block in np.ravel(np.array(blocks, object)):
+        if _is_load(block) and block.arguments():
+            yield tuple(argument.part() for argument in block.arguments()), block
+
+
+def _is_load(form: ufl.Form | None) -> TypeGuard[ufl.Form]:
+    return isinstance(form, ufl.Form) and not form.empty()
+
+
+def _spaces_of(a: ufl.Form, L: ufl.Form | None) -> list[fem.FunctionSpace]:
+    if not isinstance(a, ufl.Form) or {v.number() for v in a.arguments()} != {0, 1}:
+        raise ValueError("a must be a bilinear UFL form, with a trial and a test function.")
+    if not (L is None or isinstance(L, ufl.Form | ufl.ZeroBaseForm) or L == 0) or (
+        _is_load(L) and {v.number() for v in L.arguments()} != {0}
+    ):
+        raise ValueError("L must be a linear UFL form, with a test function, or None for no load.")
+    forms = [a, L] if _is_load(L) else [a]
+    arguments = [v for form in forms for v in form.arguments()]
+    spaces = {v.part(): v.ufl_function_space() for v in arguments}
+    if any(v.ufl_function_space() != spaces[v.part()] for v in arguments) or (
+        set(spaces) not in ({None}, set(range(len(spaces))))
+    ):
+        raise ValueError("The trial and test functions of a and L must come from one space.")
+    for form in forms:
+        data = [f.x.array for f in form.coefficients()] + [c.value for c in form.constants()]
+        literals = ufl.algorithms.extract_type(form, ufl.classes.ComplexValue)
+        if literals or any(map(np.iscomplexobj, data)):
+            raise ValueError("The forms contain complex scalars, but bounds need real ones.")
+    if any(space.mesh.geometry.x.dtype != np.float64 for space in spaces.values()):
+        raise ValueError("The mesh is in single precision. Create it with dtype=np.float64.")
+    return [spaces[part] for part in sorted(spaces)]

@@ -1,0 +1,191 @@
+"""Contacts, bounds and Dirichlet values, turned into bounds in a local basis at each node."""
+
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..algebra._parallel import anywhere, refuse, shared_errors, total
+from ..contact._contact import HalfSpaces
+from ..multigrid.bases._frames import Frames
+from ._householder import householder
+
+_PARALLEL = 1e-9
+# A normal this close to the span of a node's others makes a poor basis, so it waits until needed.
+_WELL_APART = 0.1
+
+
+class NodalConstraints:
+    """Gives `frames`, and `lower` and `upper` bounds in them. Its use is collective.
+
+    At a node, each condition takes one free component, and parallel ones share it. One that finds
+    none waits; if a solution violates it, `reconsider` lets it in first.
+
+    All arrays have the shape (owned node, component).
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Intracomm,
+        contacts: Sequence[HalfSpaces],
+        bounds: tuple[NDArray, NDArray],
+        fixed: NDArray,
+        prescribed: NDArray,
+        coordinates: NDArray,
+    ) -> None:
+        self._comm, self._fixed, self._contacts = comm, fixed, contacts
+        self.lower, self.upper = bounds
+        dim = fixed.shape[1]
+        refuse(
+            comm,
+            (self.lower > self.upper).any(),
+            "A lower bound lies above its upper bound, so no solution exists. Correct the bounds.",
+        )
+        self._check_prescribed(prescribed[fixed], self.lower[fixed], self.upper[fixed])
+        self.lower[fixed], self.upper[fixed] = -np.inf, np.inf
+        empty = HalfSpaces(np.empty(0, np.int64), np.empty((0, dim)), np.empty(0))
+        self._nodes = np.unique(np.concatenate([part.nodes for part in (empty, *contacts)]))
+        parts = [empty, *contacts, *self._bounds_as_half_spaces()]
+        nodes, normals, gaps = map(np.concatenate, zip(*parts, strict=True))
+        self._x = coordinates[self._nodes]
+        # Gaps come from coordinates, and have their rounding errors.
+        self._rounding = 1e-14 * float(total(comm, np.abs(self._x).max(initial=0), MPI.MAX))
+        shift = np.einsum("na,na->n", normals, prescribed[nodes])
+        free = normals * ~fixed[nodes]
+        lengths = np.linalg.norm(free, axis=1)
+        immobile = lengths <= _PARALLEL
+        slack = gaps - shift + self._rounding + _PARALLEL * np.abs(prescribed[nodes]).sum(axis=1)
+        self._refuse_at(
+            np.searchsorted(self._nodes, nodes[immobile & (slack < 0)]),
+            "The Dirichlet values put the body inside the obstacle",
+            "Change them, or leave those facets out of the contact.",
+        )
+        self._origins, self._count = np.flatnonzero(~immobile), len(nodes)
+        self._lengths = lengths[self._origins]
+        self._places = np.searchsorted(self._nodes, nodes[self._origins])
+        self._normals = free[self._origins] / self._lengths[:, None]
+        self._gaps = (gaps - shift)[self._origins] / self._lengths
+        self._needed = np.zeros(len(self._gaps))
+        self._choose(self._gaps)
+
+    def reconsider(self, solution: NDArray) -> bool:
+        """If a Cartesian solution violates a waiting condition, choose anew and return True."""
+        u = solution[self._nodes[self._places]]
+        slack = self._gaps - np.einsum("na,na->n", self._normals, u)
+        tolerance = self._rounding + _PARALLEL * np.abs(u).sum(axis=1)
+        violated = (self._slots < 0) & (slack < -tolerance)
+        if not anywhere(self._comm, violated.any()):
+            return False
+        self._needed[violated] = self._needed.max(initial=0) + 1
+        self._choose(np.where(np.abs(slack) <= tolerance, 0.0, slack))
+        return True
+
+    def normal_forces(self, x: NDArray, residual: NDArray) -> list[NDArray]:
+        """Return each contact's multipliers, from the solution and its b - Ax in the frames."""
+        rows = np.flatnonzero(self._slots >= 0)
+        dofs = self._nodes[self._places[rows]] * self._fixed.shape[1] + self._slots[rows]
+        sign = self._signs[rows]
+        touching = sign * x[dofs] >= self._gaps[rows] - self._rounding
+        pressing = touching & (sign * residual[dofs] > 0)
+        rows, dofs = rows[pressing], dofs[pressing]
+        _, group, copies = np.unique(dofs, return_inverse=True, return_counts=True)
+        forces = np.zeros(self._count)
+        forces[self._origins[rows]] = np.abs(residual[dofs]) / copies[group] / self._lengths[rows]
+        return np.split(forces, np.cumsum([len(part.nodes) for part in self._contacts], dtype=int))[
+            :-1
+        ]
+
+    def placements(self) -> tuple[NDArray, NDArray, NDArray]:
+        """Return each contact condition's dof (or -1), its sign, and its share of the force."""
+        count, dim = sum(len(part.nodes) for part in self._contacts), self._fixed.shape[1]
+        slots, signs, shares = np.full(self._count, -1), np.ones(self._count), np.zeros(self._count)
+        slots[self._origins], signs[self._origins] = self._slots, self._signs
+        where = self._nodes[self._places], self._slots
+        bounds = np.where(self._signs > 0, self.upper[where], -self.lower[where])
+        rows = np.flatnonzero((self._slots >= 0) & (self._gaps <= bounds + self._rounding))
+        keys = ((where[0] * dim + where[1]) * 2 + (self._signs > 0))[rows]
+        _, group, copies = np.unique(keys, return_inverse=True, return_counts=True)
+        shares[self._origins[rows]] = 1 / (copies[group] * self._lengths[rows])
+        return slots[:count], signs[:count], shares[:count]
+
+    def approach(self, motions: NDArray) -> tuple[NDArray, NDArray]:
+        """Return how fast each motion, given in the frames, closes each gap, and the gaps."""
+        blocks = motions.reshape(len(motions), *self._fixed.shape)
+        normals = np.einsum("nab,na->nb", self.frames.bases[self._places], self._normals)
+        rates = [np.einsum("mna,na->mn", blocks[:, self._nodes[self._places]], normals)]
+        above, below = self.upper < np.inf, self.lower > -np.inf
+        gaps = np.concatenate([self._gaps, self.upper[above], -self.lower[below]])
+        return np.hstack([*rates, blocks[:, above], -blocks[:, below]]), gaps
+
+    def _choose(self, slack: NDArray) -> None:
+        """Hand out each node's free components, to the conditions with the least slack first."""
+        count, dim = len(self._nodes), self._fixed.shape[1]
+        order = np.lexsort((-self._needed, slack, self._places))
+        turns = np.arange(len(order)) - np.searchsorted(self._places[order], self._places[order])
+        bases, taken = np.tile(np.eye(dim), (count, 1, 1)), np.zeros((count, dim, dim))
+        vacant = ~self._fixed[self._nodes]
+        self._slots, self._signs = np.full(len(order), -1), np.ones(len(order))
+        for turn in range(turns.max(initial=-1) + 1):
+            rows = order[turns == turn]
+            for sign in (1.0, -1.0):
+                distance = np.abs(taken[self._places[rows]] - sign * self._normals[rows, None])
+                which, slots = np.nonzero(distance.max(axis=2) <= _PARALLEL)
+                self._slots[rows[which]], self._signs[rows[which]] = slots, sign
+            rows = rows[self._slots[rows] < 0]
+            places = self._places[rows]
+            new = np.einsum("nab,na->nb", bases[places], self._normals[rows]) * vacant[places]
+            lengths = np.linalg.norm(new, axis=1)
+            eager = np.bincount(self._places, self._needed, count)[places] > 0
+            apart = lengths > np.where(eager, 1e-5, _WELL_APART)
+            rows, places = rows[apart], places[apart]
+            self._slots[rows] = slots = vacant[places].argmax(axis=1)
+            bases[places] = bases[places] @ householder(new[apart] / lengths[apart, None], slots)
+            taken[places, slots], vacant[places, slots] = self._normals[rows], False
+        # Two normals are seldom orthogonal, and then neither is the basis dual to them.
+        used = taken.any(axis=2)
+        skew = used.sum(axis=1) > 1
+        bases[skew] = np.linalg.inv(np.where(used[..., None], taken, bases.swapaxes(1, 2))[skew])
+        self.frames = Frames(self._nodes, bases)
+        self._set_bounds()
+
+    def _set_bounds(self) -> None:
+        self.lower[self._nodes], self.upper[self._nodes] = -np.inf, np.inf
+        for sign, bound, tightest in ((1, self.upper, np.minimum), (-1, self.lower, np.maximum)):
+            rows = (self._slots >= 0) & (self._signs == sign)
+            where = self._nodes[self._places[rows]], self._slots[rows]
+            tightest.at(bound, where, sign * self._gaps[rows])
+        lower, upper = self.lower[self._nodes], self.upper[self._nodes]
+        self._refuse_at(
+            np.flatnonzero((lower > upper + self._rounding).any(axis=1)),
+            "The constraints contradict each other, with a lower bound above an upper one,",
+            "Leave room between the obstacles.",
+        )
+        self.lower[self._nodes] = np.minimum(lower, upper)
+
+    def _bounds_as_half_spaces(self) -> list[HalfSpaces]:
+        """Restate the bounds at contact nodes, since the basis changes there."""
+        result, axes = [], np.eye(self._fixed.shape[1])
+        for sign, bound in ((1.0, self.upper[self._nodes]), (-1.0, self.lower[self._nodes])):
+            places, components = np.nonzero(np.isfinite(bound))
+            gaps = sign * bound[places, components]
+            result.append(HalfSpaces(self._nodes[places], sign * axes[components], gaps))
+        return result
+
+    def _check_prescribed(self, values: NDArray, lower: NDArray, upper: NDArray) -> None:
+        tolerance = 1e-12 * total(self._comm, np.abs(values).max(initial=0), MPI.MAX)
+        finite = np.concatenate([lower[np.isfinite(lower)], upper[np.isfinite(upper)]])
+        if anywhere(self._comm, len(finite)):
+            sizes = [np.abs(b[np.isfinite(b)]).max(initial=0) for b in (self.lower, self.upper)]
+            tolerance += 1e-14 * total(self._comm, max(sizes), MPI.MAX)
+        refuse(
+            self._comm,
+            ((values < lower - tolerance) | (values > upper + tolerance)).any(),
+            "The Dirichlet values lie outside the bounds, inside the obstacle. Make them agree.",
+        )
+
+    def _refuse_at(self, places: NDArray, fault: str, cure: str) -> None:
+        with shared_errors(self._comm):
+            if len(places):
+                raise ValueError(f"{fault} at x = {self._x[places[0]].tolist()}. {cure}")

@@ -1,0 +1,1 @@
+"""Contact with rigid obstacles and between meshed bodies, with friction."""

@@ -1,0 +1,158 @@
+"""The contact condition."""
+
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..algebra._parallel import shared_errors
+from ..cut._domain import CutDomain
+from ..hierarchy._where import Where
+from ..spaces._values import Value
+from ._obstacles import Obstacle, Plane, SignedDistance, Sphere
+from .surface._surface import Surface
+
+BAD_FRICTION = (
+    "The friction coefficient or the shear_limit is negative, NaN or infinite. Give finite values "
+    "of 0 or more."
+)
+
+
+class HalfSpaces(NamedTuple):
+    """The conditions `normals . u <= gaps` at `nodes`, with unit normals."""
+
+    nodes: NDArray
+    normals: NDArray
+    gaps: NDArray
+
+
+class Contact:
+    """Contact, ``u . n <= gap``, on boundary facets or on a cut surface.
+
+    Give one of `obstacle`, `gap` and `against`, or the last two. The values are read again at each
+    solve, so these attributes and the Constants and Functions in them may change in between.
+
+    Args:
+        where: The facets that may touch, by name, by a function of x or as this rank's indices; or
+            a `CutDomain`.
+        obstacle: A `Plane`, `Sphere` or `SignedDistance`. The gap is the signed distance from it,
+            and n points into it.
+        gap: A number, a function of x with shape (3, n), a Constant, a Function or a UFL
+            expression. It is negative where the body starts inside the obstacle, and may be
+            infinite where there is none.
+        normal: The direction n of `gap`, in any of the same forms and of any length. By default
+            it is the body's outward normal.
+        against: Other facets of the same mesh, or the `CutDomain` beyond the surface of `where`.
+            The condition is then on the difference of the two displacements. By default the gap is
+            measured between the facets, and is 0 on a cut surface.
+        weight: The factor in the measure of the forms, such as the radius or a thickness, so that
+            `pressure` is a true pressure. It takes the same forms as `gap`, and may be 0 on an
+            axis. Forces stay those of the weighted forms.
+        friction: Coulomb's coefficient: the shear is at most this times the pressure. It takes the
+            same forms as `gap`, as do the next two.
+        shear_limit: The largest shear. Without `friction` it is Tresca's law, which acts on all the
+            facets, whether they touch or not.
+        motion: The obstacle's displacement. Only its part along the surface counts.
+    """
+
+    def __init__(
+        self,
+        where: Where | CutDomain,
+        *,
+        obstacle: Obstacle | None = None,
+        gap: Value = None,
+        normal: Value = None,
+        against: Where | CutDomain | None = None,
+        weight: Value = None,
+        friction: Value = None,
+        shear_limit: Value = None,
+        motion: Value = None,
+    ) -> None:
+        self._where: Any = where
+        self._against: Any = against
+        self._is_unfitted = isinstance(where, CutDomain)
+        self._is_paired = against is not None and not self._is_unfitted
+        if against is not None:
+            if self._is_unfitted != isinstance(against, CutDomain) or obstacle is not None:
+                raise ValueError(
+                    "Contact against another body needs two CutDomains or two sets of facets, and "
+                    "no obstacle."
+                )
+            gap = 0.0 if gap is None and self._is_unfitted else gap
+        self.obstacle, self.gap, self.normal, self.weight = obstacle, gap, normal, weight
+        self.friction, self.shear_limit, self.motion = friction, shear_limit, motion
+        self._check()
+
+    @property
+    def _is_rough(self) -> bool:
+        given = [value for value in (self.friction, self.shear_limit) if value is not None]
+        return bool(given) and not any(isinstance(value, Real) and value == 0 for value in given)
+
+    def _require_smooth(self, who: str, cure: str) -> None:
+        if self._is_rough:
+            raise ValueError(f"{who} cannot have friction. {cure}")
+
+    def _check(self) -> None:
+        if self._is_paired and not (self.obstacle is None and self.motion is None):
+            raise ValueError("Contact against another body takes no obstacle, and no motion.")
+        if not self._is_paired and (self.obstacle is None) == (self.gap is None):
+            raise ValueError("A Contact needs either an obstacle or a gap, and not both.")
+        if self.obstacle is not None and self.normal is not None:
+            raise ValueError("An obstacle brings its own normal. Give normal only with gap.")
+        if not isinstance(self.obstacle, Plane | Sphere | SignedDistance | None):
+            raise ValueError("The obstacle must be a Plane, a Sphere or a SignedDistance.")
+        if any(
+            isinstance(v, Real) and not float(v) >= 0 for v in (self.friction, self.shear_limit)
+        ):
+            raise ValueError(BAD_FRICTION)
+        if self._is_unfitted:
+            self._require_smooth("A cut body", "Use a fitted mesh, and PrimalProblem.")
+
+    def _half_spaces(
+        self, surface: Surface, part: int, coordinates: NDArray, weight: Value = None
+    ) -> HalfSpaces:
+        """Return the condition at each owned node with a finite gap. Collective.
+
+        The surface keeps the gaps and the weight, by default `weight`, for the results.
+        """
+        self._check()
+        surface.weigh(part, weight if self.weight is None else self.weight)
+        held, dim = surface.holds(part), surface.mesh.geometry.dim
+        nodes = surface.nodes[held]
+        x = coordinates[nodes]
+        if self.obstacle is not None:
+            sizes = surface.sizes(part)
+            with shared_errors(surface.comm):
+                gaps, normals = self.obstacle._measure(x, dim, sizes)
+        else:
+            gaps = surface.evaluate(part, self.gap, x, 1, "gap")[:, 0]
+            if self.normal is None:
+                normals = surface.outward_normals(part)
+                normals[np.linalg.norm(normals, axis=1) < 1e-12] = 0.0
+            else:
+                normals = surface.evaluate(part, self.normal, x, dim, "normal")
+        kept = gaps != np.inf
+        with shared_errors(surface.comm):
+            normals = checked_half_spaces(x[kept, :dim], gaps[kept], normals[kept])
+        surface.gaps[part, held] = gaps
+        return HalfSpaces(nodes[kept], normals, gaps[kept])
+
+
+def checked_half_spaces(x: NDArray, gaps: NDArray, normals: NDArray) -> NDArray:
+    """Refuse bad gaps and normals at the points `x`. Return unit normals."""
+    _refuse_at(x, ~np.isfinite(gaps), "The gap is NaN or -inf", "Use inf for no obstacle.")
+    _refuse_at(x, ~np.isfinite(normals).all(axis=1), "The normal is NaN", "Make it finite.")
+    _refuse_at(
+        x,
+        ~normals.any(axis=1),
+        "The contact has a zero normal",
+        "Give a direction there, or leave those facets out.",
+    )
+    normals = normals / np.abs(normals).max(axis=1, keepdims=True)
+    return normals / np.linalg.norm(normals, axis=1, keepdims=True)
+
+
+def _refuse_at(x: NDArray, wrong: NDArray, fault: str, cure: str) -> None:
+    if wrong.any():
+        raise ValueError(f"{fault} at x = {x[wrong][0].tolist()}. {cure}")

@@ -1,0 +1,1 @@
+"""Contact and ties between two meshed surfaces."""

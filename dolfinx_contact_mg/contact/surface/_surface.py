@@ -1,0 +1,334 @@
+"""The Lagrange nodes on a set of boundary facets: their normals, areas and values."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh, exterior_facet_indices
+from numpy.typing import ArrayLike, NDArray
+
+from ...algebra._parallel import Layout, lasting, refuse, shared_errors, total
+from ...spaces._entities import (
+    cells_of_facets,
+    entity_mask,
+    global_indices,
+    layout_of,
+    marked,
+    spread,
+)
+from ...spaces._geometry import (
+    cell_points,
+    coordinate_basis,
+    facet_planes,
+    jacobians,
+    lagrange_basis,
+    tabulate,
+)
+from ...spaces._values import Value, as_symbolic, at_points, check_symbolic
+
+BAD_WEIGHT = "The weight must be finite and positive on the contact; only on an axis may it be 0."
+# A node's force tells little of the pressure if the weight leaves it less than this of its area.
+_FAINT = 0.25
+
+
+class BoundaryFacets:
+    """This rank's share of some `parts` of the boundary, which may overlap. Creation is collective.
+
+    `members[k]` marks the facets of part k. A facet is number `sides` of its cell in `cells`.
+    """
+
+    def __init__(self, mesh: Mesh, parts: Sequence[ArrayLike], name: str) -> None:
+        topology, comm = mesh.topology, lasting(mesh.comm)
+        dim = topology.dim - 1
+        topology.create_entities(dim)
+        topology.create_connectivity(dim, dim + 1)
+        owned = topology.index_map(dim).size_local
+        masks = np.zeros((len(parts), owned), bool)
+        for mask, part in zip(masks, parts, strict=True):
+            mask[:] = entity_mask(mesh, dim, part, name, required=True)[:owned]
+        self.facets = np.flatnonzero(masks.any(axis=0))
+        refuse(
+            comm,
+            not np.isin(self.facets, exterior_facet_indices(topology)).all(),
+            f"Some {name} lie inside the body. Take them from the boundary of the finest mesh.",
+        )
+        self.members = masks[:, self.facets]
+        self.cells, self.sides = cells_of_facets(mesh, self.facets)
+
+
+class Surface(BoundaryFacets):
+    """The owned `nodes` of a space on contact facets. Its use is collective.
+
+    Arrays "by facet" have the shape (facet, node of the facet, ...). `gaps` has each part's last
+    gaps at the `nodes`. With a `displacement`, areas and normals are those of the deformed facets.
+    """
+
+    def __init__(self, space: fem.FunctionSpace, parts: Sequence[ArrayLike]) -> None:
+        mesh, index_map = space.mesh, space.dofmap.index_map
+        super().__init__(mesh, parts, "contact facets")
+        self.mesh, self.comm, self.basis = mesh, lasting(mesh.comm), space.element.basix_element
+        self.closures = np.array(self.basis.entity_closure_dofs[-2])
+        self.facet_nodes = space.dofmap.list[self.cells[:, None], self.closures[self.sides]]
+        on_surface = marked(mesh, index_map, self.facet_nodes.ravel())[: index_map.size_local]
+        self.nodes = np.flatnonzero(on_surface)
+        layout = Layout(self.comm, len(self.nodes))
+        self.layout = layout_of(mesh, index_map)
+        self.global_nodes = global_indices(index_map)[self.facet_nodes]
+        numbers = self.layout.fetch(np.cumsum(on_surface) + (layout.first - 1), self.global_nodes)
+        self._halo = layout.halo_for(numbers)
+        self._places = self._halo.to_local(numbers)
+        self._expressions: dict[object, fem.Expression] = {}
+        # The vertex functions of P2 integrate to zero over a triangle, so hats stand in for them.
+        self._by_hats = self.basis.degree == 2 and mesh.topology.cell_name() == "tetrahedron"
+        self.gaps = np.full((len(parts), len(self.nodes)), np.inf)
+        self._weighted: dict[int, NDArray] = {}
+        self.displacement: fem.Function | None = None
+        self.measure()
+
+    def measure(self) -> None:
+        """Read the present shape of the facets."""
+        mesh, cell = self.mesh, self.mesh.basix_cell()
+        facet_type = basix.cell.subentity_types(cell)[-2][0]
+        points, weights = basix.make_quadrature(facet_type, 2 * self.basis.degree + 2)
+        self._points, self._measures = points, np.empty((len(self.facets), len(points)))
+        self._samples = np.empty((len(self.closures), len(points), mesh.topology.dim))
+        self.normals = np.empty((*self.facet_nodes.shape, mesh.geometry.dim))
+        for side, normal in enumerate(facet_planes(mesh)[0]):
+            which = np.flatnonzero(self.sides == side)
+            origin, edges = self.facet_map(side)
+            self._samples[side] = samples = origin + points @ edges
+            tangents = self._jacobians(self.cells[which], samples) @ edges.T
+            areas = np.sqrt(np.linalg.det(tangents.swapaxes(2, 3) @ tangents))
+            self._measures[which] = areas * weights
+            at_nodes = self._jacobians(self.cells[which], self.basis.points[self.closures[side]])
+            self.normals[which] = normal @ np.linalg.inv(at_nodes)
+        self.normals /= np.linalg.norm(self.normals, axis=2, keepdims=True)
+        self._integrals, self.areas = self._tested(self._measures), self._measures.sum(axis=1)
+
+    def weigh(self, part: int, weight: Value) -> None:
+        """Read the factor in the measure of a part, or None."""
+        self._weighted.pop(part, None)
+        if weight is None:
+            return
+        members, values = self.members[part], np.zeros(self._measures.shape)
+        if (symbolic := as_symbolic(weight)) is None:
+            x = self.positions(self._samples)[members]
+            x = np.pad(x.reshape(-1, x.shape[2]), ((0, 0), (0, 3 - x.shape[2])))
+            with shared_errors(self.comm):
+                values[members] = at_points(weight, x, 1, "weight").reshape(-1, values.shape[1])
+        else:
+            check_symbolic(symbolic, self.mesh, 1, "weight")
+            sampled = self._evaluate_by_facet(symbolic, 1, self._points, self._samples)
+            values[members] = sampled[members, :, 0]
+        refuse(self.comm, not np.isfinite(values).all(), BAD_WEIGHT)
+        largest = total(self.comm, values.max(initial=0), MPI.MAX)
+        refuse(self.comm, largest == 0 or (values < -1e-12 * largest).any(), BAD_WEIGHT)
+        self._weighted[part] = self._tested(self._measures * np.maximum(values, 0))
+
+    def shares(self, part: int, least: float = 1e-4) -> NDArray:
+        """Return the weighted area that each of the `nodes` stands for, at `least` some share."""
+        integrals = self._weighted.get(part, self.members[part, :, None] * self._integrals)
+        return self.sum(np.maximum(integrals, least * integrals.sum(axis=1, keepdims=True)))
+
+    def measures(self) -> NDArray:
+        """Return, by facet, the area that each node stands for, under the largest weight."""
+        parts = enumerate(self.members)
+        return np.max([self._weighted.get(k, m[:, None] * self._integrals) for k, m in parts], 0)
+
+    def holds(self, part: int) -> NDArray:
+        """Return a mask of the `nodes` in a part."""
+        return self.sum(self._by_facet(self.members[part])) > 0
+
+    def sizes(self, part: int) -> NDArray:
+        """Return the typical length of the facets around each node of a part."""
+        return self._mean(part, self._by_facet(self.areas)) ** (1 / (self.mesh.geometry.dim - 1))
+
+    def outward_normals(self, part: int) -> NDArray:
+        """Return the mean of the unit normals around each node of a part, weighted by area."""
+        return self._mean(part, self.normals)
+
+    def evaluate(self, part: int, value: Value, x: NDArray, width: int, name: str) -> NDArray:
+        """Evaluate at the nodes of a part, which lie at `x`. Jumps between facets are averaged."""
+        symbolic = as_symbolic(value)
+        if symbolic is None:
+            with shared_errors(self.comm):
+                result = at_points(value, x, width, name)
+            return result
+        check_symbolic(symbolic, self.mesh, width, name)
+        (origin, edges), samples = self.facet_map(0), self.basis.points[self.closures]
+        points = np.round((samples[0] - origin) @ np.linalg.pinv(edges), 12)
+        return self._mean(part, self._evaluate_by_facet(symbolic, width, points, samples))
+
+    def pressure(self, forces: NDArray) -> NDArray:
+        """Turn each part's normal forces at the `nodes` into a pressure there, conserving force.
+
+        A node's force is spread over those facets around it whose part is loaded at that node.
+        """
+        loaded, force = np.zeros(self.facet_nodes.shape, bool), np.zeros(len(self.nodes))
+        weights = self._integrals @ self._hats() if self._by_hats else self._integrals
+        for part, (members, nodal) in enumerate(zip(self.members, forces, strict=True)):
+            if part in self._weighted:
+                nodal = self._unweighted(part, nodal) * self.sum(members[:, None] * weights)
+            elif self._by_hats:
+                nodal = self._on_hats(part, nodal)
+            loaded |= members[:, None] & (self.spread(nodal) > 0)
+            force += nodal
+        area = self.sum(loaded * weights)
+        result = force / np.where(area > 0, area, 1.0)
+        return self._from_hats(loaded, result) if self._by_hats else result
+
+    def write(self, nodal: NDArray, function: fem.Function, *, add: bool = False) -> None:
+        """Set a function of the same degree to values at the `nodes`, and else to zero.
+
+        To `add` keeps its values wherever these are zero.
+        """
+        space = function.function_space
+        dofs, n = self.dofs(space).ravel(), space.dofmap.bs
+        for k, values in enumerate(self.spread(nodal).reshape(len(dofs), n).T):
+            whole = spread(self.mesh, space.dofmap.index_map, dofs, values.copy())
+            np.copyto(function.x.array[k::n], whole, where=(whole != 0) | (not add))
+
+    def with_vertices(self, nodal: NDArray) -> NDArray:
+        """Give the vertices of quadratic tetrahedra, which bear no force, their edges' value."""
+        if not self._by_hats:
+            return nodal
+        ends = (self._hats() > 0) | np.eye(self.facet_nodes.shape[1], dtype=bool)
+        return self.largest((self.spread(nodal)[:, :, None] * ends).max(axis=1))
+
+    def dofs(self, space: fem.FunctionSpace) -> NDArray:
+        """Return, by facet, the nodes of another space of the same degree."""
+        return space.dofmap.list[self.cells[:, None], self.closures[self.sides]]
+
+    def _tested(self, measures: NDArray) -> NDArray:
+        """Return, by facet, the integral of each node's function under these quadrature weights."""
+        return np.einsum("fp,fpn->fn", measures, self._by_side(self.basis, self._samples, True))
+
+    def _on_hats(self, part: int, forces: NDArray) -> NDArray:
+        """Move a part's nodal forces to the vertices."""
+        members = self.members[part]
+        shares = forces / np.maximum(self.sum(self._by_facet(members)), 1)
+        return self.sum(members[:, None] * (self.spread(shares) @ self._hats()))
+
+    def _from_hats(self, counted: NDArray, nodal: NDArray) -> NDArray:
+        """Interpolate between the vertices' values, of which each facet takes those `counted`."""
+        return self.largest((counted * self.spread(nodal)) @ self._hats().T)
+
+    def _unweighted(self, part: int, forces: NDArray) -> NDArray:
+        """Divide a part's nodal forces by their weighted areas.
+
+        Under the weight r, a quadratic function on the axis has no integral. The hats stand in.
+        """
+        integrals, means = self._weighted[part], self._weighted[part].sum(axis=1) / self.areas
+        areas = self.sum(integrals)
+        by_hats = _ratio(self._on_hats(part, forces), self._on_hats(part, areas))
+        if self._by_hats:
+            return by_hats
+        faint = areas < _FAINT * self.sum(means[:, None] * self._integrals)
+        between = self._from_hats(self.members[part, :, None], by_hats)
+        return np.where(faint, between, _ratio(forces, areas))
+
+    def _by_side(self, basis: Any, samples: NDArray, own: bool = False) -> NDArray:
+        """Tabulate all functions, or the facet's `own`, at each facet's side of the `samples`."""
+        table = np.array([tabulate(basis, points) for points in samples])
+        if own:
+            table = np.take_along_axis(table, self.closures[:, None], axis=2)
+        return table[self.sides]
+
+    def positions(self, samples: NDArray) -> NDArray:
+        maps = self._by_side(coordinate_basis(self.mesh), samples)
+        return maps @ cell_points(self.mesh, self.cells)
+
+    def deformed_positions(self, samples: NDArray) -> NDArray:
+        if self.displacement is None:
+            return self.positions(samples)
+        return self.positions(samples) + self._by_side(self.basis, samples) @ self._moved(
+            self.cells
+        )
+
+    def rotations(self) -> NDArray:
+        """Return how the displacement has turned the body at each of the `nodes`."""
+        dim = self.mesh.geometry.dim
+        slopes = np.empty((*self.facet_nodes.shape, dim, dim))
+        for side, closure in enumerate(self.closures):
+            cells, points = self.cells[which := self.sides == side], self.basis.points[closure]
+            slopes[which] = self._jacobians(cells, points) @ np.linalg.inv(
+                jacobians(self.mesh, cells, points)
+            )
+        left, _, right = np.linalg.svd(self.sum(slopes))
+        return left @ right
+
+    def _jacobians(self, cells: NDArray, points: NDArray) -> NDArray:
+        result = jacobians(self.mesh, cells, points)
+        if self.displacement is None:
+            return result
+        slopes = self.basis.tabulate(1, np.ascontiguousarray(points))[1:, :, :, 0]
+        return result + np.einsum("cna,bpn->cpab", self._moved(cells), slopes, optimize=True)
+
+    def _moved(self, cells: NDArray) -> NDArray:
+        assert self.displacement is not None
+        dofmap = self.displacement.function_space.dofmap
+        return self.displacement.x.array.reshape(-1, dofmap.bs)[dofmap.list[cells]]
+
+    def _hats(self) -> NDArray:
+        """Return the hat functions of a facet's vertices at its nodes, as (node, vertex)."""
+        closure, linear = self.closures[0], lagrange_basis(self.mesh, 1)
+        values = tabulate(linear, self.basis.points[closure])[:, linear.entity_closure_dofs[-2][0]]
+        return np.pad(np.round(values, 12), ((0, 0), (0, len(closure) - values.shape[1])))
+
+    def facet_map(self, side: int) -> tuple[NDArray, NDArray]:
+        cell = self.mesh.basix_cell()
+        corners = basix.geometry(cell)[basix.topology(cell)[-2][side]]
+        return corners[0], corners[1 : self.mesh.topology.dim] - corners[0]
+
+    def _evaluate_by_facet(
+        self, value: ufl.core.expr.Expr, width: int, points: NDArray, samples: NDArray
+    ) -> NDArray:
+        """Evaluate at symmetric `points` of a facet, which are the cell's `samples` by side."""
+        # On facets FFCx knows normals, but may permute the points; their positions undo that.
+        dim, key = self.mesh.geometry.dim, (points.tobytes(), value)
+        if key not in self._expressions:
+            components = [value[index] for index in np.ndindex(value.ufl_shape)]
+            both = ufl.as_vector([*ufl.SpatialCoordinate(self.mesh), *components])
+            self._expressions[key] = fem.Expression(both, points, self.mesh.comm)
+        self.mesh.topology.create_entity_permutations()
+        entities = np.column_stack([self.cells, self.sides]).astype(np.int32)
+        values = self._expressions[key].eval(self.mesh, entities)
+        x = self.positions(samples)
+        order = np.abs(x[:, :, None] - values[:, None, :, :dim]).sum(axis=3).argmin(axis=2)
+        values = np.take_along_axis(values[:, :, dim:], order[:, :, None], axis=1)
+        return np.broadcast_to(values, (*order.shape, width))
+
+    def _by_facet(self, values: NDArray) -> NDArray:
+        return np.broadcast_to(values[:, None], self.facet_nodes.shape)
+
+    def sum(self, by_facet: NDArray) -> NDArray:
+        """Add up the values around each of the `nodes`."""
+        result = np.zeros((self._halo.size, *by_facet.shape[2:]))
+        np.add.at(result, self._places, by_facet)
+        return self._halo.reduce(result)
+
+    def largest(self, by_facet: NDArray) -> NDArray:
+        """Return the largest of the values around each of the `nodes`."""
+        result = np.full(self._halo.size, -np.inf)
+        np.maximum.at(result, self._places, by_facet)
+        return self._halo.reduce(result, np.maximum)
+
+    def spread(self, nodal: NDArray) -> NDArray:
+        """Return values at the `nodes` by facet."""
+        return self._halo.extend(nodal)[self._places]
+
+    def _mean(self, part: int, by_facet: NDArray) -> NDArray:
+        weights = self._by_facet(self.areas * self.members[part])
+        with np.errstate(invalid="ignore"):
+            weighted = np.where(weights.T > 0, by_facet.T * weights.T, 0).T
+        area, sums = self.sum(weights), self.sum(weighted)
+        return (sums[area > 0].T / area[area > 0]).T
+
+
+def _ratio(forces: NDArray, areas: NDArray) -> NDArray:
+    return forces / np.where(areas > 0, areas, np.inf)

@@ -1,0 +1,1 @@
+"""Bases in which conditions act on single nodes."""

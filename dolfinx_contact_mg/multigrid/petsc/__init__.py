@@ -1,0 +1,1 @@
+"""The solvers as PETSc's SNES, KSP and PC."""

@@ -1,0 +1,1 @@
+"""An elastic body, its material laws and its loads, as contributions."""

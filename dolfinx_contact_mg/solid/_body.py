@@ -1,0 +1,225 @@
+"""An elastic body with its supports and loads, described without UFL."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
+
+from ..algebra._parallel import lasting, refuse, total
+from ..assembly._coefficients import Fields
+from ..assembly._subdomains import on_facets
+from ..constraints._linear import Equality
+from ..contact._contact import Contact
+from ..contact.surface._surface import BoundaryFacets
+from ..forms._elasticity import Expr
+from ..hierarchy._hierarchy import MeshHierarchy
+from ..hierarchy._where import Where, facets_of
+from ..spaces._entities import entity_mask, matching_nodes, node_coordinates
+from ..spaces._lagrange import lagrange
+from ..spaces._values import Value
+from ._material import Material, MaterialOnMesh
+from ._stresses import Stresses
+
+
+class ElasticBody:
+    """The physics of a contact problem, for any of the formulations.
+
+    A vector is a sequence of components, a function of x with shape (3, n), a Constant, a Function
+    or a UFL expression. Constants, Functions and functions of x are read again at each solve.
+    Facets are given by indices, or as for `MeshHierarchy.facets`: by a name or a function of x.
+
+    Args:
+        hierarchy: The meshes, or one mesh. Facets belong to the finest.
+        material: The material.
+        displacements: Pairs of facets and a vector. A component that is None is free. Where two
+            pairs prescribe the same component, the later one holds.
+        tractions: Pairs of facets and a force per area. Overlapping ones add up.
+        pressures: Pairs of facets and a pressure, positive in compression.
+        body_force: A force per volume.
+        contacts: Any number of `Contact`.
+        ties: Pairs of facets that are glued together. Their meshes need not match.
+        axisymmetric: Whether the 2D mesh is the section of a body of revolution, with x the radius
+            and y the axis. Forces and areas are then those of the full ring.
+    """
+
+    def __init__(
+        self,
+        hierarchy: MeshHierarchy | Mesh,
+        material: Material,
+        *,
+        displacements: Sequence[tuple[Where, Value]] = (),
+        tractions: Sequence[tuple[Where, Value]] = (),
+        pressures: Sequence[tuple[Where, Value]] = (),
+        body_force: Value = None,
+        contacts: Sequence[Contact] = (),
+        ties: Sequence[tuple[Where, Where]] = (),
+        axisymmetric: bool = False,
+    ) -> None:
+        if not isinstance(material, Material):
+            raise ValueError("material must be a Material.")
+        self.hierarchy = (
+            hierarchy if isinstance(hierarchy, MeshHierarchy) else MeshHierarchy([hierarchy])
+        )
+        self.material, self.body_force = material, body_force
+        self.displacements = _pairs(displacements, "displacements")
+        self.tractions = _pairs(tractions, "tractions")
+        self.pressures, self.axisymmetric = _pairs(pressures, "pressures"), bool(axisymmetric)
+        self.ties = _pairs(ties, "ties")
+        self.contacts = [contacts] if isinstance(contacts, Contact) else list(contacts or ())
+        if not all(isinstance(contact, Contact) for contact in self.contacts):
+            raise ValueError("contacts must be a list of Contact.")
+        if any(contact._is_unfitted for contact in self.contacts):
+            raise ValueError("An ElasticBody has a fitted mesh. Use ContactProblem on a CutDomain.")
+
+
+class Support(NamedTuple):
+    """The `components` of `value` are prescribed on `facets`, ghosts included."""
+
+    facets: NDArray
+    components: list[int]
+    value: fem.Function
+
+
+class BodyOnMesh:
+    """A body's data as coefficients, with functions of x sampled in `degree`. Collective.
+
+    `ring` is the length 2 pi r of an axisymmetric body's circles, or else None.
+    """
+
+    def __init__(self, body: ElasticBody, degree: int) -> None:
+        if not isinstance(body, ElasticBody):
+            raise ValueError("The first argument must be an ElasticBody.")
+        self.hierarchy, self._body = body.hierarchy, body
+        self.mesh = mesh = body.hierarchy.mesh
+        self.fields = fields = Fields(mesh)
+        self.material = MaterialOnMesh(body.material, body.hierarchy, fields)
+        self.space = lagrange(mesh, degree, (mesh.geometry.dim,))
+        self.supports = [self._support(*pair) for pair in body.displacements]
+        force = 0 if body.body_force is None else body.body_force
+        self.body_force = fields.coefficient(force, "body force", degree)
+        self.tractions = [self._load(*pair, "traction", degree) for pair in body.tractions]
+        self.pressures = [self._load(*pair, "pressure", degree, ()) for pair in body.pressures]
+        self.tractions += [(-p * ufl.FacetNormal(mesh), measure) for p, measure in self.pressures]
+        self.ring: Expr | None = None
+        if body.axisymmetric:
+            self._check_section(body.material)
+            self.ring = 2 * np.pi * ufl.SpatialCoordinate(mesh)[0]
+
+    @classmethod
+    def for_displacement(
+        cls, body: ElasticBody, degree: int | None, u: fem.Function | None
+    ) -> Self:
+        """Check the arguments of a displacement formulation, and read the body."""
+        if degree is None:
+            degree = 1 if u is None else u.ufl_element().degree
+        if degree not in (1, 2):
+            raise ValueError(f"Elements of degree {degree} are not supported. Use 1 or 2.")
+        result = cls(body, degree)
+        result.read_compressible()
+        return result
+
+    def read_compressible(self) -> None:
+        """Read the present values, and refuse an incompressible material."""
+        self.fields.update()
+        if self.material.sample()[1]:
+            raise ValueError(
+                "lmbda = inf (nu = 0.5) makes the stiffness infinite, and displacement elements "
+                "lock as it grows. Use DualProblem or LeastSquaresProblem for an incompressible "
+                "material."
+            )
+
+    def space_of(self, u: fem.Function | None) -> fem.FunctionSpace:
+        """Return the space of a user's Function if that fits, and else `space`."""
+        if u is None or u.function_space.mesh is not self.mesh:
+            return self.space
+        return u.function_space if u.ufl_element() == self.space.ufl_element() else self.space
+
+    def conditions(self, space: fem.FunctionSpace, constraints: Sequence[Any]) -> dict[str, Any]:
+        """Return the body's contacts, ties, supports and meshes, as a problem's keywords."""
+        ties = [Equality(where, against=against) for where, against in self._body.ties]
+        return {
+            "constraints": [*self._body.contacts, *constraints, *ties],
+            "bcs": self.dirichlet_conditions(space),
+            "hierarchy": self.hierarchy,
+        }
+
+    def stresses(self, shown: Expr, whole: Expr, strain: Expr) -> Stresses:
+        """Return the results of a displacement formulation, given its `whole` stress."""
+        degree = self.space.ufl_element().degree - int(self.mesh.ufl_cell().is_simplex)
+        lame = self.material.lame
+        return Stresses(self.mesh, shown, lame.von_mises(whole), lame.across(whole), strain, degree)
+
+    def dirichlet_conditions(self, space: fem.FunctionSpace) -> list[fem.DirichletBC]:
+        """Return the supports as conditions on a space with the element of `self.space`."""
+        result, same, n = [], matching_nodes(space, self.space), space.dofmap.bs
+        for facets, components, value in self.supports:
+            nodes = fem.locate_dofs_topological(space, self.mesh.topology.dim - 1, facets)
+            dofs = [
+                (k[:, None] * n + components).astype(np.int32).ravel() for k in (nodes, same[nodes])
+            ]
+            result.append(fem.dirichletbc(value, dofs, space))
+        if self.ring is not None:  # A point on the axis stays on it.
+            axis = np.flatnonzero(node_coordinates(space)[:, 0] <= self._axis_width())
+            result.insert(0, fem.dirichletbc(0.0, (n * axis).astype(np.int32), space.sub(0)))
+        return result
+
+    def _load(
+        self,
+        where: Where,
+        value: Value,
+        name: str,
+        degree: int,
+        shape: tuple[int, ...] | None = None,
+    ) -> tuple[Expr, ufl.Measure]:
+        loaded = BoundaryFacets(self.mesh, [facets_of(self.hierarchy, where)], f"{name} facets")
+        if isinstance(value, list | tuple):
+            value = [0.0 if part is None else part for part in value]
+        load = self.fields.coefficient(value, name, degree, loaded.facets.astype(np.int32), shape)
+        return load, on_facets(self.mesh, loaded.cells, loaded.sides)
+
+    def _axis_width(self) -> float:
+        radii = self.mesh.geometry.x[:, 0]
+        return 1e-10 * float(total(lasting(self.mesh.comm), radii.max(initial=0), MPI.MAX))
+
+    def _check_section(self, material: Material) -> None:
+        if self.mesh.geometry.dim != 2 or material.plane_stress:
+            raise ValueError("An axisymmetric body needs a 2D mesh, and no plane_stress.")
+        refuse(
+            lasting(self.mesh.comm),
+            (self.mesh.geometry.x[:, 0] < -self._axis_width()).any(),
+            "In an axisymmetric body x is the radius, but the mesh has points with x < 0. Mesh "
+            "only the half with x >= 0.",
+        )
+
+    def _support(self, where: Where, value: Value) -> Support:
+        dim = self.mesh.topology.dim
+        facets = np.flatnonzero(
+            entity_mask(
+                self.mesh,
+                dim - 1,
+                facets_of(self.hierarchy, where),
+                "displacement facets",
+                required=True,
+            )
+        )
+        facets, components = facets.astype(np.int32), list(range(dim))
+        self.mesh.topology.create_connectivity(dim - 1, dim)
+        if isinstance(value, list | tuple):
+            components = [index for index, part in enumerate(value) if part is not None]
+            value = [0.0 if part is None else part for part in value]
+        return Support(
+            facets, components, self.fields.sampled(value, self.space, "displacement", facets)
+        )
+
+
+def _pairs(items: Sequence[tuple[Where, Value]], name: str) -> list[tuple[Where, Value]]:
+    result = list(items or ())
+    if not all(isinstance(item, list | tuple) and len(item) == 2 for item in result):
+        raise ValueError(f"{name} must be a list of pairs (facets, value).")
+    return result

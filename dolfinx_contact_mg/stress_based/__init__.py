@@ -1,0 +1,1 @@
+"""The least-squares and the dual formulation."""

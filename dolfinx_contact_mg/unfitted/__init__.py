@@ -1,0 +1,1 @@
+"""Nitsche's method and conditions on cut surfaces."""
