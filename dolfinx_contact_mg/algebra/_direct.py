@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ._bordered import Bordered
 from ._cholesky import Cholesky, Mumps
-from ._operator import INDEFINITE
+from ._operator import INDEFINITE, Indefinite
 from ._parallel import Layout, anywhere, gather_first, shared_errors
 from ._sparse import Csr, Matrix
 
@@ -99,7 +99,7 @@ class DirectSolver:
                 budget = self._cholesky.worth_in_solves() if self._cholesky else 0
                 self._fixed, self._bordered = fixed, Bordered(self._matrix, whole, fixed, budget)
                 return
-        raise ValueError(INDEFINITE)
+        raise Indefinite(INDEFINITE)
 
     def _try(self, scaled: Csr, shifts: NDArray) -> Inverse | None:
         if self._convex or self._mumps:

@@ -21,6 +21,14 @@ INDEFINITE = (
 )
 
 
+class NotFinite(ValueError):
+    """A matrix has NaN or infinite entries."""
+
+
+class Indefinite(ValueError):
+    """An energy has no minimum."""
+
+
 class Operator:
     """A symmetric matrix, without the dofs whose rows hold only a diagonal. Creation is collective.
 
@@ -79,14 +87,14 @@ class Operator:
         product.destroy()
         if not anywhere(comm, not worst < 1e-10 or self.diagonal.min(initial=0) < 0):
             return
-        refuse(comm, not np.isfinite(worst), NOT_FINITE)
+        refuse(comm, not np.isfinite(worst), NOT_FINITE, NotFinite)
         refuse(
             comm,
             worst >= 1e-10,
             "The matrix is not symmetric, so there is no energy to minimise. Use a symmetric "
             "bilinear form.",
         )
-        raise ValueError(INDEFINITE)
+        raise Indefinite(INDEFINITE)
 
 
 def _read_triangle(rows: AijView, halo: Halo, kept: NDArray, n: int) -> BlockCsr:

@@ -42,11 +42,12 @@ def total(comm: MPI.Intracomm, values: object, op: MPI.Op = MPI.SUM) -> NDArray:
     return result
 
 
-def refuse(comm: MPI.Intracomm, condition: object, message: str) -> None:
-    """Raise ValueError on all ranks if `condition` holds on any. Collective."""
-    with shared_errors(comm):
-        if condition:
-            raise ValueError(message)
+def refuse(
+    comm: MPI.Intracomm, condition: object, message: str, kind: type[ValueError] = ValueError
+) -> None:
+    """Raise an error on all ranks if `condition` holds on any. Collective."""
+    if anywhere(comm, condition):
+        raise kind(next(filter(None, comm.allgather(message if condition else ""))))
 
 
 @contextmanager

@@ -184,12 +184,15 @@ def temporary_options(
 
 @contextmanager
 def unwrapped_errors() -> Iterator[None]:
-    """Let a callback's ValueError through, which PETSc would wrap in an error of its own."""
+    """Let a ValueError or a Ctrl-C through, which PETSc and Numba wrap in errors of their own."""
     try:
         yield
-    except PETSc.Error as error:
-        if isinstance(error.__cause__, ValueError):
-            raise error.__cause__ from None
+    except (PETSc.Error, SystemError) as error:
+        cause = error.__cause__
+        while isinstance(cause, PETSc.Error | SystemError):
+            cause = cause.__cause__
+        if isinstance(cause, ValueError | KeyboardInterrupt | SystemExit):
+            raise cause from None
         raise
 
 

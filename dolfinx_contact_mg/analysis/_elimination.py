@@ -16,10 +16,10 @@ from ..constraints._rigid_body_modes import support
 from ..contact._contact import HalfSpaces
 from ..contact._friction_laws import Roughness, RoughObstacles
 from ..contact._sliding import Grip
-from ..multigrid._parts import Basis
+from ..multigrid._box import Box
+from ..multigrid.bases._frames import Basis
 from ..multigrid.levels._aggregation import null_space
 from ..multigrid.petsc._solver import SnesSolver, System
-from ..multigrid.terms._bounds import Box
 from ..multigrid.terms._friction import SLIDES, Friction
 
 # A floating body that slips this many times its own size will not stop.

@@ -14,7 +14,7 @@ from dolfinx.fem import petsc
 from numpy.typing import NDArray
 
 from ..algebra._cache import Kept
-from ..algebra._operator import NOT_FINITE
+from ..algebra._operator import NOT_FINITE, NotFinite
 from ..algebra._parallel import anywhere, lasting, refuse, total
 from ..algebra._petsc import logged, require_real_scalars
 from ..cut._submesh import submeshes_in
@@ -151,7 +151,7 @@ class Assembler:
             blocks.destroy()
         self.matrix.assemble()
         self._hold(np.flatnonzero(fixed) if bcs else np.empty(0, int))
-        refuse(self.comm, not np.isfinite(self.matrix.norm()), NOT_FINITE)
+        refuse(self.comm, not np.isfinite(self.matrix.norm()), NOT_FINITE, NotFinite)
         if anywhere(self.comm, len(basis.frames.nodes)):
             basis.transform_matrix(self.matrix)
         return self.matrix

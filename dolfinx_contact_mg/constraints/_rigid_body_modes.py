@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from ..algebra._parallel import total
 from ..algebra._petsc import communicator
-from ..multigrid._parts import Basis
+from ..multigrid._report import NoEquilibrium
+from ..multigrid.bases._frames import Basis
 from ..multigrid.levels._aggregation import orthonormal
 from ._statics import resting_place, uncarried
 
@@ -141,7 +142,7 @@ def support(
         approach, gaps = constraints.approach(motions)
         excess = uncarried(comm, approach, force, tolerance)
         if np.linalg.norm(excess) > tolerance:
-            raise ValueError(
+            raise NoEquilibrium(
                 "The load pulls a body off its only support, or slides or turns it where nothing "
                 "holds it, so there is no equilibrium. Check the sign of the load and the side of "
                 "the obstacle, or add a Dirichlet condition."

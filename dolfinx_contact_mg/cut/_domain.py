@@ -1,7 +1,6 @@
 """A region of a background mesh, described by a level set."""
 
 import copy
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -44,7 +43,6 @@ class CutDomain:
     def complement(self) -> Self:
         """Return the region on the other side of the same surface."""
         result = copy.copy(self)
-        vars(result).pop("_clipped", None)
         result._take_side(-self._sign)
         return result
 
@@ -64,6 +62,7 @@ class CutDomain:
             name: The name of the result, by default that of the Function.
         """
         field[(0,) * len(field.ufl_shape)] * self.dx  # Refuses a field of the other side.
+        self._clipped = self._clipped or Clipped(self._cut, self._sign)
         return self._clipped.sample(field, name or str(getattr(field, "name", "field")))
 
     @property
@@ -101,11 +100,8 @@ class CutDomain:
         """The measure of the ghost penalty, over the whole inner facets of the cut cells."""
         return CutMeasure(self._cut, self._sign, "dS")
 
-    @cached_property
-    def _clipped(self) -> Clipped:
-        return Clipped(self._cut, self._sign)
-
     def _take_side(self, sign: int) -> None:
+        self._clipped: Clipped | None = None
         if not anywhere(self._cut.comm, not self._cut.whole[-sign].all()):
             raise ValueError(
                 f"The domain is empty: the level set is < 0 at {'no' if sign > 0 else 'every'} "

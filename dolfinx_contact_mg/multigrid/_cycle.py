@@ -6,9 +6,9 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from ._box import Box
 from ._options import CycleOptions
 from .levels._level import Level
-from .terms._bounds import Box
 
 
 class CoarseBounds(Protocol):

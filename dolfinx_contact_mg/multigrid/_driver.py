@@ -9,14 +9,13 @@ from ..algebra._parallel import anywhere, refuse, total
 from ..algebra._petsc import logged, modes_of
 from ..algebra._sparse import ScalarMatrix
 from ._fallbacks import Remedies
-from ._model import Model
-from ._parts import Coarsening, Energy, Method, Term
+from ._model import Method, Model, Term
+from ._parts import Coarsening, Energy
 from ._report import Report
 from ._start import is_good, start
 from ._stopping import Progress, Stopping
 from .methods._interior import InteriorStart
 from .methods._recipes import Recipe
-from .terms._frozen_friction import HeldFriction
 
 # A nonlinear function's model is worth solving no further than this.
 _NEWTON_REDUCTION = 1e-2
@@ -44,7 +43,7 @@ class Driver:
         stopping.reference = reference = start(model, self._rough if nested else None)
         norm, value = model.measure()
         remedies, warm = self._remedies, is_good(norm, reference)
-        remedies.begin(minimises=self.recipe.minimises, warm=warm, rough=HeldFriction.suits(model))
+        remedies.begin(minimises=self.recipe.minimises, warm=warm, last=term.fallback)
         method, progress = self._method(model, stopping), Progress(model, error)
         cycles, residuals, energies, target = 0, [], [value], 0.0
         last_checked = np.inf
@@ -73,7 +72,7 @@ class Driver:
             if last:
                 break
             stopping.announce_step()
-            if remedies.starts_to_hold():
+            if remedies.starts_the_last():
                 method = self._method(model, stopping)
                 progress.forget()
             with logged("MMGCycle"):
@@ -92,7 +91,7 @@ class Driver:
 
     def _method(self, model: Model, stopping: Stopping) -> Method:
         method = self.recipe.method(model, self.options, stopping.tolerance)
-        return HeldFriction(model, method) if self._remedies.holds else method
+        return last.wrap(model, method) if (last := self._remedies.last) else method
 
     def _rough(self, model: Model) -> Method:
         return self.recipe.method(model, self.options, None)

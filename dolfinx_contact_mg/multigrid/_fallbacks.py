@@ -5,17 +5,13 @@ from itertools import pairwise
 import numpy as np
 
 from ..algebra._memory import memory_per_rank
+from ._model import Fallback
 from ._options import MethodOptions, RemedyOptions
 from ._stopping import Progress
 from .levels._level import Level
 
-STRONG, COARSE, FACTOR, INTERIOR, HELD = (
-    "strong smoother",
-    "direct solve on a finer coarse level",
-    "factorisation",
-    "interior start",
-    "held friction",
-)
+STRONG, COARSE = "strong smoother", "direct solve on a finer coarse level"
+FACTOR, INTERIOR = "factorisation", "interior start"
 # Cycles that keep more than this of the error are slow. A factorisation waits for slower ones.
 _SLOW, _VERY_SLOW = 0.42, 0.6
 # A cycle takes as long as about this many of a factorisation's operations for each nonzero.
@@ -34,7 +30,11 @@ class Remedies:
 
     def __init__(self) -> None:
         self.learnt: list[str] = []
-        self._steps = 0
+        self.last: Fallback | None = None
+        self._offered: Fallback | None = None
+        self._options, self._norms = RemedyOptions(), list[float]()
+        self._steps = self._moves = self._dear_moves = self._moved = 0
+        self._may_go_inside = self._creeps = False
 
     def prepare(self, level: Level, options: MethodOptions) -> None:
         """Give some levels what was learnt on earlier ones, and what the options force."""
@@ -46,15 +46,15 @@ class Remedies:
                 self._note(name)
         level.may_improve = not level.is_direct and allowed.factorisation != "never"
 
-    def begin(self, *, minimises: bool, warm: bool, rough: bool) -> None:
+    def begin(self, *, minimises: bool, warm: bool, last: Fallback | None) -> None:
         """Start to watch a solve. Only one that `minimises` a convex energy may go inside.
 
-        Only a `rough` one has friction to hold.
+        The `last` resort is the term's own.
         """
         mode = self._options.interior_start if minimises else "never"
         self._steps = self._moves = self._dear_moves = self._moved = 0
-        self._norms: list[float] = []
-        self._may_go_inside, self._rough, self.holds = mode != "never", rough, False
+        self._norms = []
+        self._may_go_inside, self._offered, self.last = mode != "never", last, None
         self._creeps = mode == "always" or (INTERIOR in self.learnt and not warm)
 
     def go_inside(self) -> bool:
@@ -65,12 +65,13 @@ class Remedies:
             self._note(INTERIOR)
         return now
 
-    def starts_to_hold(self) -> bool:
-        """Tell whether the friction's bounds are held from this step on, as the last remedy."""
-        if now := self._creeps and self._rough and not (self.holds or self._may_go_inside):
-            self.holds = True
-            self._note(HELD)
-        return now
+    def starts_the_last(self) -> bool:
+        """Tell whether the term's own fallback is used from this step on, as `last`."""
+        if not (self._creeps and self._offered) or self.last or self._may_go_inside:
+            return False
+        self.last = self._offered
+        self._note(self.last.name)
+        return True
 
     def watch(
         self, level: Level, progress: Progress, rate: float | None, norm: float, *, factored: bool

@@ -1,18 +1,157 @@
-"""The quadratic problem on one level, with its iterate."""
+"""The quadratic problem on one level, its nonsmooth term, and the methods that solve it."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import NamedTuple, Protocol
+
+from petsc4py import PETSc
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..algebra._parallel import Layout, total
-from ..algebra._sparse import Matrix
+from ..algebra._sparse import Csr, Matrix
+from ..kernels._vectors import Pair
+from ._box import Box
 from ._null_space import FreeMotions
-from ._parts import Method, Term
+from .levels._level import Level
 
-if TYPE_CHECKING:
-    from .levels._level import Level
+# A model on the next coarser level, and the function that prolongs its solution.
+type Coarser = tuple["Model", Callable[[], NDArray]]
+
+
+class Method(Protocol):
+    """Improves the iterate of a model in place, and counts the `cycles` that start on its level."""
+
+    @property
+    def cycles(self) -> int: ...
+
+    @property
+    def rate(self) -> float | None:
+        """The share of the error that each cycle of the last linear solve kept, if it is known."""
+
+    def step(self) -> float:
+        """Take one step, and return how much the energy fell."""
+
+
+class Fallback(NamedTuple):
+    """What a term turns to when nothing else converges: a method that wraps the usual one."""
+
+    name: str
+    wrap: Callable[["Model", Method], Method]
+
+
+class TermSetup(Protocol):
+    """What the driver asks of a term before the first step."""
+
+    @property
+    def fallback(self) -> Fallback | None: ...
+
+    @property
+    def box(self) -> Box: ...
+
+    def inputs(self) -> list[NDArray]:
+        """Return the arrays that define the term."""
+
+    def stiffened(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """Return the matrix that the levels are built from."""
+
+    def bind(self, level: Level) -> None:
+        """Read what the term needs of the level that it will work on."""
+
+    def coarsen(self, model: "Model") -> Coarser | None:
+        """Return a coarser problem for the nested start, if there is one."""
+
+    def project(self, x: NDArray) -> None:
+        """Make `x` feasible."""
+
+    def rates(self, motions: NDArray) -> NDArray:
+        """Return how fast each motion changes the values that the term bounds."""
+
+
+class TermForces(Protocol):
+    """What the stopping test asks of a term."""
+
+    def reactions(self, x: NDArray, residual: NDArray) -> NDArray:
+        """Return the forces that the term carries at `dofs`, as of the last measured residual.
+
+        Each kind of force, such as the normal force and the shear, has a row.
+        """
+
+    def squared_residual(self, x: NDArray, residual: NDArray) -> float:
+        """Return this rank's sum of squares of the forces that the term cannot carry."""
+
+
+class TermTruncation(Protocol):
+    """What the monotone cycle and its linear correction ask of a term."""
+
+    def relax(self, level: Level, point: Pair, sweeps: int, *, reverse: bool = False) -> None:
+        """Lower the energy by local solves, which also find where the term is active.
+
+        With no `sweeps`, what was active stays so, and what has just touched joins it.
+        """
+
+    def settle(self, x: NDArray, motions: FreeMotions) -> None:
+        """Let floating bodies fall until the term holds them."""
+
+    def truncate(self, level: Level, x: NDArray) -> bool:
+        """Fit the levels to the directions in which the term is smooth. Tell if they changed."""
+
+    def linearised(self, model: "Model") -> AbstractContextManager[NDArray]:
+        """Give the residual less the term's slope, while the levels hold its curvature."""
+
+    def free_forces(self, forces: NDArray) -> None:
+        """Take out of a residual what the term carries, as of the last `truncate`."""
+
+    def free_step(self, step: NDArray) -> None:
+        """Keep a step within the directions of the last `truncate`."""
+
+
+class TermSearch(Protocol):
+    """What the line searches ask of a term."""
+
+    def clip(self, x: NDArray, step: NDArray) -> bool:
+        """Make `x + step` feasible. Return whether that changed this rank's share of `step`."""
+
+    def collisions(self, model: "Model", step: NDArray, product: NDArray) -> NDArray:
+        """Return a column for each of this rank's constraints that a step crosses.
+
+        It has the length at which that happens and, for the part c of the step that crosses it,
+        c . residual, c . `product` (which is A step) and c . A c / 2.
+        """
+
+    def line_minimum(self, model: "Model", step: NDArray, slope: float, curvature: float) -> float:
+        """Return the best length of a feasible step, given the quadratic energy along it."""
+
+    def longest_step(self, x: NDArray, step: NDArray) -> float:
+        """Return how far this rank's share of `x` can follow a step, which is given at `dofs`."""
+
+    def along(self, x: NDArray, steps: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        """For steps at `dofs`, return this rank's slopes, curvatures and kinks crossed."""
+
+
+class TermInequalities(Protocol):
+    """What the interior-point method asks of a term."""
+
+    def inequalities(self, model: "Model") -> tuple[Csr, NDArray]:
+        """Return this rank's rows B and limits g of the inequalities B x <= g."""
+
+    def hold(self, model: "Model", x: NDArray, active: NDArray) -> None:
+        """Put `x` on the `active` ones of those inequalities, and truncate just them."""
+
+
+class Term(TermSetup, TermForces, TermTruncation, TermSearch, TermInequalities, Protocol):
+    """A nonsmooth convex function of a few `dofs`, such as a constraint.
+
+    A `point` is an iterate with its residual. `box` holds the term's bounds on single dofs, and
+    `smooths` tells whether `relax` smooths all dofs, or only the term's own. Coulomb's law changes
+    the function on the way, so `is_convex` is false for it.
+    """
+
+    dofs: NDArray
+    smooths: bool
+    is_convex: bool
 
 
 class Model:
@@ -24,7 +163,7 @@ class Model:
 
     def __init__(
         self,
-        level: "Level",
+        level: Level,
         term: Term,
         rhs: NDArray,
         x: NDArray,

@@ -1,16 +1,12 @@
 """Motions that cost no energy, which a cycle can neither find nor be trusted with."""
 
-from typing import TYPE_CHECKING
-
 from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..algebra._parallel import total
-
-if TYPE_CHECKING:
-    from .terms._bounds import Box
+from ._box import Box
 
 
 class FreeMotions:
@@ -31,12 +27,10 @@ class FreeMotions:
 
     def hold(self, held: NDArray | slice) -> None:
         """Take for loose the motions that move none of the `held` values."""
-        moved = self._rates[:, held]
-        sizes, mixtures = np.linalg.eigh(total(self._comm, moved @ moved.T))
-        self._loose = mixtures[:, sizes <= max(1e-24 * self._size**2, 1e-14 * sizes.max())].T
+        self._loose = unresisted(self._comm, self._rates[:, held], 1e-24 * self._size**2)
 
     def settle(
-        self, x: NDArray, box: "Box", bounded: NDArray, gripped: NDArray | None = None
+        self, x: NDArray, box: Box, bounded: NDArray, gripped: NDArray | None = None
     ) -> None:
         """Let the load move `x` until bounds stop it. Where it is neutral, move towards zero.
 
@@ -85,3 +79,15 @@ class FreeMotions:
 
     def _coefficients(self, vector: NDArray) -> NDArray:
         return total(self._comm, self._modes @ vector) @ self._loose.T @ self._loose
+
+
+def unresisted(
+    comm: MPI.Intracomm, rates: NDArray, floor: float = 0.0, share: float = 1e-14
+) -> NDArray:
+    """Return, as rows, the combinations of some motions that change no value. Collective.
+
+    `rates` has a row for each motion. A sum of squared rates below `floor`, or below a `share`
+    of the largest, counts as none.
+    """
+    sizes, combinations = np.linalg.eigh(total(comm, rates @ rates.T))
+    return combinations[:, sizes <= max(floor, share * sizes.max())].T

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 
 from petsc4py import PETSc
 
@@ -66,7 +66,7 @@ class RemedyOptions:
 
     def updated(self, options: PETSc.Options) -> "RemedyOptions":
         modes = "auto always never"
-        return RemedyOptions(*(choice(options, *item, modes) for item in vars(self).items()))
+        return RemedyOptions(*(choice(options, *item, modes) for item in asdict(self).items()))
 
 
 @dataclass(frozen=True)

@@ -76,3 +76,7 @@ class ConvergenceError(RuntimeError):
 
 class Contradiction(ValueError):
     """No point satisfies all constraints."""
+
+
+class NoEquilibrium(ValueError):
+    """Nothing holds a body against its load."""

@@ -6,8 +6,7 @@ from numpy.typing import NDArray
 
 from ..algebra._parallel import anywhere
 from ..algebra._petsc import logged
-from ._model import Model
-from ._parts import Method
+from ._model import Method, Model
 from ._report import Contradiction
 
 # A guess that leaves more than this of the cold start's residual is no better than a nested start.

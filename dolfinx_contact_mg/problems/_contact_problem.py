@@ -21,9 +21,8 @@ from ..contact._sliding import Grip, Sliding
 from ..contact.mortar._interface import Pair
 from ..contact.surface._fields import Touch
 from ..hierarchy._hierarchy import MeshHierarchy
-from ..multigrid._parts import Basis
 from ..multigrid._report import Report
-from ..multigrid.bases._frames import Frames
+from ..multigrid.bases._frames import Basis, Frames
 from ..multigrid.levels._aggregation import orthonormal
 from ..multigrid.levels._nodal_level import NodalCoarsening
 from ..multigrid.methods._recipes import DISPLACEMENT, LINEAR_ROWS

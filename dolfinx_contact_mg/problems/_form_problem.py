@@ -24,11 +24,11 @@ from ..contact.surface._surface import Surface
 from ..contact.surface._zigzag import without_zigzag
 from ..cut._submesh import Submesh
 from ..hierarchy._hierarchy import MeshHierarchy
+from ..multigrid._box import Box
 from ..multigrid.bases._frames import Frames
 from ..multigrid.levels._aggregation import null_space
 from ..multigrid.levels._nodal_level import NodalCoarsening
 from ..multigrid.petsc._solver import System
-from ..multigrid.terms._bounds import Box
 from ..multigrid.terms._linear_rows import LinearRows
 from ..multigrid.terms._projection import Conditions
 from ..results._reactions import NodalReactions

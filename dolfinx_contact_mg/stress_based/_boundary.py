@@ -20,6 +20,8 @@ from ..contact._contact import Contact, HalfSpaces
 from ..contact.surface._surface import BoundaryFacets, Surface
 from ..forms._elasticity import work
 from ..hierarchy._where import facets_of
+from ..multigrid._null_space import unresisted
+from ..multigrid._report import NoEquilibrium
 from ..multigrid.levels._aggregation import orthonormal
 from ..solid._body import BodyOnMesh
 from ..spaces._bodies import label_bodies
@@ -168,7 +170,7 @@ class Boundary:
             return near, np.zeros(self.fixed.shape)
         try:
             return near, self._settle().reshape(self.fixed.shape)
-        except ValueError:  # No obstacle within reach carries the load.
+        except NoEquilibrium:  # No obstacle within reach carries the load.
             if self._farther == np.inf:
                 raise
         return self._place(contacts, self._farther)
@@ -178,9 +180,7 @@ class Boundary:
         frames.transform_load(load)
         bodies = self._rigid.motions(self._comm, len(load))
         motions, rest = np.concatenate(bodies), support(self._comm, load, self.nodal, bodies)
-        approach = self.nodal.approach(motions)[0]
-        sizes, mixtures = np.linalg.eigh(total(self._comm, approach @ approach.T))
-        sliding = mixtures[:, sizes <= max(1e-24, 1e-14 * sizes.max())].T @ motions
+        sliding = unresisted(self._comm, self.nodal.approach(motions)[0], 1e-24) @ motions
         self.motions, self.force = motions, total(self._comm, motions @ load)
         if np.linalg.norm(self.force) <= _BALANCED * total(
             self._comm, (np.abs(motions) @ np.abs(load)).sum()

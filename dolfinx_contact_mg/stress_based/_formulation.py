@@ -24,7 +24,7 @@ from ..multigrid.levels._stress import StressCoarsening
 from ..multigrid.methods._recipes import Recipe
 from ..multigrid.methods._rigid_body_steps import Falling
 from ..multigrid.petsc._solver import SnesSolver, System
-from ..multigrid.terms._bounds import Box
+from ..multigrid.terms._bounds import BoundsTerm
 from ..problems._problem import Problem
 from ..results._reactions import FacetReactions
 from ..solid._body import BodyOnMesh, ElasticBody
@@ -231,7 +231,7 @@ class StressProblem(WithStresses, Problem):
         system, fixed = self._update_system(frames, lower == upper), lower == upper
         self._levels.falling = self._falling(system) if self._boundary.floats else None
         self._load = load = self._assembler.load([], np.zeros((len(x), 1), bool), x)[0]
-        box, y = Box(lower / system.scale, upper / system.scale, 1), system.from_cartesian(x)
+        box, y = BoundsTerm(lower / system.scale, upper / system.scale, 1), system.from_cartesian(x)
         box.project(y)
         self._solver.solve(y, System(system.matrix, system.transform_load(load), box, fixed))
         in_frames = np.where(y >= box.limits.upper, upper, y * system.scale)

@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from ..algebra._parallel import Layout, total
 from ..algebra._sparse import Csr, times
+from ..multigrid._null_space import unresisted
 
 # Rates below this share of the greatest are the error of the normals.
 _NOISE = 1e-3
@@ -18,8 +19,7 @@ def freed(rows: Csr, motions: NDArray, layout: Layout) -> Csr:
     sizes = np.sqrt(rows.power(2).sum(axis=1))
     rates = np.array([times(rows, motion, layout) for motion in motions])
     scaled = rates / np.where(sizes > 0, sizes, 1.0)
-    squares, mixtures = np.linalg.eigh(total(layout.comm, scaled @ scaled.T))
-    free = mixtures[:, squares < _NOISE**2 * squares[-1]]
+    free = unresisted(layout.comm, scaled, share=_NOISE**2).T
     if not free.size:
         return rows
     owners = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))

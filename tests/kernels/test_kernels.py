@@ -13,10 +13,10 @@ from dolfinx_contact_mg.algebra._operator import Operator
 from dolfinx_contact_mg.algebra._parallel import Halo, Layout
 from dolfinx_contact_mg.algebra._petsc import from_scipy
 from dolfinx_contact_mg.kernels import _dense, _galerkin, _vectors
+from dolfinx_contact_mg.multigrid._box import Box
 from dolfinx_contact_mg.multigrid.bases._frames import Frames
 from dolfinx_contact_mg.multigrid.levels._nodal_transfer import NodalTransfer
 from dolfinx_contact_mg.multigrid.smoothers._gauss_seidel import NodalSmoother
-from dolfinx_contact_mg.multigrid.terms._bounds import Box
 
 pytestmark = [pytest.mark.parallel, pytest.mark.three_ranks]
 COMM, NODES = MPI.COMM_WORLD, 12

@@ -10,8 +10,8 @@ from scipy.optimize import lsq_linear
 from dolfinx_contact_mg.algebra._petsc import from_scipy
 from dolfinx_contact_mg.algebra._sparse import ScalarMatrix
 from dolfinx_contact_mg.kernels._patches import Patches
+from dolfinx_contact_mg.multigrid._box import Box
 from dolfinx_contact_mg.multigrid.smoothers._patch import PatchSmoother
-from dolfinx_contact_mg.multigrid.terms._bounds import Box
 
 SIZE, WIDTH = 20, 5
 

@@ -11,12 +11,12 @@ from dolfinx.fem import petsc
 from dolfinx_contact_mg.multigrid.levels._nodal_level import NodalCoarsening
 from dolfinx_contact_mg.multigrid.methods._recipes import DISPLACEMENT
 from dolfinx_contact_mg.multigrid.petsc._solver import SnesSolver, System
-from dolfinx_contact_mg.multigrid.terms._bounds import Box
+from dolfinx_contact_mg.multigrid.terms._bounds import BoundsTerm
 
 RADIUS = 0.004
 
 
-class Balls(Box):
+class Balls(BoundsTerm):
     """Each of some nodes, no two of them neighbours, stays within RADIUS of where it was."""
 
     def __init__(self, nodes, size):
@@ -40,7 +40,7 @@ class Balls(Box):
 
     def relax(self, level, point, sweeps, *, reverse=False):
         x, residual = point
-        frozen = Box.on(self.dofs, x[self.dofs], x[self.dofs], len(x), 2)
+        frozen = BoundsTerm.on(self.dofs, x[self.dofs], x[self.dofs], len(x), 2)
         for _ in range(sweeps):
             frozen.relax(level, point, 1, reverse=reverse)
             wanted = x.copy()
@@ -48,7 +48,7 @@ class Balls(Box):
             self.project(wanted)
             level.matrix.residual(residual.copy(), wanted - x, residual)
             x[:] = wanted
-            frozen = Box.on(self.dofs, x[self.dofs], x[self.dofs], len(x), 2)
+            frozen = BoundsTerm.on(self.dofs, x[self.dofs], x[self.dofs], len(x), 2)
 
     def clip(self, x, step):
         self.project(wanted := x + step)

@@ -251,7 +251,7 @@ def test_held_bounds_that_are_too_low_do_not_let_a_block_slide(monkeypatch):
 
     def hold_at_once(self, **keywords):
         begin(self, **keywords)
-        self.holds = True
+        self.last = keywords["last"]
 
     monkeypatch.setattr(Remedies, "begin", hold_at_once)
     problem, weight = on_a_slope("triangle", 0.49, friction=0.5)

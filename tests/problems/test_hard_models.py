@@ -9,6 +9,7 @@ from dolfinx import fem
 from hard import Model, random_model
 
 import dolfinx_contact_mg as cmg
+from dolfinx_contact_mg.multigrid import _fallbacks
 
 parallel, slow = pytest.mark.parallel, pytest.mark.slow
 CUBE = {"cell": "hexahedron", "cells": (3, 3, 3), "refinements": 2}
@@ -106,7 +107,7 @@ def test_remedies_can_be_forbidden():
 
 @parallel
 def test_no_factorisation_beyond_the_memory(monkeypatch):
-    monkeypatch.setattr(_remedies, "memory_per_rank", lambda comm: 1e3)
+    monkeypatch.setattr(_fallbacks, "memory_per_rank", lambda comm: 1e3)
     model = Model(**WITH_FACTORS["floating rubber"] | {"nu": 0.499})
     problem = model.problem()
     problem.solve()

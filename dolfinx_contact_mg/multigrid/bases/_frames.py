@@ -1,6 +1,7 @@
 """Local bases at some nodes, in which constraints are bounds."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 from petsc4py import PETSc
 
@@ -80,6 +81,27 @@ class Frames:
     def _apply(self, matrices: NDArray, vector: NDArray) -> None:
         blocks = vector.reshape(-1, self.bases.shape[1])
         blocks[self.nodes] = np.einsum("nab,nb->na", matrices, blocks[self.nodes])
+
+
+class Basis(Protocol):
+    """Coordinates in which a term is simple. Vectors change in place."""
+
+    @property
+    def frames(self) -> Frames:
+        """The nodes' own bases, which the coarser levels copy."""
+
+    @property
+    def cartesian(self) -> PETSc.Mat | None:
+        """If the basis couples nodes, the matrix without it. Aggregation starts from that."""
+
+    def to_cartesian(self, coefficients: NDArray) -> None: ...
+
+    def from_cartesian(self, vector: NDArray) -> None: ...
+
+    def transform_load(self, load: NDArray) -> None: ...
+
+    def transform_prolongation(self, prolongation: PETSc.Mat) -> PETSc.Mat:
+        """Return the finest prolongation as it is before the `frames` turn it."""
 
 
 def replaced_blocks(size: int, dofs: NDArray, blocks: NDArray) -> scipy.sparse.csr_array:

@@ -12,8 +12,23 @@ from numpy.typing import NDArray
 from ...algebra._direct import DirectSolver
 from ...algebra._parallel import Halo, anywhere
 from ...algebra._sparse import Matrix
-from .._parts import Smoother
-from ..terms._bounds import Box
+from .._box import Box
+
+
+class Smoother(Protocol):
+    """Removes the rough part of the error on one level, and keeps `x` within a `box`."""
+
+    def refresh(self, nodes: NDArray) -> None:
+        """Follow a change of the matrix in the rows of these owned nodes."""
+
+    def forward(self, x: NDArray, residual: NDArray, box: Box | None, sweeps: int) -> None:
+        """Smooth `x`, and keep its `residual` up to date."""
+
+    def backward(self, x: NDArray, rhs: NDArray, box: Box | None, sweeps: int) -> None:
+        """Smooth `x` by the adjoint of `forward`."""
+
+    def reverse(self, x: NDArray, residual: NDArray, box: Box | None, sweeps: int) -> None:
+        """Smooth as `backward` does, and keep the `residual` up to date."""
 
 
 class Transfer(Protocol):
@@ -56,7 +71,6 @@ class Level:
     matrix: Matrix
     smoother: Smoother
     transfer: Transfer
-    direct: DirectSolver
     magnitudes: NDArray
     mask: NDArray
     convex = True
@@ -70,6 +84,16 @@ class Level:
         self.aggregated = self.twice = self.exact = self.accelerated = self.may_improve = False
         self.strong: Smoother | None = None
         self.remedies: set[str] = set()
+        self._direct: DirectSolver | None = None
+
+    @property
+    def direct(self) -> DirectSolver:
+        """The level's direct solver, which is made on its first use."""
+        self._direct = self._direct or self._make_direct_solver()
+        return self._direct
+
+    def _make_direct_solver(self) -> DirectSolver:
+        raise NotImplementedError
 
     @property
     def is_direct(self) -> bool:
@@ -105,7 +129,7 @@ class Level:
 
     def count_factorisations(self) -> int:
         """Return how often this level has been factored since the last call."""
-        if "direct" not in vars(self):
+        if self._direct is None:
             return 0
         count, self.direct.factorisations = self.direct.factorisations, 0
         return count

@@ -12,20 +12,19 @@ from numpy.typing import NDArray
 from ...algebra._block_matrix import SymmetricMatrix
 from ...algebra._cache import Kept, contents
 from ...algebra._direct import DirectSolver
-from ...algebra._operator import INDEFINITE, Operator
+from ...algebra._operator import INDEFINITE, Indefinite, Operator
 from ...algebra._parallel import anywhere, refuse
 from ...algebra._petsc import communicator, logged
 from ...kernels import _galerkin
 from ...kernels._compile import BlockCsr
+from .._box import Box
 from .._options import MethodOptions
-from .._parts import Basis, Smoother
-from ..bases._frames import Frames
+from ..bases._frames import Basis, Frames
 from ..smoothers._band import BandSmoother
 from ..smoothers._clusters import ClusterSmoother, clusters
 from ..smoothers._gauss_seidel import NodalSmoother
-from ..terms._bounds import Box
 from ._aggregation import aggregate
-from ._level import Level
+from ._level import Level, Smoother
 from ._nodal_transfer import NodalTransfer
 from ._regroup import regroup
 
@@ -42,7 +41,7 @@ class NodalLevel(Level):
     matrix: SymmetricMatrix
     transfer: NodalTransfer
     below: "NodalLevel | None"
-    operator: Operator
+    operator: Operator | None = None
     points: NDArray | None = None
     degree = 1
     _curvature: tuple[NDArray, NDArray] | None = None
@@ -84,6 +83,7 @@ class NodalLevel(Level):
                 self._pass_down(_galerkin.truncation_change(matrix.rows, old, self.mask))
 
     def add(self, change: PETSc.Mat) -> None:
+        assert self.operator
         with logged("MMGTruncate"):
             self._add(self.operator.read_change(change))
 
@@ -97,11 +97,10 @@ class NodalLevel(Level):
         self.smoother.refresh(nodes)
         if self.strong:
             self.strong.refresh(nodes)
-        if "direct" in vars(self):
+        if self._direct:
             self.direct.invalidate()
 
-    @cached_property
-    def direct(self) -> DirectSolver:  # type: ignore[override]
+    def _make_direct_solver(self) -> DirectSolver:
         coarsest = self.below is None
         return DirectSolver(self.matrix, self.magnitudes, convex=True, precise=not coarsest)
 
@@ -222,7 +221,7 @@ class NodalCoarsening:
         self.given = list(prolongations or ())
         if not all(isinstance(matrix, PETSc.Mat) for matrix in self.given):
             raise ValueError("The prolongations must be PETSc matrices, from coarse to fine.")
-        self._seldom_changes, self._hard_nodes = seldom_changes, hard_nodes
+        self.seldom_changes, self._hard_nodes = seldom_changes, hard_nodes
         self._smoother, self._kept = smoother, Kept[NodalLevel]()
         self.basis: Basis | None = None
         self.points: NDArray | None = None
@@ -255,7 +254,7 @@ class NodalCoarsening:
     def _coarsen(
         self, level: NodalLevel, prolongation: PETSc.Mat, frames: Frames
     ) -> tuple[NodalLevel, Frames]:
-        if not (self.basis and self.basis.cartesian and "operator" in vars(level)):
+        if not (self.basis and self.basis.cartesian and level.operator):
             return level.coarsen(prolongation, frames)
         return level.coarsen(self.basis.transform_prolongation(prolongation), frames, nodal=False)
 
@@ -266,15 +265,15 @@ class NodalCoarsening:
         finest.operator, finest.isolated = operator, operator.isolated
         finest.diagonal, transfers = operator.diagonal, []
         finest.points, finest.degree = self.points, self.degree
-        refuse(comm, not finest.definite, INDEFINITE)
+        refuse(comm, not finest.definite, INDEFINITE, Indefinite)
         cartesian = self.basis and self.basis.cartesian
         for prolongation in reversed(self.prolongations):
             fine, (level, frames) = level, self._coarsen(level, prolongation, frames)
             fine.prolongation = prolongation
             transfers.append(fine.transfer)
         limit = max(_DIRECT_NONZEROS, _DIRECT_SHARE * finest.matrix.count_nonzeros())
-        limit = max(limit, _SELDOM_NONZEROS * self._seldom_changes)
-        if not (transfers or self._seldom_changes) or level.matrix.count_nonzeros() > limit:
+        limit = max(limit, _SELDOM_NONZEROS * self.seldom_changes)
+        if not (transfers or self.seldom_changes) or level.matrix.count_nonzeros() > limit:
             source = cartesian if cartesian and not transfers else matrix
             frames = frames if source is cartesian else Frames.none(level.matrix.block_size)
             for prolongation in reversed(aggregate(source, level.matrix, transfers, prefix)):

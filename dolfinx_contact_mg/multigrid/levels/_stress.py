@@ -17,12 +17,12 @@ from ...algebra._parallel import Layout, anywhere
 from ...algebra._petsc import from_scipy, galerkin, logged
 from ...algebra._sparse import Csr, ScalarMatrix, product, rows_of, scaled_rows, signed_magnitudes
 from ...kernels._patches import Patches
+from .._box import Box
 from .._options import MethodOptions, StressOptions
 from ..bases._frames import Frames
 from ..bases._scaled import ScaledBasis
 from ..methods._rigid_body_steps import Falling
 from ..smoothers._patch import PatchSmoother
-from ..terms._bounds import Box
 from ._level import Level
 from ._stress_patches import facet_patches
 from ._stress_transfer import StressTransfer, rotate
@@ -87,15 +87,14 @@ class StressLevel(Level):
         self.signed_magnitudes = signed_magnitudes(self.matrix.rows, self.space.layout)
         self.magnitudes = np.abs(self.signed_magnitudes)
         self._built_for, self._below_is_built = None, False
-        vars(self).pop("direct", None)
+        self._direct = None
 
     def truncate(self, dofs: NDArray) -> None:
         self.mask = self.inherits.copy()
         self.mask[dofs] = True
         self.truncated = np.flatnonzero(self.mask)
 
-    @cached_property
-    def direct(self) -> DirectSolver:  # type: ignore[override]
+    def _make_direct_solver(self) -> DirectSolver:
         return DirectSolver(self.matrix, self.signed_magnitudes, convex=False)
 
     @property
@@ -198,14 +197,13 @@ class StressCoarsening:
     Below a space that is not nested, a matrix comes from `assemble` if that is given.
     """
 
-    basis: ScaledBasis
-
     def __init__(
         self,
         spaces: Sequence[SpaceOfStresses],
         assemble: Callable[[Any, Frames], PETSc.Mat] | None = None,
     ) -> None:
         self._assemble = assemble
+        self.basis: ScaledBasis | None = None
         self.spaces, self._kept, self.floats = spaces, Kept[StressLevel](), False
         self.falling: Falling | None = None
 
@@ -224,11 +222,12 @@ class StressCoarsening:
 
     def close(self) -> None:
         self.release()
-        vars(self).pop("basis", None)
+        self.basis = None
 
     def _build(self, matrix: PETSc.Mat, options: StressOptions) -> StressLevel:
         if self.floats and options.truncation == "mask":  # It would take away a small support.
             options = replace(options, truncation="standard")
+        assert self.basis
         spaces, frames, skipped, count = self.spaces, self.basis.frames, None, 1
         finest = level = StressLevel(spaces[-1], frames, self.basis.scale, options)
         finest.set_matrix(matrix)

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...algebra._parallel import total
-from .._model import Model
-from .._parts import Method
+from .._box import Box
+from .._model import Method, Model
 from ..levels._level import Level
-from ..terms._bounds import Box
+from ..terms._bounds import BoundsTerm
 
 
 class RestrictedBounds:
@@ -88,6 +88,7 @@ class RestrictedBounds:
     def solve_coarsest(self, level: Level, box: Box) -> None:
         level.x.fill(0.0)
         np.copyto(level.residual, level.rhs)
-        model = Model(level, box, level.rhs, level.x, residual=level.residual)
+        term = BoundsTerm.of(box, level.matrix.block_size)
+        model = Model(level, term, level.rhs, level.x, residual=level.residual)
         model.improve(self._coarsest(model), 1e-6, 10)
         level.truncate(np.empty(0, np.int64))

@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from ...algebra._operator import INDEFINITE
+from ...algebra._operator import INDEFINITE, Indefinite
 from ...algebra._parallel import total
 from ...kernels import _vectors
 from .._model import Model
@@ -52,7 +52,7 @@ def _measure(model: Model, direction: NDArray, flag: bool) -> NDArray:
     result = total(model.comm, [*products, flag])
     negative = result[1] < 0 and level.convex
     if negative and result[1] < -1e-10 * total(model.comm, level.magnitudes @ direction**2):
-        raise ValueError(INDEFINITE)
+        raise Indefinite(INDEFINITE)
     return result
 
 

@@ -4,9 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-from .._model import Model
+from .._model import Method, Model
 from .._options import CycleOptions, MethodOptions, StressOptions
-from .._parts import Method
 from ..levels._stress import StressLevel
 from ._active_sets import ActiveSets
 from ._coarse_bounds import RestrictedBounds

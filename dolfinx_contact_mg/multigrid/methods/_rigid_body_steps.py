@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...algebra._parallel import total
-from .._model import Model
-from .._parts import Method
+from .._model import Method, Model
+from .._null_space import unresisted
 from ..levels._aggregation import orthonormal
 
 # A smaller share of a force, or of a motion, is rounding error.
@@ -42,10 +42,8 @@ def fall(
     moved = lengths > 1e-13 * total(comm, lengths.max(initial=0), MPI.MAX)
     units = rates / np.where(moved, lengths, np.inf)
     for _ in force:
-        holding = units[:, held | (met != 0)]
-        sizes, mixtures = np.linalg.eigh(total(comm, holding @ holding.T))
-        loose = mixtures[:, sizes <= 1e-14 * sizes.max()]
-        direction = loose @ (force @ loose)
+        free = unresisted(comm, units[:, held | (met != 0)])
+        direction = free @ force @ free
         if (size := np.linalg.norm(direction)) <= _NEGLIGIBLE * np.linalg.norm(force):
             break
         speeds = direction @ rates
@@ -73,10 +71,7 @@ class Settling:
     def __init__(self, model: Model, method: Method, motions: NDArray) -> None:
         self._model, self._method, self._motions = model, method, motions
         self.cycles, rates = method.cycles, motions[:, model.term.box.dofs]
-        sizes, mixtures = np.linalg.eigh(total(model.comm, rates @ rates.T))
-        self._sliding = orthonormal(
-            model.comm, mixtures[:, sizes <= 1e-14 * sizes.max()].T @ motions
-        )
+        self._sliding = orthonormal(model.comm, unresisted(model.comm, rates) @ motions)
 
     def step(self) -> float:
         model, box, motions = self._model, self._model.term.box, self._motions

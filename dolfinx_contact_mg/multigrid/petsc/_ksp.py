@@ -47,7 +47,7 @@ class KspSolver(Solver):
             self._options,
             {"ksp_mmg_": "type dual_pc strong_smoother factorisation", "snes_mmg_": None},
         )
-        self._coarsening, self._krylov = coarsening, Krylov(ksp)
+        self._levels, self._krylov = coarsening, Krylov(ksp)
         self._pc = TruncatedMultigridPC._around(coarsening, sweeps)
         ksp.setType("cg")
         ksp.setTolerances(rtol=1e-8, divtol=1e300)
@@ -85,7 +85,7 @@ class KspSolver(Solver):
         energy = -float(total(projection.comm, start @ (rhs + load))) / 2
         rows.free_forces(load)
         rows.free_step(step)
-        solver = EqualitySolver(self._krylov, rows, self._coarsening, fixed)
+        solver = EqualitySolver(self._krylov, rows, self._levels, fixed)
         with self._running():
             solver.improve = self._improver(rows.augmented, rows)
             solver.solve(load, step)
@@ -99,7 +99,7 @@ class KspSolver(Solver):
         self, matrix: PETSc.Mat, rows: LinearRows | None = None
     ) -> Callable[[float], bool]:
         """Return the function that applies the next remedy if a rate calls for it."""
-        level = self._coarsening.levels_of(matrix, self._method)
+        level = self._levels.levels_of(matrix, self._method)
 
         def fit(changed: bool) -> bool:
             if rows and changed:
@@ -118,7 +118,7 @@ class KspSolver(Solver):
 
     def _finish(self, reason: int, cycles: int, offset: float) -> None:
         report = Report._of(reason > 0, cycles, self._krylov.history, 1.0)
-        level = self._coarsening.finest
+        level = self._levels.finest
         count = level.count_factorisations() if level else 0
         report = replace(report, factorisations=count, remedies=self._remedies.learnt[:])
         self._conclude(report, offset, _ADVICE)

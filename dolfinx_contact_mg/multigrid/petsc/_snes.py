@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 from ...algebra._parallel import refuse
 from ...algebra._petsc import communicator, require_real_scalars
 from .._driver import Driver
-from .._parts import Term
+from .._model import Term
 from .._stopping import Stopping
 from ..levels._level import view_levels
 from ..levels._nodal_level import NodalCoarsening
 from ..methods._recipes import DISPLACEMENT
-from ..terms._bounds import Box
+from ..terms._bounds import BoundsTerm
 
 _MOST_SWEEPS = 100_000
 
@@ -121,7 +121,7 @@ def _assembled(snes: PETSc.SNES) -> PETSc.Mat:
     raise ValueError("Multigrid needs the entries of the Jacobian. Give setJacobian a matrix P.")
 
 
-def _read_bounds(snes: PETSc.SNES, solution: PETSc.Vec) -> Box:
+def _read_bounds(snes: PETSc.SNES, solution: PETSc.Vec) -> BoundsTerm:
     size = solution.getLocalSize()
     lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
     try:
@@ -137,4 +137,4 @@ def _read_bounds(snes: PETSc.SNES, solution: PETSc.Vec) -> Box:
         not (lower <= upper).all(),
         "A lower bound lies above its upper bound, or one is NaN. Correct the bounds.",
     )
-    return Box(lower, upper, _assembled(snes).getBlockSize())
+    return BoundsTerm(lower, upper, _assembled(snes).getBlockSize())

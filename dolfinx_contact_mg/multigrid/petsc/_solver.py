@@ -14,8 +14,9 @@ from ...algebra._cache import Kept, contents
 from ...algebra._parallel import total
 from ...algebra._petsc import communicator, release_with, temporary_options, unwrapped_errors
 from .._driver import Driver
+from .._model import Term
 from .._options import REMEDIES, MethodOptions, check_names
-from .._parts import Coarsening, Term
+from .._parts import Coarsening
 from .._report import ConvergenceError, Report
 from .._stopping import Stopping
 from ..levels._nodal_level import NodalCoarsening
@@ -54,6 +55,7 @@ class Solver:
             raise ValueError("petsc_options_prefix must not be empty.")
         self._options = {key.lstrip("-"): value for key, value in (options or {}).items()}
         self.petsc, self.prefix, self.report = petsc, prefix, Report()
+        self._coarsening = coarsening
         petsc.setOptionsPrefix(prefix)
         release_with(self, coarsening.close)
 
@@ -66,6 +68,9 @@ class Solver:
         except PETSc.Error as error:
             if error.ierr != _NOT_CONVERGED and self.petsc.getConvergedReason() >= 0:
                 raise
+        except KeyboardInterrupt:
+            self._coarsening.release()  # An update of the levels may be half done.
+            raise
 
     def _conclude(self, report: Report, offset: float, advice: str, reason: str = "") -> None:
         """Extend the `report`, and raise unless the solve has converged."""

@@ -8,8 +8,8 @@ from ...algebra._operator import Operator
 from ...algebra._parallel import Layout
 from ...algebra._petsc import from_scipy
 from ...algebra._sparse import CompactMatrix, Csr
-from .._parts import Smoother
-from ..terms._bounds import Box
+from .._box import Box
+from ..levels._level import Smoother
 from ._gauss_seidel import NodalSmoother
 
 # Slivers along a whole face need the most sweeps in 3D. A large band gets half as many.

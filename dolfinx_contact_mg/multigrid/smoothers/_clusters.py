@@ -8,8 +8,8 @@ from ...algebra._parallel import gather_all, ranges, send, total
 from ...algebra._sparse import Csr
 from ...kernels._components import components
 from ...kernels._patches import Patches
-from .._parts import Smoother
-from ..terms._bounds import Box
+from .._box import Box
+from ..levels._level import Smoother
 from ._patch import PatchSmoother
 
 # Two nodes are close if each has another neighbour this many times as far away as in a regular

@@ -10,7 +10,7 @@ from ...algebra._block_matrix import SymmetricMatrix
 from ...algebra._sparse import Matrix
 from ...kernels import _sweeps
 from ...kernels._dense import invert_diagonal
-from ..terms._bounds import Box
+from .._box import Box
 
 # A pivot this far below the terms that were summed into it is rounding error.
 _PIVOT_FLOOR = 1e-12

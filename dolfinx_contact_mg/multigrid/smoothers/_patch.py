@@ -12,7 +12,7 @@ from ...algebra._sparse import Matrix, fetch_rows
 from ...kernels import _patches
 from ...kernels._convert import RawCsr
 from ...kernels._patches import Diagonals, Factors, Limits, Patches
-from ..terms._bounds import Box
+from .._box import Box
 from ._gauss_seidel import on_step
 
 _PIVOT_FLOOR = 1e-14

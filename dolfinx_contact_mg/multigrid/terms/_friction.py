@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
 from mpi4py import MPI
 
@@ -13,11 +14,14 @@ from ...algebra._sparse import CompactMatrix
 from ...kernels._convert import RawCsr
 from ...kernels._friction import Laws, sweep
 from ...kernels._vectors import Pair, squared_norm
-from .._model import Model
+from .._box import Box
+from .._model import Fallback, Model
 from .._null_space import FreeMotions
+from .._report import NoEquilibrium
 from ..levels._level import Level
 from ..levels._nodal_level import NodalLevel
-from ._bounds import Box
+from ._bounds import BoundsTerm
+from ._frozen_friction import FrozenFriction
 
 SLIDES = (
     "Friction cannot hold the body: the load exceeds what the friction coefficient or the shear "
@@ -32,7 +36,7 @@ _STIFFEST = 1e3
 _DRAG = 1e-2
 
 
-class Friction(Box):
+class Friction(BoundsTerm):
     """Adds the shear's bound times the length of the slip at some sorted `nodes`. Collective.
 
     Each relaxation renews the bounds from the normal forces, so Coulomb's law holds at the end. A
@@ -50,6 +54,10 @@ class Friction(Box):
         self._frozen = Box(lower.copy(), upper.copy(), n, own.ravel())
         self.shear, self._most = np.zeros(laws.weights.shape), np.zeros(laws.signs.shape)
         self._floats = runaway < np.inf
+
+    @property
+    def fallback(self) -> Fallback | None:
+        return Fallback("held friction", partial(FrozenFriction, self))
 
     def inputs(self) -> list[NDArray]:
         return [*super().inputs(), *self.laws]
@@ -89,7 +97,7 @@ class Friction(Box):
     def settle(self, x: NDArray, motions: FreeMotions) -> None:
         comm = self._rows.layout.comm
         if anywhere(comm, (self._slips(x[self._own])[1] * (self._most > 0) > self._runaway).any()):
-            raise ValueError(SLIDES)
+            raise NoEquilibrium(SLIDES)
         gripping = ((self._most > 0)[..., None] & (self.laws.weights > 0)).any(axis=1)
         motions.settle(x, self, x, self._own[gripping])
 
@@ -183,7 +191,7 @@ class Friction(Box):
         return self._most.copy()
 
     @contextmanager
-    def holding(self, bounds: NDArray) -> Iterator[None]:
+    def frozen_at(self, bounds: NDArray) -> Iterator[None]:
         """Obey Tresca's law with these bounds for a while."""
         laws = self.laws
         self.laws = laws._replace(friction=np.full_like(bounds, np.inf), limits=bounds)

@@ -1,36 +1,38 @@
 """Coulomb's law as the fixed point of Tresca's, for when renewing it in each sweep cycles."""
 
+from contextlib import AbstractContextManager
+from typing import Protocol
+
 import numpy as np
 from numpy.typing import NDArray
 
-from ...algebra._parallel import total
-from .._model import Model
-from .._parts import Method
-from ._friction import Friction
+from ...algebra._anderson import Anderson
+from ...kernels._vectors import Pair
+from .._model import Method, Model
+from .._report import NoEquilibrium
 
 # How far each of Tresca's problems is solved, and in how many steps at most.
 _REDUCTION, _MOST_STEPS = 1e-3, 12
-# Anderson's acceleration remembers so many changes, and follows this share of what they leave.
-_DEPTH, _MIXING = 5, 0.5
+# Anderson's acceleration mixes so many bounds, each of which takes this share of its step.
+_DEPTH, _DAMPING = 6, 0.5
 
 
-class HeldFriction:
-    """One step holds the shears' bounds, and lets a `method` minimise that convex energy.
+class ShearBounds(Protocol):
+    def bounds(self, point: Pair) -> NDArray: ...
 
-    The next bounds are Anderson's mixture of those that the last steps held and found. Its use is
+    def frozen_at(self, bounds: NDArray) -> AbstractContextManager[None]: ...
+
+
+class FrozenFriction:
+    """One step freezes the shears' bounds, and lets a `method` minimise that convex energy.
+
+    The next bounds are Anderson's mixture of those that the last steps froze and found. Its use is
     collective.
     """
 
-    def __init__(self, model: Model, method: Method) -> None:
-        assert isinstance(model.term, Friction)
-        self._model, self._term, self._method = model, model.term, method
-        self._held: list[NDArray] = []
-        self._misfits: list[NDArray] = []
-        self._bounds = self._term.bounds(model.point)
-
-    @staticmethod
-    def suits(model: Model) -> bool:
-        return isinstance(model.term, Friction)
+    def __init__(self, term: ShearBounds, model: Model, method: Method) -> None:
+        self._model, self._term, self._method = model, term, method
+        self._bounds, self._anderson = term.bounds(model.point), Anderson(model.comm, _DEPTH)
 
     @property
     def cycles(self) -> int:
@@ -41,26 +43,19 @@ class HeldFriction:
         return self._method.rate
 
     def step(self) -> float:
-        model, held = self._model, self._bounds
+        model, frozen = self._model, self._bounds
         x, residual, before = model.x.copy(), model.residual.copy(), model.measure()[1]
         try:
-            with self._term.holding(held):
+            with self._term.frozen_at(frozen):
                 model.improve(self._method, _REDUCTION, _MOST_STEPS)
-        except ValueError:
+        except NoEquilibrium:
             # A body may slide away only since these bounds are too low. The true law decides.
             model.x[:], model.residual[:] = x, residual
             model.improve(self._method, _REDUCTION, _MOST_STEPS)
-            self._held, self._misfits, self._bounds = [], [], self._term.bounds(model.point)
+            self._bounds = self._term.bounds(model.point)
+            self._anderson.clear()
         else:
-            misfit = self._term.bounds(model.point) - held
-            self._bounds = self._mix(held.ravel(), misfit.ravel()).reshape(held.shape)
+            misfit = (self._term.bounds(model.point) - frozen).ravel()
+            mixed = self._anderson.mix(frozen.ravel() + _DAMPING * misfit, misfit)
+            self._bounds = np.maximum(mixed, 0.0).reshape(frozen.shape)
         return before - model.measure()[1]
-
-    def _mix(self, held: NDArray, misfit: NDArray) -> NDArray:
-        """Return the bounds whose misfit is least, if it is linear in them."""
-        self._held = [*self._held[-_DEPTH:], held]
-        self._misfits = [*self._misfits[-_DEPTH:], misfit]
-        moves, changes = np.diff(self._held, axis=0), np.diff(self._misfits, axis=0)
-        products = total(self._model.comm, changes @ np.vstack([changes, misfit]).T)
-        shares = np.linalg.lstsq(products[:, :-1], products[:, -1], rcond=1e-12)[0]
-        return np.maximum(held + _MIXING * misfit - shares @ (moves + _MIXING * changes), 0.0)

@@ -11,15 +11,15 @@ from ...algebra._parallel import anywhere
 from ...algebra._petsc import as_aij, galerkin, logged, modes_of, without_rows
 from ...algebra._sparse import Csr, ScalarMatrix, combine, product, rows_of, short_rows, squares
 from ...kernels._vectors import Pair
-from .._model import Model
+from .._box import Box
+from .._model import Coarser, Model
 from .._null_space import FreeMotions
 from .._options import MethodOptions
-from .._parts import Coarser
 from .._report import Contradiction
 from ..levels._aggregation import fit, null_space, orthonormal
 from ..levels._level import Level
 from ..levels._nodal_level import NodalCoarsening
-from ._bounds import Box
+from ..terms._bounds import BoundsTerm
 from ._projection import Conditions, Projection
 
 _TRACE = 1e-10
@@ -36,13 +36,13 @@ class LinearRows:
     Only the active rows of B count in that cycle. The rows must not touch Dirichlet dofs.
     """
 
-    smooths, is_convex = False, True
+    smooths, is_convex, fallback = False, True, None
 
     def __init__(self, A: PETSc.Mat, conditions: Conditions, prefix: str = "") -> None:
         with logged("MMGSetUp"):
             self.projection = projection = Projection(A, conditions)
             self.matrix, self.dofs, self._prefix = ScalarMatrix(A), projection.dofs, prefix
-            self.box = Box.on(np.empty(0, int), 0, 0, self.matrix.dofs, A.getBlockSize())
+            self.box = BoundsTerm.on(np.empty(0, int), 0, 0, self.matrix.dofs, A.getBlockSize())
             self.short = short_rows(conditions.rows)
             # A trace of each inequality makes room in the pattern, and does not mislead GAMG.
             self._traces = self._included = self.short * np.where(conditions.equal, 1.0, _TRACE)

@@ -16,7 +16,7 @@ from .._options import CycleOptions, MethodOptions
 from .._report import Contradiction
 from ..levels._nodal_level import NodalCoarsening
 from ..methods._monotone import MonotoneCycle
-from ._bounds import Box
+from ..terms._bounds import BoundsTerm
 
 CONTRADICTION = (
     "The constraints contradict each other or the Dirichlet values, so no solution exists. Check "
@@ -109,7 +109,7 @@ class Projection:
         """Minimise x^T S x / 2 - rhs^T x to rounding. Return whether there is a minimum."""
         if (level := self._level) is None:
             return True
-        box, alone, residual = Box(lower, upper, 1), level.isolated, np.empty_like(rhs)
+        box, alone, residual = BoundsTerm(lower, upper, 1), level.isolated, np.empty_like(rhs)
         x[alone] = rhs[alone]
         box.project(x)
         floor, size = np.sqrt(total(self.comm, [noise @ noise, box.squared_residual(0 * x, rhs)]))
