@@ -28,7 +28,7 @@ def sheared(hierarchy, coefficient):
 def solve_anew(problem):
     """Solve from zero with new levels, but keep the assembled matrix."""
     problem.u.x.array[:] = 0.0
-    problem._levels.release()
+    problem._primal.discretisation.levels.release()
     problem.solve()
     return problem.report.cycles
 
@@ -42,7 +42,7 @@ def friction(_):
             problem.solve()
 
             def solve(coefficient, problem=problem):
-                problem._contacts[0].friction = coefficient
+                problem._primal.constraints[0].friction = coefficient
                 return solve_anew(problem)
 
             runs = fastest({value: partial(solve, value) for value in coefficients}, 2)

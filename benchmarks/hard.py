@@ -23,7 +23,7 @@ def hard(_):
     for name, make in MODELS.items():
         body, degree = make()
         problem = cmg.PrimalProblem(body, degree=degree)
-        solver = problem._solver
+        solver = problem._primal.solver
         if not rows:  # This compiles the kernels.
             cmg.PrimalProblem(body, degree=degree).solve()
         ours, report = time_within(problem.solve, (solver, "solve"))[1], problem.report

@@ -72,7 +72,7 @@ def active_sets(A, b, lower, upper, most_steps=100):
 
 
 def smoother_bytes(problem):
-    levels = [level for level in problem._levels.finest if level.below]
+    levels = [level for level in problem._formulation._levels.finest if level.below]
     families = [family for level in levels for family in level.smoother._families]
     parts = [part for f in families for part in (*f._factors, *f._patches, *f._global)]
     return sum({id(part): part.nbytes for part in parts}.values())
@@ -83,7 +83,7 @@ def compare(kind, sizes):
     for dim, (n, refinements) in sizes.items():
         kind(dented_box(dim, 2, 1 if dim == 3 else 2)).solve()
         problem = kind(dented_box(dim, n, refinements))
-        solver = problem._solver
+        solver = problem._formulation.solver
         whole, ours = time_within(problem.solve, (solver, "solve"))
         bounds = solver._terms[0][0].box.limits[1:]
         system = *solver._operands, *bounds

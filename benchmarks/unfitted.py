@@ -58,7 +58,10 @@ def cut_contact(_):
         contact = cmg.ContactProblem(**arguments)
         weight = -arguments["a"].arguments()[0][1] * domain.dx
         linear = cmg.LinearProblem(arguments["a"], weight, bcs=arguments["bcs"])
-        times = [time_within(p.solve, (p, "_minimise"))[1] for p in (contact, linear)]
+        times = [
+            time_within(p.solve, (p._primal.enforcement.projection, "_minimise"))[1]
+            for p in (contact, linear)
+        ]
         assert abs(contact.pressure.x.array.max() / 0.674 - 1) < 0.02
         rows.append([contact.report.cycles, times[0], linear.report.cycles, times[1]])
     heading = ["Cycles", "Contact, s", "CG steps", "Linear, s", "Ratio"]

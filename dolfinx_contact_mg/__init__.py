@@ -17,15 +17,11 @@ from .hierarchy._indicators import mark_doerfler, zienkiewicz_zhu
 from .multigrid._report import ConvergenceError
 from .multigrid.petsc._pc import TruncatedMultigridPC
 from .multigrid.petsc._snes import MonotoneMultigrid
-from .problems._contact_problem import ContactProblem
-from .problems._hyperelastic import HyperelasticProblem
-from .problems._linear_problem import LinearProblem
-from .problems._nonlinear_problem import NonlinearContactProblem
-from .problems._primal import PrimalProblem
+from .problems._displacement import HyperelasticProblem, PrimalProblem
+from .problems._forms import ContactProblem, LinearProblem, NonlinearContactProblem
+from .problems._stress import DualProblem, LeastSquaresProblem
 from .solid._body import ElasticBody
 from .solid._material import Material
-from .stress_based._dual import DualProblem
-from .stress_based._least_squares import LeastSquaresProblem
 from .unfitted._nitsche import ghost_penalty, nitsche
 
 __all__ = [

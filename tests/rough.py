@@ -31,14 +31,15 @@ class Sheared:
         return law_defect(self, problem, self.bottom, friction, limit, before)
 
 
-def law_defect(model, problem, facets, friction, limit=np.inf, before=0.0):
+def law_defect(model, problem, facets, friction, limit=np.inf, before=0.0, more=0.0):
     """Return how far the forces are from the laws of contact and friction, over the largest.
 
     `friction` is a number, a function of x or None, and `before` the displacement of zero slip.
+    `more` are the nodal forces of other constraints.
     """
     A, u = reference.matrix_of(model.a), reference.values(problem.u)
     free = np.isnan(reference.prescribed(model.V, model.bcs)).reshape(-1, model.dim)
-    forces = (A @ u - reference.vector_of(model.L)).reshape(free.shape) * free
+    forces = (A @ u - reference.vector_of(model.L) - more).reshape(free.shape) * free
     nodes, x, up = reference.nodes_on(model.V, facets), reference.points(model.V), model.up
     nodes = nodes[free[nodes].any(axis=1)]
     stiffness = A.diagonal().reshape(free.shape).max(axis=1)[nodes]

@@ -2,12 +2,16 @@
 
 import ast
 import re
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 
 from launch import ROOT
 
+import dolfinx_contact_mg as cmg
+
 PACKAGE = "dolfinx_contact_mg"
-LAYERS = ["problems", "files", "forms", "constraints", "cut", "hierarchy", "spaces"]
+LAYERS = ["problems", "analysis", "stress_based", "results", "unfitted", "solid", "contact"]
+LAYERS += ["constraints", "assembly", "files", "forms", "cut", "hierarchy", "spaces"]
 LAYERS += ["multigrid", "algebra", "kernels"]
 HOSTS = {"dolfinx", "ufl", "basix"}
 FORBIDDEN = {
@@ -57,3 +61,19 @@ def test_one_module_uses_the_cpp_layer():
 def test_no_c_struct_is_guessed():
     assert modules_that_name(r"PETSc\.__file__|\bcffi\b") == {"algebra/_petsc.py"}
     assert not modules_that_name(r"\b(Structure|create_string_buffer)\b|\bc_\w+ \*|\* ctypes\.")
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    paths = (ROOT / PACKAGE).rglob("_[a-z]*.py")
+    modules = {path.relative_to(ROOT).with_suffix("").parts: path for path in paths}
+    graph = {
+        name: {tuple(used[:k]) for used in imports(path) for k in (-1, None)} & modules.keys()
+        for name, path in modules.items()
+    }
+    assert any(graph.values())
+    TopologicalSorter(graph).prepare()
+
+
+def test_the_public_classes_have_no_solve_of_their_own():
+    kinds = [getattr(cmg, name) for name in cmg.__all__ if name.endswith("Problem")]
+    assert len(kinds) == 7 and len({kind.solve for kind in kinds}) == 1

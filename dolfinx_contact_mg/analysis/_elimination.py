@@ -1,118 +1,209 @@
-"""One solve in a basis in which all conditions act on single nodes."""
+"""Rows with pivots become unknowns, so that each condition acts on a single node."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
 
+from ..algebra._cache import Kept
 from ..algebra._parallel import anywhere, total
-from ..algebra._petsc import communicator
-from ..constraints._nodal_frames import NodalConstraints
+from ..algebra._sparse import times
+from ..constraints._condition import Configuration
+from ..constraints._nodal_frames import NodalConstraints, obstacle_choices
 from ..constraints._rigid_body_modes import support
-from ..contact._contact import HalfSpaces
-from ..contact._friction_laws import Roughness, RoughObstacles
-from ..contact._sliding import Grip
-from ..multigrid._box import Box
-from ..multigrid.bases._frames import Basis
-from ..multigrid.levels._aggregation import null_space
+from ..constraints._rows import FrictionData, HalfSpaces, Jump, RowForces, Rows
+from ..contact._friction_laws import RoughObstacles
+from ..multigrid._report import NoEquilibrium
+from ..multigrid.bases._frames import Basis, Frames
+from ..multigrid.bases._jumps import JumpBasis
+from ..multigrid.levels._aggregation import null_space, orthonormal
 from ..multigrid.petsc._solver import SnesSolver, System
+from ..multigrid.terms._bounds import BoundsTerm
 from ..multigrid.terms._friction import SLIDES, Friction
+from ._discretisation import Discretisation, Linearisation
 
 # A floating body that slips this many times its own size will not stop.
 _RUNAWAY = 1e4
 
 
-@dataclass
-class NodalSolve:
-    """Solves under `constraints`, made of `contacts` with their `roughness`. Collective.
+class _NodalProblem:
+    """Some `blocks` as bounds, half-spaces and friction on the unknowns. Creation is collective.
 
-    `size` is that of the body. If there is an `origin`, the matrix and the load are those of the
-    step from it.
+    The unknown at a pivot of a jump is that jump, less what the Dirichlet dofs add to it. A
+    Dirichlet dof stays an unknown as it is.
     """
 
-    solver: SnesSolver
-    constraints: NodalConstraints
-    contacts: Sequence[HalfSpaces]
-    roughness: Sequence[Roughness]
-    size: float
-    origin: NDArray | None = None
+    def __init__(self, blocks: Sequence[Rows], at: Configuration, points: NDArray) -> None:
+        self.jump, shift = _joined_jumps(blocks, at)
+        self.lower, self.upper = np.full(at.u.size, -np.inf), np.full(at.u.size, np.inf)
+        self.half_spaces: list[HalfSpaces] = []
+        self.friction: list[FrictionData] = []
+        self._bounds: dict[int, tuple[NDArray, NDArray, NDArray]] = {}
+        for index, rows in enumerate(blocks):
+            if rows.dofs is not None:
+                dofs, moved = rows.dofs, shift[rows.dofs] if rows.jump else 0.0
+                self._bounds[index] = dofs, rows.lower - moved, rows.upper - moved
+                self.lower[dofs] = np.maximum(self.lower[dofs], self._bounds[index][1])
+                self.upper[dofs] = np.minimum(self.upper[dofs], self._bounds[index][2])
+                continue
+            assert rows.friction
+            (nodes, normals, gaps), anchors = rows.half_spaces, rows.friction.anchors
+            if rows.jump:
+                moved = shift.reshape(at.u.shape)[nodes]
+                gaps = gaps - (normals * moved).sum(axis=1)
+                anchors = np.where(at.fixed[nodes], at.prescribed[nodes], anchors - moved)
+            self.half_spaces.append(HalfSpaces(nodes, normals, gaps))
+            self.friction.append(rows.friction._replace(anchors=anchors))
+        bounds = [part.reshape(at.u.shape).copy() for part in (self.lower, self.upper)]
+        self.constraints = NodalConstraints(
+            at.spaces.comm,
+            self.half_spaces,
+            (bounds[0], bounds[1]),
+            at.fixed,
+            at.prescribed,
+            points,
+        )
 
-    def run(
+    def laws(self, comm: MPI.Intracomm) -> RoughObstacles | None:
+        pairs = zip(self.half_spaces, self.friction, strict=True)
+        nodes = [part.nodes[(f.coefficients > 0) & (f.limits > 0)] for part, f in pairs]
+        counts = np.unique(np.concatenate([np.empty(0, int), *nodes]), return_counts=True)[1]
+        if most := int(total(comm, counts.max(initial=0), MPI.MAX)):
+            return RoughObstacles(self.constraints, self.half_spaces, self.friction, most)
+        return None
+
+    def bound_multipliers(self, x: NDArray, residual: NDArray) -> dict[int, NDArray]:
+        """Give the force at each dof, in equal shares, to the blocks whose bound it presses."""
+        if not self._bounds:
+            return {}
+        forces, counts, binding = self.constraints.bound_forces(x, residual), np.zeros(len(x)), {}
+        for index, (dofs, lower, upper) in self._bounds.items():
+            binding[index] = np.where(
+                forces[dofs] > 0, upper == self.upper[dofs], lower == self.lower[dofs]
+            )
+            counts[dofs] += binding[index]
+        shares = forces / np.maximum(counts, 1)
+        return {index: shares[dofs] * binding[index] for index, (dofs, *_) in self._bounds.items()}
+
+
+class Elimination:
+    """Solves in a basis of jumps and of nodal frames. Its use is collective."""
+
+    def __init__(self, discretisation: Discretisation, solver: SnesSolver) -> None:
+        self._discretisation, self._solver = discretisation, solver
+        self._comm, self._basis = discretisation.spaces.comm, Kept[JumpBasis]()
+
+    def solve(self, blocks: Sequence[Rows], problem: Linearisation, x: NDArray) -> list[RowForces]:
+        """Improve the Cartesian `x` in place, and return the forces of the `blocks`."""
+        at, self._discretisation.levels.seldom_changes = problem.at, False
+        nodal = _NodalProblem(blocks, at, self._discretisation.points(at))
+        for _ in obstacle_choices(self._solver):
+            basis, matrix, bodies = self._in_basis(nodal.constraints.frames, nodal.jump, at)
+            basis.from_cartesian(x)
+            residual, shears = self._minimise(nodal, problem, basis, matrix, bodies, x)
+            pressing = iter(nodal.constraints.normal_forces(x, residual))
+            at_bounds = nodal.bound_multipliers(x, residual)
+            basis.to_cartesian(x)
+            if not nodal.constraints.reconsider(x.reshape(at.u.shape)):
+                break
+        forces = [
+            rows.frictionless(at_bounds[index] if index in at_bounds else next(pressing))
+            for index, rows in enumerate(blocks)
+        ]
+        contacts = [index for index in range(len(blocks)) if index not in at_bounds]
+        for index, (shear, stuck) in zip(contacts, shears, strict=False):
+            forces[index] = forces[index]._replace(shear=shear, stuck=stuck)
+        return forces
+
+    def _in_basis(
+        self, frames: Frames, jump: Jump | None, at: Configuration
+    ) -> tuple[Basis, PETSc.Mat, list[NDArray]]:
+        """Return the solver's basis and, in it, the matrix and the motions of floating bodies."""
+        discretisation, levels = self._discretisation, self._discretisation.levels
+        matrix = discretisation.matrix(at, None if jump else frames)
+        bodies, levels.basis = discretisation.floating_bodies(), frames
+        if jump is None:
+            return frames, matrix, bodies
+        inputs = [jump.dofs, jump.matrix.indices, jump.matrix.data, frames.nodes, frames.bases]
+        levels.basis = basis = self._basis.get(
+            self._comm,
+            [discretisation.assembler.version, *inputs],
+            lambda: JumpBasis(matrix, *jump, frames),
+        )
+        if bodies:  # They may rest on each other, so they are supported together.
+            for motion in (motions := np.concatenate(bodies)):
+                basis.from_cartesian(motion)
+            bodies = [orthonormal(self._comm, motions)]
+        return basis, basis.matrix, bodies
+
+    def _minimise(
         self,
+        nodal: _NodalProblem,
+        problem: Linearisation,
         basis: Basis,
         matrix: PETSc.Mat,
         bodies: Sequence[NDArray],
-        loading: tuple[NDArray, NDArray, float],
-        solution: NDArray,
-    ) -> tuple[list[Grip], NDArray]:
-        """Improve the Cartesian `solution` in place. Return the contacts' forces, and the residual.
-
-        The `matrix` and the motions of the floating `bodies` are given in the `basis`. `loading` is
-        the Cartesian load, the mask of the Dirichlet dofs, and their energy.
-        """
-        (load, fixed, offset), constraints, comm = loading, self.constraints, communicator(matrix)
+        x: NDArray,
+    ) -> tuple[NDArray, list[tuple[NDArray, NDArray]]]:
+        """Improve `x`, in the `basis`. Return its residual, and the shears if there is friction."""
+        (load, offset), constraints, comm = problem.load(), nodal.constraints, self._comm
+        fixed, origin, n = problem.at.fixed, problem.origin, problem.at.u.shape[1]
         basis.transform_load(rhs := load.copy())
-        basis.from_cartesian(solution)
-        box = near = Box(constraints.lower.ravel(), constraints.upper.ravel(), fixed.shape[1])
-        rough, rest = self._rough(comm), np.zeros(len(rhs))
+        box = near = BoundsTerm(constraints.lower.ravel(), constraints.upper.ravel(), n)
+        laws, rest, runaway = nodal.laws(comm), np.zeros(len(rhs)), np.inf
         matrix.setNullSpace(null_space(matrix, np.concatenate([np.empty((0, len(rhs))), *bodies])))
         if bodies:
             # A body may fall much farther than it deforms, which would cost digits.
-            rest = self._support(comm, rhs, rough, bodies)
-        if self.origin is not None:
-            basis.from_cartesian(rest := self.origin.copy())
-        if shifted := bool(bodies) or self.origin is not None:
+            try:
+                rest = support(comm, rhs, laws or constraints, bodies)
+            except NoEquilibrium:
+                if laws is None:
+                    raise
+                raise NoEquilibrium(
+                    f"{SLIDES} Or the load pulls the body off its only support."
+                ) from None
+            runaway = _RUNAWAY * _extent(comm, self._discretisation.points(problem.at))
+        if origin is not None:
+            basis.from_cartesian(rest := origin.copy())
+        if shifted := bool(bodies) or origin is not None:
             offset -= float(total(comm, rhs @ rest))
-            near = Box(box.limits.lower - rest, box.limits.upper - rest, fixed.shape[1])
-            if self.origin is not None or anywhere(comm, solution[~fixed.ravel()].any()):
-                solution -= rest
-        runaway = _RUNAWAY * self.size if bodies else np.inf
-        friction = Friction(near, rough.nodes, rough.laws(rest), runaway) if rough else None
-        residual = self.solver.solve(solution, System(matrix, rhs, friction or near, fixed, offset))
-        grips = smooth(self.contacts, [np.empty(0)] * len(self.contacts))
-        if rough and friction:
-            residual.reshape(fixed.shape)[rough.nodes] -= friction.shear.sum(axis=1)
-            shears = rough.by_contact(friction.shear, friction.stuck(solution))
-            grips = [Grip(np.empty(0), *pair) for pair in shears]
+            near = BoundsTerm(box.limits.lower - rest, box.limits.upper - rest, n)
+            if origin is not None or anywhere(comm, x[~fixed.ravel()].any()):
+                x -= rest
+        friction = Friction(near, laws.nodes, laws.laws(rest), runaway) if laws else None
+        residual, shears = (
+            self._solver.solve(x, System(matrix, rhs, friction or near, fixed, offset)),
+            [],
+        )
+        if laws and friction:
+            residual.reshape(fixed.shape)[laws.nodes] -= friction.shear.sum(axis=1)
+            shears = laws.by_contact(friction.shear, friction.stuck(x))
         if shifted:
-            on_lower, on_upper = solution <= near.limits.lower, solution >= near.limits.upper
-            solution[:] = np.select([on_lower, on_upper], box.limits[1:], solution + rest)
-            box.project(solution)
-        forces = constraints.normal_forces(solution, residual)
-        basis.to_cartesian(solution)
-        pairs = zip(grips, forces, strict=True)
-        return [grip._replace(pressing=force) for grip, force in pairs], residual
-
-    def _rough(self, comm: MPI.Intracomm) -> RoughObstacles | None:
-        pairs = zip(self.contacts, self.roughness, strict=True)
-        nodes = [part.nodes[(r.friction > 0) & (r.limits > 0)] for part, r in pairs]
-        counts = np.unique(np.concatenate([np.empty(0, int), *nodes]), return_counts=True)[1]
-        if most := int(total(comm, counts.max(initial=0), MPI.MAX)):
-            return RoughObstacles(self.constraints, self.contacts, self.roughness, most)
-        return None
-
-    def _support(
-        self,
-        comm: MPI.Intracomm,
-        rhs: NDArray,
-        rough: RoughObstacles | None,
-        bodies: Sequence[NDArray],
-    ) -> NDArray:
-        if rough is None:
-            return support(comm, rhs, self.constraints, bodies)
-        try:
-            return support(comm, rhs, rough, bodies)
-        except ValueError:
-            raise ValueError(f"{SLIDES} Or the load pulls the body off its only support.") from None
+            x[:] = np.select(
+                [x <= near.limits.lower, x >= near.limits.upper], box.limits[1:], x + rest
+            )
+            box.project(x)
+        return residual, shears
 
 
-def smooth(contacts: Sequence[HalfSpaces], forces: Sequence[NDArray]) -> list[Grip]:
-    """Return the grips of contacts that have these normal forces, and no friction."""
-    return [
-        Grip(force, np.zeros(part.normals.shape), np.zeros(len(part.nodes), bool))
-        for part, force in zip(contacts, forces, strict=True)
-    ]
+def _joined_jumps(blocks: Sequence[Rows], at: Configuration) -> tuple[Jump | None, NDArray]:
+    """Return all jumps without their Dirichlet dofs, and what these add to the jump at each dof."""
+    if not (jumps := [rows.jump for rows in blocks if rows.jump]):
+        return None, np.empty(0)
+    layout, fixed, shift = at.spaces.layout, at.fixed.ravel(), np.zeros(at.u.size)
+    dofs = np.concatenate([jump.dofs for jump in jumps])
+    matrix = scipy.sparse.vstack([jump.matrix for jump in jumps], format="csr")[~fixed[dofs]]
+    dofs = dofs[~fixed[dofs]]
+    shift[dofs] = times(matrix, at.prescribed.ravel() * fixed, layout)
+    matrix.data *= ~layout.fetch(fixed, matrix.indices)
+    matrix.eliminate_zeros()
+    return Jump(dofs, matrix), shift
+
+
+def _extent(comm: MPI.Intracomm, x: NDArray) -> float:
+    ends = [x.max(axis=0, initial=-np.inf), -x.min(axis=0, initial=np.inf)]
+    return float(total(comm, ends, MPI.MAX).sum(axis=0).max())

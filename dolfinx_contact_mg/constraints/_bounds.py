@@ -1,11 +1,16 @@
 """Bounds on the dofs."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
 from ..algebra._parallel import lasting, refuse
+from ..assembly._block_spaces import Spaces
 from ..spaces._values import Value, at_nodes
+from ._condition import Claims, Condition, Configuration, Reaction, Tractions
+from ._rows import Rows
 
 
 class Bounds:
@@ -23,12 +28,25 @@ class Bounds:
     def __init__(self, lower: Value = None, upper: Value = None) -> None:
         self.lower, self.upper = lower, upper
 
-    def _evaluate(self, space: fem.FunctionSpace) -> tuple[NDArray, NDArray]:
-        """Return both bounds, as (owned node, component). Collective."""
-        return (
-            _bound(self.lower, -np.inf, space, "lower bound"),
-            _bound(self.upper, np.inf, space, "upper bound"),
+
+class BoundsCondition(Condition):
+    def __init__(self, bounds: Bounds, spaces: Spaces) -> None:
+        # Several spaces are those of cut bodies, whose levels are made for projecting.
+        self._bounds, self.has_pivots = bounds, len(spaces) == 1
+
+    def linearise(self, at: Configuration, claims: Claims) -> list[Rows]:
+        lower, upper = (
+            np.concatenate([_bound(value, default, space, name).ravel() for space in at.spaces])
+            for value, default, name in (
+                (self._bounds.lower, -np.inf, "lower bound"),
+                (self._bounds.upper, np.inf, "upper bound"),
+            )
         )
+        dofs = np.flatnonzero((lower > -np.inf) | (upper < np.inf))
+        return [Rows(lower[dofs], upper[dofs], dofs, families=dofs % at.u.shape[1])]
+
+    def recover(self, reactions: Sequence[Reaction], at: Configuration) -> Tractions:
+        return super().recover(reactions, at)._replace(contact_force=np.zeros(at.u.shape[1]))
 
 
 def _bound(value: Value, default: float, space: fem.FunctionSpace, name: str) -> NDArray:

@@ -1,6 +1,7 @@
 """Constraints that couple several dofs."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -8,24 +9,14 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from ..algebra._parallel import Layout, shared_errors
+from ..algebra._parallel import shared_errors
 from ..algebra._petsc import as_aij
 from ..algebra._sparse import Csr, rows_of
 from ..cut._domain import CutDomain
 from ..hierarchy._where import Where
 from ..spaces._values import Value, real_array
-
-
-class TwoSided(NamedTuple):
-    """This rank's `rows` times the dofs lie between `lower` and `upper`.
-
-    Neighbours among the rows of one of the `families` point the same way.
-    """
-
-    rows: Csr
-    lower: NDArray
-    upper: NDArray
-    families: NDArray
+from ._condition import Claims, Condition, Configuration, Reaction, Tractions
+from ._rows import Rows
 
 
 class LinearConstraint:
@@ -44,8 +35,18 @@ class LinearConstraint:
     def __init__(self, B: Any, lower: Any = None, upper: Any = None) -> None:
         self.B, self.lower, self.upper = B, lower, upper
 
-    def _row_bounds(self, layout: Layout) -> TwoSided:
-        given = rows_of(as_aij(self.B)) if isinstance(self.B, PETSc.Mat) else self.B
+
+class UserRows(Condition):
+    has_pivots = is_contact = False
+
+    def __init__(self, constraint: LinearConstraint) -> None:
+        self._constraint = constraint
+
+    def linearise(self, at: Configuration, claims: Claims) -> list[Rows]:
+        constraint, layout = self._constraint, at.spaces.layout
+        given = (
+            rows_of(as_aij(constraint.B)) if isinstance(constraint.B, PETSc.Mat) else constraint.B
+        )
         with shared_errors(layout.comm):
             if not scipy.sparse.issparse(given):
                 given = np.atleast_2d(real_array(given, "matrix B"))
@@ -59,9 +60,16 @@ class LinearConstraint:
             rows.sum_duplicates()
             if not np.isfinite(rows.data).all():
                 raise ValueError("B contains NaN or infinite entries.")
-            lower = _per_row(self.lower, -np.inf, rows.shape[0], "lower bound")
-            upper = _per_row(self.upper, np.inf, rows.shape[0], "upper bound")
-        return TwoSided(rows, lower, upper, np.zeros(len(lower), int))
+            lower = _per_row(constraint.lower, -np.inf, rows.shape[0], "lower bound")
+            upper = _per_row(constraint.upper, np.inf, rows.shape[0], "upper bound")
+        return [Rows(lower, upper, matrix=rows, costs=0.0)]
+
+    def recover(self, reactions: Sequence[Reaction], at: Configuration) -> Tractions:
+        """An equality is a support or a coupling, so only the other rows count as contact."""
+        ((rows, forces, nodal),), n = reactions, at.u.shape[1]
+        pressing = rows.frictionless(forces.multipliers * (rows.lower < rows.upper))
+        contact = rows.nodal_forces(pressing, at.spaces.layout)
+        return Tractions([nodal.resultant(n)], contact.resultant(n))
 
 
 class Equality:
@@ -82,11 +90,7 @@ class Equality:
         *,
         against: CutDomain | Where | None = None,
     ) -> None:
-        self._is_unfitted = isinstance(domain, CutDomain)
-        self._is_paired = against is not None and not self._is_unfitted
-        if self._is_unfitted != (against is None or isinstance(against, CutDomain)) or not (
-            self._is_unfitted or self._is_paired
-        ):
+        if isinstance(domain, CutDomain) != (against is None or isinstance(against, CutDomain)):
             raise ValueError(
                 "An Equality needs a CutDomain, or two sets of facets. On one, use a DirichletBC."
             )

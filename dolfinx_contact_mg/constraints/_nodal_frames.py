@@ -1,6 +1,7 @@
 """Contacts, bounds and Dirichlet values, turned into bounds in a local basis at each node."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -8,13 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..algebra._parallel import anywhere, refuse, shared_errors, total
-from ..contact._contact import HalfSpaces
+from ..multigrid._report import ConvergenceError
 from ..multigrid.bases._frames import Frames
+from ..multigrid.petsc._solver import Solver
 from ._householder import householder
+from ._rows import HalfSpaces
 
 _PARALLEL = 1e-9
 # A normal this close to the span of a node's others makes a poor basis, so it waits until needed.
 _WELL_APART = 0.1
+_MOST_CHOICES = 20
 
 
 class NodalConstraints:
@@ -47,7 +51,8 @@ class NodalConstraints:
         self.lower[fixed], self.upper[fixed] = -np.inf, np.inf
         empty = HalfSpaces(np.empty(0, np.int64), np.empty((0, dim)), np.empty(0))
         self._nodes = np.unique(np.concatenate([part.nodes for part in (empty, *contacts)]))
-        parts = [empty, *contacts, *self._bounds_as_half_spaces()]
+        self._restated = self._bounds_as_half_spaces()
+        parts = [empty, *contacts, *self._restated]
         nodes, normals, gaps = map(np.concatenate, zip(*parts, strict=True))
         self._x = coordinates[self._nodes]
         # Gaps come from coordinates, and have their rounding errors.
@@ -84,6 +89,19 @@ class NodalConstraints:
 
     def normal_forces(self, x: NDArray, residual: NDArray) -> list[NDArray]:
         """Return each contact's multipliers, from the solution and its b - Ax in the frames."""
+        return self._multipliers(x, residual)[:-2]
+
+    def bound_forces(self, x: NDArray, residual: NDArray) -> NDArray:
+        """Return the multiplier of the bounds at each dof, which is positive at an upper one."""
+        at_bound = np.where(residual > 0, x >= self.upper.ravel(), x <= self.lower.ravel())
+        result = (residual * at_bound).reshape(self._fixed.shape)
+        result[self._nodes] = 0.0
+        for part, sizes in zip(self._restated, self._multipliers(x, residual)[-2:], strict=True):
+            np.add.at(result, part.nodes, sizes[:, None] * part.normals)
+        return result.ravel()
+
+    def _multipliers(self, x: NDArray, residual: NDArray) -> list[NDArray]:
+        """Return those of each contact, and then of the upper and lower bounds at their nodes."""
         rows = np.flatnonzero(self._slots >= 0)
         dofs = self._nodes[self._places[rows]] * self._fixed.shape[1] + self._slots[rows]
         sign = self._signs[rows]
@@ -93,9 +111,8 @@ class NodalConstraints:
         _, group, copies = np.unique(dofs, return_inverse=True, return_counts=True)
         forces = np.zeros(self._count)
         forces[self._origins[rows]] = np.abs(residual[dofs]) / copies[group] / self._lengths[rows]
-        return np.split(forces, np.cumsum([len(part.nodes) for part in self._contacts], dtype=int))[
-            :-1
-        ]
+        sizes = [len(part.nodes) for part in (*self._contacts, *self._restated)]
+        return np.split(forces, np.cumsum(sizes))[:-1]
 
     def placements(self) -> tuple[NDArray, NDArray, NDArray]:
         """Return each contact condition's dof (or -1), its sign, and its share of the force."""
@@ -189,3 +206,13 @@ class NodalConstraints:
         with shared_errors(self._comm):
             if len(places):
                 raise ValueError(f"{fault} at x = {self._x[places[0]].tolist()}. {cure}")
+
+
+def obstacle_choices(solver: Solver) -> Iterator[int]:
+    """Count the tries to choose among obstacles, and raise if there is no end."""
+    yield from range(_MOST_CHOICES)
+    solver.report = replace(solver.report, converged=False)
+    raise ConvergenceError(
+        "A node meets more obstacles than it has directions, and no choice among them satisfies "
+        "all. Check that the obstacles leave room for the body."
+    )

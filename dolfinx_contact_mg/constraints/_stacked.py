@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ..algebra._parallel import Layout, refuse, total
 from ..algebra._sparse import CompactMatrix, Csr, scaled_rows
 from ..multigrid.terms._projection import CONTRADICTION, Conditions
-from ._linear import TwoSided
+from ._rows import Rows
 from ._sharing import shared
 
 # What is left of a row without its Dirichlet dofs counts only if it is more than this share.
@@ -21,16 +21,24 @@ _FAMILIES = 8
 
 
 class StackedConditions:
-    """Stacks some `blocks`, and takes the `fixed` dofs, with their `values`, out. Collective."""
+    """Stacks some `blocks`, and takes the `fixed` dofs, with their `values`, out. Collective.
+
+    `shifts` has the size of what they add to each of the `conditions`.
+    """
 
     def __init__(
-        self, layout: Layout, blocks: Sequence[TwoSided], fixed: NDArray, values: NDArray
+        self, layout: Layout, blocks: Sequence[Rows], fixed: NDArray, values: NDArray
     ) -> None:
         none = np.empty(0)
-        blocks = [*blocks, TwoSided(Csr((0, layout.size)), none, none, none)]
+        blocks = [*blocks, Rows(none, none, matrix=Csr((0, layout.size)))]
         self._layout, self._ends = layout, np.cumsum([len(block.lower) for block in blocks])
-        rows = scipy.sparse.vstack([block.rows for block in blocks], format="csr")
-        lower, upper, families = (np.concatenate([block[k] for block in blocks]) for k in (1, 2, 3))
+        rows = scipy.sparse.vstack([block.as_matrix(layout) for block in blocks], format="csr")
+        lower, upper, families, costs = (
+            np.concatenate(
+                [np.broadcast_to(getattr(block, name), len(block.lower)) for block in blocks]
+            )
+            for name in ("lower", "upper", "families", "costs")
+        )
         families += _FAMILIES * np.repeat(np.arange(len(blocks)), np.diff(self._ends, prepend=0))
         refuse(
             layout.comm,
@@ -59,6 +67,7 @@ class StackedConditions:
             (lower == upper)[self._sources],
             (2 * families[self._sources] + (self._signs < 0)).astype(int),
         )
+        self.shifts, self._costs = abs(terms).sum(axis=1)[self._sources], costs[self._sources]
         self._rows = CompactMatrix(self.conditions.rows, layout)
 
     def approach(self, motions: NDArray) -> tuple[NDArray, NDArray]:
@@ -75,11 +84,14 @@ class StackedConditions:
         limits = self.conditions.limits - self._rows.times(x[self._rows.dofs])
         return self.conditions._replace(limits=limits)
 
-    def shared(self, x: NDArray, multipliers: NDArray, costs: Sequence[NDArray]) -> NDArray:
-        """Return the cheapest multipliers of the solution `x`, given `costs` for each block."""
-        size = float(total(self._layout.comm, np.abs(x).max(initial=0), MPI.MAX)) or 1.0
-        slack, prices = self.shifted(x).limits / size, np.concatenate(costs)[self._sources]
-        return shared(self._layout, self.conditions, slack, multipliers, prices)
+    def shared(self, x: NDArray, multipliers: NDArray) -> NDArray:
+        """Return the cheapest multipliers of the solution `x`, if some rows cost nothing."""
+        comm, costs = self._layout.comm, self._costs
+        if not total(comm, [(costs == 0).any(), (costs > 0).any()]).all():
+            return multipliers
+        size = float(total(comm, np.abs(x).max(initial=0), MPI.MAX)) or 1.0
+        slack = self.shifted(x).limits / size
+        return shared(self._layout, self.conditions, slack, multipliers, costs)
 
     def by_block(self, multipliers: NDArray) -> list[NDArray]:
         """Return the multipliers of each block's own rows, positive at an upper bound."""

@@ -1,12 +1,14 @@
 """The contact condition."""
 
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+from dolfinx import fem
 from numpy.typing import NDArray
 
 from ..algebra._parallel import shared_errors
+from ..constraints._rows import HalfSpaces
 from ..cut._domain import CutDomain
 from ..hierarchy._where import Where
 from ..spaces._values import Value
@@ -17,14 +19,6 @@ BAD_FRICTION = (
     "The friction coefficient or the shear_limit is negative, NaN or infinite. Give finite values "
     "of 0 or more."
 )
-
-
-class HalfSpaces(NamedTuple):
-    """The conditions `normals . u <= gaps` at `nodes`, with unit normals."""
-
-    nodes: NDArray
-    normals: NDArray
-    gaps: NDArray
 
 
 class Contact:
@@ -71,32 +65,31 @@ class Contact:
     ) -> None:
         self._where: Any = where
         self._against: Any = against
-        self._is_unfitted = isinstance(where, CutDomain)
-        self._is_paired = against is not None and not self._is_unfitted
         if against is not None:
-            if self._is_unfitted != isinstance(against, CutDomain) or obstacle is not None:
+            if (
+                isinstance(where, CutDomain) != isinstance(against, CutDomain)
+                or obstacle is not None
+            ):
                 raise ValueError(
                     "Contact against another body needs two CutDomains or two sets of facets, and "
                     "no obstacle."
                 )
-            gap = 0.0 if gap is None and self._is_unfitted else gap
+            gap = 0.0 if gap is None and isinstance(where, CutDomain) else gap
         self.obstacle, self.gap, self.normal, self.weight = obstacle, gap, normal, weight
         self.friction, self.shear_limit, self.motion = friction, shear_limit, motion
         self._check()
 
     @property
-    def _is_rough(self) -> bool:
+    def _has_friction(self) -> bool:
         given = [value for value in (self.friction, self.shear_limit) if value is not None]
         return bool(given) and not any(isinstance(value, Real) and value == 0 for value in given)
 
-    def _require_smooth(self, who: str, cure: str) -> None:
-        if self._is_rough:
-            raise ValueError(f"{who} cannot have friction. {cure}")
-
     def _check(self) -> None:
-        if self._is_paired and not (self.obstacle is None and self.motion is None):
-            raise ValueError("Contact against another body takes no obstacle, and no motion.")
-        if not self._is_paired and (self.obstacle is None) == (self.gap is None):
+        is_cut = isinstance(self._where, CutDomain)
+        if self._against is not None and not is_cut:
+            if not (self.obstacle is None and self.motion is None):
+                raise ValueError("Contact against another body takes no obstacle, and no motion.")
+        elif (self.obstacle is None) == (self.gap is None):
             raise ValueError("A Contact needs either an obstacle or a gap, and not both.")
         if self.obstacle is not None and self.normal is not None:
             raise ValueError("An obstacle brings its own normal. Give normal only with gap.")
@@ -106,8 +99,10 @@ class Contact:
             isinstance(v, Real) and not float(v) >= 0 for v in (self.friction, self.shear_limit)
         ):
             raise ValueError(BAD_FRICTION)
-        if self._is_unfitted:
-            self._require_smooth("A cut body", "Use a fitted mesh, and PrimalProblem.")
+        if is_cut and self._has_friction:
+            raise ValueError(
+                "A cut body cannot have friction. Use a fitted mesh, and PrimalProblem."
+            )
 
     def _half_spaces(
         self, surface: Surface, part: int, coordinates: NDArray, weight: Value = None
@@ -137,6 +132,18 @@ class Contact:
             normals = checked_half_spaces(x[kept, :dim], gaps[kept], normals[kept])
         surface.gaps[part, held] = gaps
         return HalfSpaces(nodes[kept], normals, gaps[kept])
+
+
+def is_displacement(space: fem.FunctionSpace) -> bool:
+    return space.value_shape == (space.mesh.geometry.dim,) and space.mesh.topology.dim > 1
+
+
+def require_displacement(space: fem.FunctionSpace) -> None:
+    if not is_displacement(space):
+        raise ValueError(
+            "Contact needs a displacement, with one component per coordinate, in 2D or 3D. Use "
+            "Bounds for other unknowns."
+        )
 
 
 def checked_half_spaces(x: NDArray, gaps: NDArray, normals: NDArray) -> NDArray:

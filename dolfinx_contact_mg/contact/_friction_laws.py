@@ -1,29 +1,19 @@
 """The friction of contacts, turned into laws in the basis of each node."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..constraints._householder import householder
 from ..constraints._nodal_frames import NodalConstraints
+from ..constraints._rows import FrictionData, HalfSpaces
 from ..kernels._friction import Laws
-from ._contact import HalfSpaces
 
 # A disc of friction is held by a polygon with this many sides, which is 0.1 % wider.
 _SIDES = 72
 # Where no coefficient bounds the shear, the statics take this one.
 _UNBOUNDED = 1e6
-
-
-class Roughness(NamedTuple):
-    """At each node of a contact: the coefficient, the largest shear force, and the displacement
-    at which the slip is zero. An infinite coefficient stands for Tresca's law."""
-
-    friction: NDArray
-    limits: NDArray
-    anchors: NDArray
 
 
 class RoughObstacles:
@@ -36,7 +26,7 @@ class RoughObstacles:
         self,
         constraints: NodalConstraints,
         contacts: Sequence[HalfSpaces],
-        roughness: Sequence[Roughness],
+        roughness: Sequence[FrictionData],
         most_per_node: int,
     ) -> None:
         self._constraints, self._sizes = constraints, [len(part.nodes) for part in contacts]

@@ -1,10 +1,12 @@
 """Rigid obstacles."""
 
+import copy
 from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..files.output._pictures import Scene
 from ..spaces._values import at_points, real_array
 
 # Fourth-order central differences, with steps as fractions of the facet size.
@@ -81,6 +83,31 @@ class SignedDistance:
 
 
 type Obstacle = Plane | Sphere | SignedDistance
+
+
+def snapshot(obstacle: Obstacle | None) -> Obstacle | None:
+    """Copy an obstacle and its arrays, which the user may change for the next solve."""
+    result = copy.copy(obstacle)
+    for name, value in getattr(obstacle, "__dict__", {}).items():
+        if isinstance(value, np.ndarray | list):
+            setattr(result, name, value.copy())
+    return result
+
+
+def draw_obstacle(
+    scene: Scene, obstacle: Obstacle | None, x: NDArray, *, project: bool = False
+) -> None:
+    """Add an obstacle to a picture, given its simplices or else those to `project` onto it."""
+    if obstacle is not None and x.shape[2] == 2:
+        scene.distances.append(lambda points, sizes: obstacle._measure(points, 2, sizes)[0])
+    elif not project:
+        scene.obstacles.append(x)
+    elif obstacle is not None:
+        sizes = np.full(x.size // 3, np.ptp(x, axis=1).max() if len(x) else 1.0)
+        gaps, normals = obstacle._measure(x.reshape(-1, 3), 3, sizes)
+        lengths = np.maximum(np.linalg.norm(normals, axis=1), np.finfo(float).tiny)
+        ends = x + (gaps[:, None] * (normals / lengths[:, None])).reshape(x.shape)
+        scene.obstacles.append(ends[np.isfinite(ends).all(axis=(1, 2))])
 
 
 def _vector(value: ArrayLike, name: str, dim: int | None = None) -> NDArray:

@@ -38,6 +38,7 @@ class CutDomain:
         function.x.array[nodes] = at_nodes(level_set, space, nodes, "level set")()[:, 0]
         function.x.scatter_forward()
         self._cut = Cut(hierarchy, function)
+        self._clipped: Clipped | None = None
         self._take_side(INSIDE)
 
     def complement(self) -> Self:
@@ -101,7 +102,7 @@ class CutDomain:
         return CutMeasure(self._cut, self._sign, "dS")
 
     def _take_side(self, sign: int) -> None:
-        self._clipped: Clipped | None = None
+        self._clipped = None
         if not anywhere(self._cut.comm, not self._cut.whole[-sign].all()):
             raise ValueError(
                 f"The domain is empty: the level set is < 0 at {'no' if sign > 0 else 'every'} "

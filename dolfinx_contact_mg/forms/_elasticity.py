@@ -72,17 +72,11 @@ def ring_gradient(u: Expr, *, on_axis: bool = False) -> Expr:
     return ufl.as_matrix([[*slope[0, :], 0], [*slope[1, :], 0], [0, 0, hoop]])
 
 
-def displacement_forms(
-    u: Expr, v: Expr, material: Lame, loads: Loads, ring: Expr | None, dx: ufl.Measure
-) -> tuple[ufl.Form, ufl.Form]:
-    """Return the stiffness, and the work of the `loads`, each a force density with its measure.
-
-    An axisymmetric body has the length of its circles as `ring`.
-    """
-    if ring is None:
-        return ufl.inner(material.stress(u), strain(v)) * dx, work(v, loads)
-    density = ufl.inner(material.of_gradient(ring_gradient(u)), ring_gradient(v))
-    return density * ring * dx, work(ring * v, loads)
+def padded(tensor: Expr) -> Expr:
+    """Return a tensor with three rows and columns, also in 2D."""
+    if tensor.ufl_shape == (3, 3):
+        return tensor
+    return ufl.as_matrix([[*tensor[0, :], 0], [*tensor[1, :], 0], [0, 0, 0]])
 
 
 def work(v: Expr, loads: Loads) -> ufl.Form:

@@ -1,18 +1,8 @@
 """Isotropic hyperelasticity. A 2D body is in plane strain, or axisymmetric."""
 
-from collections.abc import Callable
-
 import ufl
 
-from ._elasticity import Expr, Lame, ring_gradient
-
-
-def deformation_gradient(u: Expr, *, axisymmetric: bool = False, on_axis: bool = False) -> Expr:
-    """Return F, with three rows and columns also in 2D."""
-    slope = ring_gradient(u, on_axis=on_axis) if axisymmetric else ufl.grad(u)
-    if slope.ufl_shape == (2, 2):
-        slope = ufl.as_matrix([[*slope[0, :], 0], [*slope[1, :], 0], [0, 0, 0]])
-    return ufl.Identity(3) + slope
+from ._elasticity import Expr, Lame
 
 
 def green_strain(F: Expr) -> Expr:
@@ -30,11 +20,6 @@ def st_venant(F: Expr, material: Lame) -> Expr:
 
 
 DENSITIES = {"neo_hooke": neo_hooke, "st_venant": st_venant}
-
-
-def cauchy_stress(F: Expr, density: Callable[[Expr], Expr]) -> Expr:
-    F = ufl.variable(F)
-    return ufl.diff(density(F), F) * F.T / ufl.det(F)
 
 
 def follower_force(F: Expr, pressure: Expr, normal: Expr) -> Expr:

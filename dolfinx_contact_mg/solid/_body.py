@@ -17,6 +17,7 @@ from ..assembly._subdomains import on_facets
 from ..constraints._linear import Equality
 from ..contact._contact import Contact
 from ..contact.surface._surface import BoundaryFacets
+from ..cut._domain import CutDomain
 from ..forms._elasticity import Expr
 from ..hierarchy._hierarchy import MeshHierarchy
 from ..hierarchy._where import Where, facets_of
@@ -24,7 +25,6 @@ from ..spaces._entities import entity_mask, matching_nodes, node_coordinates
 from ..spaces._lagrange import lagrange
 from ..spaces._values import Value
 from ._material import Material, MaterialOnMesh
-from ._stresses import Stresses
 
 
 class ElasticBody:
@@ -74,7 +74,7 @@ class ElasticBody:
         self.contacts = [contacts] if isinstance(contacts, Contact) else list(contacts or ())
         if not all(isinstance(contact, Contact) for contact in self.contacts):
             raise ValueError("contacts must be a list of Contact.")
-        if any(contact._is_unfitted for contact in self.contacts):
+        if any(isinstance(contact._where, CutDomain) for contact in self.contacts):
             raise ValueError("An ElasticBody has a fitted mesh. Use ContactProblem on a CutDomain.")
 
 
@@ -134,26 +134,28 @@ class BodyOnMesh:
                 "material."
             )
 
-    def space_of(self, u: fem.Function | None) -> fem.FunctionSpace:
-        """Return the space of a user's Function if that fits, and else `space`."""
-        if u is None or u.function_space.mesh is not self.mesh:
-            return self.space
-        return u.function_space if u.ufl_element() == self.space.ufl_element() else self.space
+    @property
+    def weight(self) -> Expr:
+        """The factor in the measure of the forms."""
+        return 1 if self.ring is None else self.ring
 
-    def conditions(self, space: fem.FunctionSpace, constraints: Sequence[Any]) -> dict[str, Any]:
-        """Return the body's contacts, ties, supports and meshes, as a problem's keywords."""
+    def unknown(self, u: fem.Function | None) -> fem.Function:
+        """Return the user's Function for the displacement, if it fits, or a new one."""
+        if u is None:
+            return fem.Function(self.space, name="u")
+        if u.function_space.mesh is not self.mesh or u.ufl_element() != self.space.ufl_element():
+            raise ValueError("u belongs to another function space than the forms.")
+        return u
+
+    def conditions(self, u: fem.Function, constraints: Sequence[Any]) -> dict[str, Any]:
+        """Return the unknown and the body's contacts, ties, supports and meshes, as keywords."""
         ties = [Equality(where, against=against) for where, against in self._body.ties]
         return {
+            "u": u,
             "constraints": [*self._body.contacts, *constraints, *ties],
-            "bcs": self.dirichlet_conditions(space),
+            "bcs": self.dirichlet_conditions(u.function_space),
             "hierarchy": self.hierarchy,
         }
-
-    def stresses(self, shown: Expr, whole: Expr, strain: Expr) -> Stresses:
-        """Return the results of a displacement formulation, given its `whole` stress."""
-        degree = self.space.ufl_element().degree - int(self.mesh.ufl_cell().is_simplex)
-        lame = self.material.lame
-        return Stresses(self.mesh, shown, lame.von_mises(whole), lame.across(whole), strain, degree)
 
     def dirichlet_conditions(self, space: fem.FunctionSpace) -> list[fem.DirichletBC]:
         """Return the supports as conditions on a space with the element of `self.space`."""

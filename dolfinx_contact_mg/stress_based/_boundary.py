@@ -16,7 +16,8 @@ from ..assembly._assembler import assemble_owned, prescribed_values
 from ..assembly._subdomains import with_merged_subdomains
 from ..constraints._nodal_frames import NodalConstraints
 from ..constraints._rigid_body_modes import RigidMotions, support
-from ..contact._contact import Contact, HalfSpaces
+from ..constraints._rows import HalfSpaces
+from ..contact._contact import Contact
 from ..contact.surface._surface import BoundaryFacets, Surface
 from ..forms._elasticity import work
 from ..hierarchy._where import facets_of
@@ -46,7 +47,7 @@ class Boundary:
     def __init__(self, body: BodyOnMesh, contacts: Sequence[Contact]) -> None:
         self._body, self._contacts, mesh = body, contacts, body.mesh
         self._comm = lasting(mesh.comm)
-        require_smooth(contacts)
+        _refuse_friction(contacts)
         mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
         parts = [
             *(facets_of(body.hierarchy, contact._where) for contact in contacts),
@@ -74,7 +75,7 @@ class Boundary:
         Obstacles far beyond the body's size and its `travel` are left out.
         """
         surface, space = self.surface, self._body.space
-        require_smooth(self._contacts)
+        _refuse_friction(self._contacts)
         surface.measure()
         coordinates = node_coordinates(space)
         self.fixed, self.prescribed = prescribed_values(space, self._bcs)
@@ -209,6 +210,7 @@ class Boundary:
         return FacetGaps(normals, np.where(surface.members[index][:, None], gaps, np.inf))
 
 
-def require_smooth(contacts: Sequence[Contact]) -> None:
+def _refuse_friction(contacts: Sequence[Contact]) -> None:
     for contact in contacts:
-        contact._require_smooth("The stress formulations", "Use PrimalProblem.")
+        if contact._has_friction:
+            raise ValueError("The stress formulations cannot have friction. Use PrimalProblem.")

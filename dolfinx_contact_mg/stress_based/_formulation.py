@@ -1,8 +1,10 @@
 """What the least-squares and the dual problem share."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
-from typing import Any, Self
+from typing import Any
+
+from petsc4py import PETSc
 
 import basix
 import numpy as np
@@ -11,13 +13,17 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from ..algebra._cache import Kept
-from ..algebra._parallel import refuse, total
+from ..algebra._parallel import lasting, refuse, total
+from ..algebra._state import Stateful
 from ..assembly._assembler import Assembler, assemble_owned
+from ..assembly._stresses import Stresses
 from ..assembly._subdomains import with_merged_subdomains
-from ..contact.surface._fields import touch_on_facets
+from ..constraints._condition import ContactState
+from ..constraints._nodal_frames import obstacle_choices
+from ..contact._obstacle_contacts import ObstacleContacts
+from ..contact.surface._fields import ContactFields
 from ..forms._stress_based import Unknowns, traction_moments
-from ..hierarchy._stress_spaces import StressSpace, stress_spaces
-from ..multigrid._report import Report
+from ..hierarchy._stress_spaces import stress_spaces
 from ..multigrid.bases._frames import Frames
 from ..multigrid.bases._scaled import ScaledBasis
 from ..multigrid.levels._stress import StressCoarsening
@@ -25,10 +31,9 @@ from ..multigrid.methods._recipes import Recipe
 from ..multigrid.methods._rigid_body_steps import Falling
 from ..multigrid.petsc._solver import SnesSolver, System
 from ..multigrid.terms._bounds import BoundsTerm
-from ..problems._problem import Problem
 from ..results._reactions import FacetReactions
+from ..results._result import Imbalance, Result
 from ..solid._body import BodyOnMesh, ElasticBody
-from ..solid._stresses import Stresses, WithStresses
 from ..spaces._entities import node_coordinates
 from ..spaces._lagrange import lagrange
 from ._boundary import Boundary
@@ -36,41 +41,48 @@ from ._coarse_dual import coarse_dual_matrix
 from ._initial_guess import prolonged_displacement, prolonged_dofs
 
 
-class StressProblem(WithStresses, Problem):
-    """Solves for stress rows of `_degree` and a displacement. Its use is collective."""
+class StressFormulation:
+    """A `Formulation` with stress rows of `_degree` and a displacement. Its use is collective.
 
+    It can solve once it is `set_up` with its forms.
+    """
+
+    name: str
     _degree: int
     _recipe: Recipe
-    _solver: SnesSolver
+    is_linear = True
 
     def __init__(
         self,
         body: ElasticBody,
-        *,
-        u: fem.Function | None = None,
-        initial_guess: fem.Function | Self | None = None,
-        petsc_options_prefix: str = "contact_",
-        petsc_options: Mapping[str, Any] | None = None,
-        form_compiler_options: dict[str, Any] | None = None,
-        jit_options: dict[str, Any] | None = None,
+        u: fem.Function | None,
+        form_compiler_options: dict[str, Any] | None,
+        jit_options: dict[str, Any] | None,
     ) -> None:
         self._body = data = BodyOnMesh(body, self._degree)
         if body.axisymmetric:
-            raise ValueError(f"{type(self).__name__} cannot be axisymmetric. Use PrimalProblem.")
-        if body.ties or any(contact._is_paired for contact in body.contacts):
+            raise ValueError(f"{self.name} cannot be axisymmetric. Use PrimalProblem.")
+        if body.ties or any(contact._against is not None for contact in body.contacts):
             raise ValueError(
-                f"{type(self).__name__} has no ties, and no contact between meshed bodies. Use "
-                "PrimalProblem."
+                f"{self.name} has no ties, and no contact between meshed bodies. Use PrimalProblem."
             )
-        spaces = stress_spaces(body.hierarchy, self._degree)
+        self._spaces = spaces = stress_spaces(body.hierarchy, self._degree)
         mesh, saddle = data.mesh, self._degree > 1
         self._top, self._dim = spaces[-1], mesh.topology.dim
         self._read_body()
         linear = lagrange(mesh, 1, (self._dim,))
-        super().__init__(linear, body.contacts, body.hierarchy)
+        self._comm, self.meshes, self.fields = (
+            lasting(mesh.comm),
+            body.hierarchy,
+            ContactFields(linear),
+        )
+        PETSc.garbage_cleanup(self._comm)
+        self._obstacles = None
+        if body.contacts:
+            self._obstacles = ObstacleContacts(body.contacts, linear, body.hierarchy, self.fields)
         output = lagrange(mesh, 1, (self._dim,), "DG") if saddle else linear
-        self._u = fem.Function(output, name="u") if u is None else u
-        if self._u.function_space.mesh is not mesh or self._u.ufl_element() != output.ufl_element():
+        self.u = fem.Function(output, name="u") if u is None else u
+        if self.u.function_space.mesh is not mesh or self.u.ufl_element() != output.ufl_element():
             raise ValueError(f"u must be a Function of {output.ufl_element()} on the finest mesh.")
         self._boundary = Boundary(data, body.contacts)
         facets, self._space = self._boundary.surface, self._top.function_space()
@@ -78,102 +90,123 @@ class StressProblem(WithStresses, Problem):
         self._basis = self._top.basis_in(self._space, facets.cells, facets.sides)
         self._w, self._target, self._applied = (fem.Function(self._space) for _ in range(3))
         self._x = np.zeros(self._top.layout.owned)
+        self._last, self._load, self._incompressible = self._x, self._x, False
         self._guess: fem.Function | None = None
-        if initial_guess is not None:
-            self._read_guess(initial_guess, body, spaces)
+        self._is_solved = False
         self._compiler = {
             "form_compiler_options": form_compiler_options,
             "jit_options": jit_options,
         }
-        self._assembler = Assembler(*self.forms(), **self._compiler)
         self._moments = None
         if data.tractions:
             moments = traction_moments(Unknowns.of(ufl.TestFunction(self._space)), data.tractions)
             self._moments = fem.form(with_merged_subdomains(moments), **self._compiler)
         assemble = partial(coarse_dual_matrix, data.material, self._compiler) if saddle else None
         self._system, self._levels = Kept[ScaledBasis](), StressCoarsening(spaces, assemble)
-        self._solver = SnesSolver(
-            self._assembler.matrix, self._levels, self._recipe, petsc_options_prefix, petsc_options
-        )
         unknowns = Unknowns.of(self._w)
         self._mean_pressure = fem.Constant(mesh, 0.0)
         stress = unknowns.stress + self._mean_pressure * ufl.Identity(self._dim)
         lame = data.material.lame
         strain = lame.whole_strain(lame.compliance(stress), stress)
         derived = lame.von_mises(stress), lame.across(stress), strain
-        self._stresses = Stresses(mesh, stress, *derived, self._degree)
+        self.stresses = Stresses(mesh, stress, *derived, self._degree)
         points = output.element.interpolation_points
         self._displacement = fem.Expression(unknowns.displacement, points, mesh.comm)
 
     def forms(self) -> tuple[ufl.Form, ufl.Form]:
         raise NotImplementedError
 
-    def solve(self) -> fem.Function:
-        """Solve with the present values of the body.
+    def set_up(
+        self,
+        forms: tuple[ufl.Form, ufl.Form],
+        guess: object,
+        prefix: str,
+        options: Mapping[str, Any] | None,
+    ) -> None:
+        if guess is not None:
+            self._read_guess(guess)
+        self._assembler = Assembler(*forms, **self._compiler)
+        self.solver = SnesSolver(
+            self._assembler.matrix, self._levels, self._recipe, prefix, options
+        )
 
-        Returns:
-            The displacement `u`. If an error is raised, it is as it was.
+    @property
+    def functions(self) -> list[fem.Function]:
+        return [self.u, self._w]
 
-        Raises:
-            ValueError: If the input is wrong, or no solution exists.
-            ConvergenceError: If the solver does not converge.
-        """
-        self._solver.report, boundary = Report(), self._boundary
-        incompressible = self._read_body()
-        boundary.read(self._applied_tractions())
-        w, u = self._w.x.array.copy(), fem.Function(self._u.function_space)
-        x = self._x if self._guess is None else self._with_displacement(self._x, self._guess)
-        try:
-            for _ in self._choices():
-                x, in_frames = self._solve_in_frames(x)
-                self._set(self._w, x)
-                u.interpolate(self._displacement)
-                u.x.scatter_forward()
-                if not (boundary.reach_further(u) or self._reconsider(u)):
-                    break
-        except Exception:
-            self._w.x.array[:] = w
-            raise
-        self._x, self._guess = x, None
-        self._store_contact_results(in_frames)
-        self._store_displacement(u)
-        self._store_stress(incompressible and boundary.is_sealed())
-        self._judge()
-        self._store_results(in_frames)
-        return self._u
+    @property
+    def parts(self) -> list[Stateful]:
+        return []
+
+    def first_iterate(self) -> NDArray:
+        self._incompressible = self._read_body()
+        self._boundary.read(self._applied_tractions())
+        return self._x if self._guess is None else self._with_displacement(self._x, self._guess)
+
+    def solve_linearised(self, x: NDArray) -> NDArray:
+        for _ in obstacle_choices(self.solver):
+            x, self._last = self._solve_in_frames(x)
+            self._set(self._w, x)
+            u = self._relative_displacement()
+            if not (self._boundary.reach_further(u) or self._reconsider(u)):
+                break
+        return x
+
+    def recover(self, x: NDArray) -> Result:
+        boundary, rows = self._boundary, self._traction_nodes
+        self._x, self._guess, self._is_solved = x, None, True
+        self._store_displacement(self._relative_displacement())
+        self._store_stress(self._incompressible and boundary.is_sealed())
+        sizes, directions = boundary.tractions.normal_forces(self._on_facets(self._last)[rows])
+        resultants = total(self._comm, -np.einsum("kfn,fna->ka", sizes, directions))
+        whole = self._on_facets(x)[rows].mean(axis=1)
+        applied = boundary.tractions.applied.mean(axis=1)
+        reactions = boundary.held * (whole - applied + np.einsum("kfn,fna->fa", sizes, directions))
+        sums = total(self._comm, [part.sum(axis=0) for part in (whole, applied, reactions)])
+        balance, imbalance = (
+            {"Supports": sums[2], "Contacts": resultants.sum(axis=0)},
+            self._imbalance(),
+        )
+        if (weight := self._body_load(sums[0])) is not None:
+            balance = {"Loads": sums[1] + weight} | balance
+        contacts = self._contact_states(sizes)
+        return Result(
+            resultants=resultants,
+            force=balance["Contacts"],
+            balance=balance,
+            supports=FacetReactions(boundary.surface.facets, reactions),
+            contacts=contacts,
+            peak_pressure=self.fields.peak_pressure(),
+            dim=self._dim,
+            fields={},
+            stresses=self.stresses,
+            imbalance=imbalance,
+        )
 
     def _body_load(self, tractions: NDArray) -> NDArray | None:
         """Return the resultant of the body force, if it is known, given that of all tractions."""
         raise NotImplementedError
 
-    def _store_results(self, in_frames: NDArray) -> None:
-        boundary, rows = self._boundary, self._traction_nodes
-        sizes, directions = boundary.tractions.normal_forces(self._on_facets(in_frames)[rows])
-        whole = self._on_facets(self._x)[rows].mean(axis=1)
-        applied = boundary.tractions.applied.mean(axis=1)
-        reactions = boundary.held * (whole - applied + np.einsum("kfn,fna->fa", sizes, directions))
-        self._reactions = FacetReactions(boundary.surface.facets, reactions)
-        sums = total(self._comm, [part.sum(axis=0) for part in (whole, applied, reactions)])
-        forces, touches = {"Supports": sums[2], "Contacts": self.force}, []
-        if (weight := self._body_load(sums[0])) is not None:
-            forces = {"Loads": sums[1] + weight} | forces
-        if self._contacts:
-            state = self._conditions, self._normal_forces, self._u, self._pressure.function_space
-            touches.append(touch_on_facets(self._surface, *state, by_facets=self._degree == 1))
-        self._record(touches, forces, complete=weight is not None)
+    def _imbalance(self) -> Imbalance | None:
+        return None
 
-    def _judge(self) -> None:
-        """Warn if the solution, though converged, is far from the physics."""
+    def _relative_displacement(self) -> fem.Function:
+        """Return the displacement of `_w`, which is measured from the place of rest."""
+        u = fem.Function(self.u.function_space)
+        u.interpolate(self._displacement)
+        u.x.scatter_forward()
+        return u
 
-    def _read_guess(self, guess: object, body: ElasticBody, spaces: Sequence[StressSpace]) -> None:
-        if isinstance(guess, StressProblem) and guess._degree == self._degree:
-            if guess._forces is None:
+    def _read_guess(self, guess: object) -> None:
+        if isinstance(guess, StressFormulation) and guess._degree == self._degree:
+            if not guess._is_solved:
                 raise ValueError("initial_guess has no solution yet: call its solve() first.")
+            spaces = self._spaces
             meshes = [space.mesh for space in spaces]
             if guess._top.mesh in meshes:
                 self._x = prolonged_dofs(guess._x, spaces[meshes.index(guess._top.mesh) :])
             guess = guess.u
-        self._guess = prolonged_displacement(guess, body.hierarchy, self._u)
+        self._guess = prolonged_displacement(guess, self.meshes, self.u)
         finite = np.isfinite(self._guess.x.array).all()
         refuse(self._comm, not finite, "initial_guess is NaN or infinite.")
 
@@ -233,7 +266,7 @@ class StressProblem(WithStresses, Problem):
         self._load = load = self._assembler.load([], np.zeros((len(x), 1), bool), x)[0]
         box, y = BoundsTerm(lower / system.scale, upper / system.scale, 1), system.from_cartesian(x)
         box.project(y)
-        self._solver.solve(y, System(system.matrix, system.transform_load(load), box, fixed))
+        self.solver.solve(y, System(system.matrix, system.transform_load(load), box, fixed))
         in_frames = np.where(y >= box.limits.upper, upper, y * system.scale)
         return system.rotation @ in_frames, in_frames
 
@@ -271,19 +304,19 @@ class StressProblem(WithStresses, Problem):
         nodes = u.function_space.dofmap.list[facets.cells[:, None], vertices]
         return self._boundary.tractions.reconsider(u.x.array.reshape(-1, self._dim)[nodes])
 
-    def _store_contact_results(self, in_frames: NDArray) -> None:
-        values = self._on_facets(in_frames)[self._traction_nodes]
-        sizes, directions = self._boundary.tractions.normal_forces(values)
-        self._forces = total(self._comm, -np.einsum("kfn,fna->ka", sizes, directions)) + 0.0
-        if self._contacts:
-            surface = self._surface
-            self._conditions = self._half_spaces(node_coordinates(self._pressure.function_space))
-            shares = sizes[:, np.searchsorted(self._boundary.surface.facets, surface.facets)]
-            shares = np.broadcast_to(shares, (len(sizes), *surface.facet_nodes.shape))
-            nodal = [surface.sum(part) * sizes.shape[2] / self._dim for part in shares]
-            self._normal_forces = np.array(nodal)
-            surface.write(surface.pressure(self._normal_forces), self._pressure)
-            self._warn_of_polygons(self._body.hierarchy)
+    def _contact_states(self, sizes: NDArray) -> list[ContactState]:
+        """Recover the pressure from the contacts' forces, given as (contact, facet, node)."""
+        if (obstacles := self._obstacles) is None:
+            return []
+        surface, parts = obstacles.surface, obstacles.measure(node_coordinates(self.fields.space))
+        shares = sizes[:, np.searchsorted(self._boundary.surface.facets, surface.facets)]
+        shares = np.broadcast_to(shares, (len(sizes), *surface.facet_nodes.shape))
+        nodal = np.array([surface.sum(part) * sizes.shape[2] / self._dim for part in shares])
+        self.fields.clear()
+        self.fields.add(surface, surface.pressure(nodal), None, filtered=False)
+        state = obstacles.state(parts, nodal, self.u, by_facets=self._degree == 1)
+        self.fields.set_gaps([state])
+        return [state._replace(faceting=obstacles.faceting())]
 
     def _store_displacement(self, u: fem.Function) -> None:
         boundary = self._boundary
@@ -293,10 +326,10 @@ class StressProblem(WithStresses, Problem):
             motion.x.array[:owned] = -boundary.sliding_part(motion.x.array[:owned])
             motion.x.scatter_forward()
             motion.x.array[:] += boundary.rest.x.array
-            self._u.interpolate(motion)
-            self._u.x.scatter_forward()
-            u.x.array[:] += self._u.x.array
-        self._u.x.array[:] = u.x.array
+            self.u.interpolate(motion)
+            self.u.x.scatter_forward()
+            u.x.array[:] += self.u.x.array
+        self.u.x.array[:] = u.x.array
 
     def _store_stress(self, sealed: bool) -> None:
         """Nothing fixes the pressure in a sealed incompressible body, so it gets zero mean."""
@@ -307,4 +340,4 @@ class StressProblem(WithStresses, Problem):
             dx = ufl.dx(self._body.mesh)
             sums = total(self._comm, [fem.assemble_scalar(fem.form(f * dx)) for f in densities])
             self._mean_pressure.value = 0.0 if sums[2] else -sums[0] / sums[1]
-        self._stresses.update()
+        self.stresses.update()

@@ -14,7 +14,6 @@ from dolfinx.fem import petsc
 from numpy.typing import NDArray
 
 from ..algebra._parallel import total
-from ..algebra._warn import warn
 from ..assembly._assembler import plain_storage
 from ..assembly._subdomains import on_facets
 from ..forms._stress_based import (
@@ -29,10 +28,11 @@ from ..multigrid._convexity import convexity_limit
 from ..multigrid.bases._frames import Frames
 from ..multigrid.bases._scaled import ScaledBasis
 from ..multigrid.methods._recipes import LEAST_SQUARES
+from ..results._result import Imbalance
 from ..solid._body import ElasticBody
 from ..spaces._geometry import body_size
 from ._balance import Balance
-from ._formulation import StressProblem
+from ._formulation import StressFormulation
 
 # The default weight is the largest of these that keeps a margin to the limit of convexity. Steps
 # keep it the same on any number of ranks, though the limit is only estimated.
@@ -40,68 +40,37 @@ _CHOICES, _MARGIN = 0.2 * 2 ** -np.arange(0, 60, 0.25), 0.8
 # A facet's pressure is constant, so on a curved rim gap times pressure cannot vanish, and the
 # functional trades some of the load for it. This keeps that share below a quarter of a percent.
 _TRADED = 1e-2
-# Beyond these shares of the forces and of the energy, the defects of equilibrium earn a warning.
-_MOST_LOST, _MOST_WORK = 0.02, 0.1
-# In a bulky body such work is local, at a contact a facet or two wide, so more is allowed.
-_BULKY_WORK = 0.35
 
 
-class LeastSquaresProblem(StressProblem):
-    """Minimises the defects in the material law, in equilibrium and in complementarity.
+class LeastSquaresFormulation(StressFormulation):
+    """The weights that are `given` are those of the law, of equilibrium and of complementarity.
 
-    The displacement is linear and the stress rows are lowest-order Raviart-Thomas elements, on
-    triangles or tetrahedra. Creation and `solve` are collective. The weights have no units.
-
-    Equilibrium is only penalised. `solve` warns if the solution is far from it, as it is in a
-    slender body on a coarse mesh.
-
-    Args:
-        body: The body. Its material may be incompressible.
-        constitutive_weight: The weight of ``mu |A sigma - eps(u)|^2``.
-        equilibrium_weight: The weight of ``L^2 |div sigma + f|^2 / mu``; L is the body's size.
-        complementarity_weight: The weight of gap times pressure. By default it is 0.2 times the
-            constitutive weight, or less where convexity demands it. `solve` raises ValueError if
-            a given one makes the functional nonconvex.
-        **keywords: Those of `DualProblem`. `u` is a vector of ``("Lagrange", 1)``.
+    If the forms have added terms, these may be loads, so the balance of forces is unknown.
     """
 
-    _degree = 1
-    _recipe = LEAST_SQUARES
+    name, _degree, _recipe = "LeastSquaresProblem", 1, LEAST_SQUARES
 
     def __init__(
         self,
+        given: tuple[float, float, float | None],
         body: ElasticBody,
-        *,
-        constitutive_weight: float = 1.0,
-        equilibrium_weight: float = 100.0,
-        complementarity_weight: float | None = None,
-        **keywords: Any,
+        *arguments: Any,
+        has_added_terms: bool,
     ) -> None:
-        given = [constitutive_weight, equilibrium_weight, complementarity_weight]
-        given = given[: 2 if complementarity_weight is None else 3]
-        if not all(isinstance(weight, Real) and 0 < weight < np.inf for weight in given):
-            raise ValueError(f"The weights must be positive numbers, or it is not convex: {given}.")
-        self._given = constitutive_weight, equilibrium_weight, complementarity_weight
-        self._chosen = self._largest = 0.0
-        super().__init__(body, **keywords)
+        stated = list(given[: 2 if given[2] is None else 3])
+        if not all(isinstance(weight, Real) and 0 < weight < np.inf for weight in stated):
+            raise ValueError(
+                f"The weights must be positive numbers, or it is not convex: {stated}."
+            )
+        super().__init__(body, *arguments)
+        self._given, self._has_added_terms = given, has_added_terms
+        self.complementarity_weight = self._largest = 0.0
         self._has_body_force = body.body_force is not None
 
     def forms(self) -> tuple[ufl.Form, ufl.Form]:
-        """Return the bilinear and the linear form. A subclass may add terms to them.
-
-        ``ufl.split`` of ``a.arguments()`` gives the stress rows and the displacement.
-        """
         return quadratic_forms(self._functional(1), self._w)
 
-    @property
-    def complementarity_weight(self) -> float:
-        """The weight that the last solve used."""
-        return self._chosen
-
     def indicator(self) -> fem.Function:
-        """Return the functional in each cell, which estimates the squared error. Collective."""
-        if self._forces is None:
-            raise RuntimeError("There is no indicator yet: call solve() first.")
         result = per_cell(self._functional, self._body.mesh)
         np.maximum(result.x.array, 0.0, out=result.x.array)
         return result
@@ -113,26 +82,22 @@ class LeastSquaresProblem(StressProblem):
 
     @cached_property
     def _contact_measure(self) -> ufl.Measure:
-        return on_facets(self._body.mesh, self._surface.cells, self._surface.sides)
+        assert self._obstacles
+        surface = self._obstacles.surface
+        return on_facets(self._body.mesh, surface.cells, surface.sides)
 
     @cached_property
     def _balance(self) -> Balance:
         applied = Unknowns.of(self._applied).traction
         return Balance(Unknowns.of(self._w), applied, self._body, **self._compiler)
 
-    def _judge(self) -> None:
-        if type(self).forms is not LeastSquaresProblem.forms:  # Added terms may be loads.
-            return
-        lost, work, bulk = self._balance.defects(pushed=self._boundary.pushes())
-        if lost > _MOST_LOST or work > max(_MOST_WORK, _BULKY_WORK * bulk):
-            warn(
-                "The least-squares solution is far from equilibrium on this mesh: "
-                f"{lost:.0%} of the forces are unbalanced, and unbalanced moments do work of "
-                f"{work:.0%} of the strain energy. Use DualProblem or PrimalProblem, or refine."
-            )
+    def _imbalance(self) -> Imbalance | None:
+        if self._has_added_terms:
+            return None
+        return Imbalance(*self._balance.defects(pushed=self._boundary.pushes()))
 
     def _body_load(self, tractions: NDArray) -> NDArray | None:
-        if type(self).forms is not LeastSquaresProblem.forms:
+        if self._has_added_terms:
             return None
         return self._balance.lost - tractions if self._has_body_force else 0 * tractions
 
@@ -140,7 +105,7 @@ class LeastSquaresProblem(StressProblem):
         w, data, weights = Unknowns.of(self._w), self._body, self._weights
         defects = least_squares_defects(w, data.material.lame, data.body_force, weights)
         result = factor * defects * ufl.dx
-        if self._contacts:
+        if self._obstacles:
             result += self._gap_times_pressure(factor * weights.complementarity)
         return result
 
@@ -172,7 +137,7 @@ class LeastSquaresProblem(StressProblem):
         try:
             return super()._update_system(frames, fixed)
         finally:
-            self._weights.complementarity.value = self._chosen
+            self._weights.complementarity.value = self.complementarity_weight
 
     def _largest_weight(self) -> float:
         """Return the largest default weight under which a light body still rests on its contact."""
@@ -185,7 +150,7 @@ class LeastSquaresProblem(StressProblem):
         return float(choices[choices <= limit].max(initial=choices[-1]))
 
     def _complete(self, system: ScaledBasis, fixed: NDArray) -> None:
-        if not self._contacts:
+        if not self._obstacles:
             return
         given, coupling = self._given[2], self._on_contact(system, self._gap_times_pressure())
         matrix = system.matrix
@@ -195,7 +160,7 @@ class LeastSquaresProblem(StressProblem):
             stiffness = self._weights.constitutive * lame.mu / self._weights.size
             springs = self._on_contact(system, stiffness * u**2 * self._contact_measure)
             matrix = springs + matrix
-        top = self._levels.levels_of(matrix, self._solver.options)
+        top = self._levels.levels_of(matrix, self.solver.options)
         nested = all(space.is_nested for space in self._levels.spaces)
         finest = given is not None or len(list(top)) < 4 or not nested
         limit = convexity_limit(top, coupling, np.flatnonzero(fixed), finest=finest)
@@ -204,9 +169,11 @@ class LeastSquaresProblem(StressProblem):
                 f"The functional is not convex with the complementarity weight {given:g}. For this "
                 f"body and these other weights it must be below {limit:.3g}."
             )
-        self._chosen = float(given or min(self._choice(_MARGIN * limit), self._largest))
+        self.complementarity_weight = float(
+            given or min(self._choice(_MARGIN * limit), self._largest)
+        )
         self._levels.release()
-        system.matrix.axpy(self._chosen, coupling)
+        system.matrix.axpy(self.complementarity_weight, coupling)
 
     def _on_contact(self, system: ScaledBasis, functional: ufl.Form) -> PETSc.Mat:
         form = fem.form(quadratic_forms(functional, self._w)[0], **self._compiler)

@@ -1,5 +1,7 @@
 """A `Contact` or an `Equality` on a cut surface, as rows of constraints assembled from UFL."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,24 +16,40 @@ from ..algebra._parallel import refuse, shared_errors, total
 from ..algebra._sparse import Csr, product, rows_of, times, transpose
 from ..assembly._assembler import assemble_owned, compiled, plain_storage
 from ..assembly._block_spaces import Spaces
-from ..constraints._linear import Equality, TwoSided
+from ..constraints._condition import (
+    Claims,
+    Condition,
+    Configuration,
+    ContactState,
+    Reaction,
+    Tractions,
+)
+from ..constraints._linear import Equality
+from ..constraints._rows import Rows
 from ..contact._contact import Contact, checked_half_spaces
+from ..contact._obstacles import Obstacle, draw_obstacle, snapshot
 from ..contact.surface._area import closed_shares
-from ..contact.surface._fields import Touch
+from ..contact.surface._fields import ContactFields
 from ..contact.surface._surface import BAD_WEIGHT
 from ..cut._domain import CutDomain
 from ..cut._normal import smooth_normal
+from ..files.output._pictures import Scene
 from ..spaces._entities import global_indices, layout_of, marked, node_coordinates, spread
 from ..spaces._geometry import cell_points, coordinate_basis, tabulate
 from ..spaces._values import as_symbolic, at_points
 from ._vital_vertices import multiplier_basis
 
 
-class CutSurfaceCondition:
+class CutSurfaceCondition(Condition):
     """Tests the condition with each multiplier, and turns these into a pressure. Collective."""
 
-    def __init__(self, constraint: Contact | Equality, spaces: Spaces, **compiler: Any) -> None:
-        self._spaces, self._compiler = spaces, compiler
+    has_pivots = False
+
+    def __init__(
+        self, constraint: Contact | Equality, spaces: Spaces, fields: ContactFields, **compiler: Any
+    ) -> None:
+        self._spaces, self._fields, self._compiler = spaces, fields, compiler
+        self.is_contact = isinstance(constraint, Contact)
         self.constraint, self.domain = constraint, constraint._where
         self._cut = cut = self.domain._cut
         sides = [self.domain, *filter(None, [constraint._against])]
@@ -45,8 +63,8 @@ class CutSurfaceCondition:
         self._tests = fem.functionspace(cut.band, ("Lagrange", 1))
         self._nodes = layout_of(cut.band, self._tests.dofmap.index_map)
 
-    def assemble(self, fixed: NDArray) -> TwoSided:
-        """Return the rows for the present data. `fixed` marks the problem's Dirichlet dofs."""
+    def linearise(self, at: Configuration, claims: Claims) -> list[Rows]:
+        fixed = at.fixed.ravel()
         self._weights, self._layout = multiplier_basis(self._cut, self._tests, self._held(fixed))
         self._summing = transpose(self._weights, self._nodes, self._layout)
         weight = getattr(self.constraint, "weight", None)
@@ -60,7 +78,14 @@ class CutSurfaceCondition:
             gap, self._normal, far = self._obstacle(self.constraint)
             upper = np.where(self._summing_of(far) > 0, np.inf, self._tested(gap))
             rows = self._rows(lambda u: ufl.dot(u, self._normal))
-            return TwoSided(rows, np.full(len(upper), -np.inf), upper, np.zeros(len(upper), int))
+            finite = np.isfinite(rows.data).all() and (upper > -np.inf).all()
+            refuse(
+                self._nodes.comm,
+                not finite,
+                "The gap or the normal is NaN on the surface. Make it finite.",
+            )
+            lower = np.full(len(upper), -np.inf)
+            return [Rows(lower, upper, matrix=rows, costs=self.areas, is_approximate=True)]
         value, indices = self.constraint.value, list(np.ndindex(self._shape))
         if np.isscalar(value) or (isinstance(value, Expr) and not value.ufl_shape):
             value = [value] * len(indices) if self._shape else value
@@ -70,9 +95,22 @@ class CutSurfaceCondition:
         limits = np.concatenate([self._tested(value[index]) for index in indices])
         refuse(self._nodes.comm, not np.isfinite(limits).all(), "The value is NaN or infinite.")
         families = np.repeat(np.arange(len(indices)), len(self.areas))
-        return TwoSided(scipy.sparse.vstack(rows, format="csr"), limits, limits, families)
+        matrix = scipy.sparse.vstack(rows, format="csr")
+        return [Rows(limits, limits, matrix=matrix, families=families)]
 
-    def add_pressure(self, multipliers: NDArray, pressure: fem.Function) -> None:
+    def recover(self, reactions: Sequence[Reaction], at: Configuration) -> Tractions:
+        ((rows, forces, nodal),), body, state = reactions, self._indices[0], None
+        first, last = np.cumsum([0, *at.spaces.sizes])[body : body + 2]
+        own = (first <= nodal.dofs) & (nodal.dofs < last)
+        force = nodal._replace(values=own * nodal.values).resultant(at.u.shape[1])
+        pressure = self._add_pressure(forces.multipliers, self._fields.pressure)
+        if isinstance(self.constraint, Contact):
+            slack = rows.upper - rows.values(at.u, at.spaces.layout)
+            draw = partial(self._draw, snapshot(self.constraint.obstacle))
+            state = ContactState(*self._measure(slack, forces.multipliers, pressure), draw)
+        return Tractions([force], force, state)
+
+    def _add_pressure(self, multipliers: NDArray, pressure: fem.Function) -> NDArray:
         """Add the normal traction, or a scalar's outward flux, to a function of the background."""
         if isinstance(self.constraint, Equality) and self._shape:
             normals = np.array([self._tested(part) for part in self.domain.normal])
@@ -82,25 +120,28 @@ class CutSurfaceCondition:
         raw = fem.Function(self._tests)
         raw.x.array[: self._nodes.owned] = self._at_nodes(multipliers)
         raw.x.scatter_forward()
-        self._pressure = nodal = self._at_nodes(self._tested(raw) / self.areas)
+        nodal = self._at_nodes(self._tested(raw) / self.areas)
         nodes, whole = self._cut.band.background_nodes(self._tests)
         pressure.x.array[:] += spread(whole.mesh, whole.dofmap.index_map, nodes, nodal)
+        return nodal
 
-    def touch(self, slack: NDArray, multipliers: NDArray) -> Touch:
-        """Measure a contact after `add_pressure`, given what is left of each row's bound."""
+    def _measure(
+        self, slack: NDArray, multipliers: NDArray, pressure: NDArray
+    ) -> tuple[NDArray, NDArray, float, NDArray]:
+        """Return the numbers of a `ContactState`, given what is left of each row's bound."""
         band, dofmap, comm = self._cut.band, self._tests.dofmap, self._nodes.comm
         far = slack == np.inf
         gaps = self._at_nodes(np.where(far, 0.0, slack) / self.areas)
         gaps[self._at_nodes(far.astype(float)) > 0] = np.inf
         halo = self._nodes.halo_for(dofmap.index_map.ghosts)
         places = halo.to_local(global_indices(dofmap.index_map)[dofmap.list[: band.owned]])
-        shares = closed_shares(halo, places, self._pressure, "share")
+        shares = closed_shares(halo, places, pressure, "share")
         area = float(total(comm, shares @ self._nodal_areas))
         counts = total(comm, [[np.sum(multipliers > 0), np.sum(~far & (multipliers <= 0))]])
-        return Touch(band.background_nodes(self._tests)[0], gaps, area, counts)
+        return band.background_nodes(self._tests)[0], gaps, area, counts
 
-    def simplices(self, pressure: fem.Function) -> tuple[NDArray, NDArray]:
-        """Return this rank's pieces of the surface and their pressures, as (piece, corner, ...)."""
+    def _draw(self, obstacle: Obstacle | None, scene: Scene) -> None:
+        pressure = self._fields.pressure
         cut, pieces, space = self._cut, self._cut._surface, pressure.function_space
         cells, dim = cut.cells[pieces.cells], cut.mesh.topology.dim
         maps, hats = (
@@ -108,7 +149,8 @@ class CutSurfaceCondition:
             for basis in (coordinate_basis(cut.mesh), space.element.basix_element)
         )
         values = np.einsum("pcn,pn->pc", hats, pressure.x.array[space.dofmap.list[cells]])
-        return maps @ cell_points(cut.mesh, cells), values
+        scene.contacts.append((x := maps @ cell_points(cut.mesh, cells), values))
+        draw_obstacle(scene, obstacle, x, project=True)
 
     def _rows(self, trace: Any) -> Csr:
         blocks = []

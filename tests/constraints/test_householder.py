@@ -7,7 +7,7 @@ import pytest
 
 from dolfinx_contact_mg.constraints._householder import householder
 from dolfinx_contact_mg.constraints._nodal_frames import NodalConstraints
-from dolfinx_contact_mg.contact._contact import HalfSpaces
+from dolfinx_contact_mg.constraints._rows import HalfSpaces
 
 pytestmark = pytest.mark.parallel
 

@@ -150,5 +150,6 @@ def test_adaptive_work_is_proportional_to_the_dofs(cell, degree, steps):
         hierarchy = hierarchy.refine(cmg.mark_doerfler(cmg.zienkiewicz_zhu(ufl.grad(u)), 0.3))
     assert problem.report.cycles <= 12
     assert reference.distance(reference.values(u), dent.sphere_reference()[0]) < 1e-5
-    sizes = [COMM.allreduce(level.matrix.dofs) for level in problem._levels.finest][::-1]
+    finest = problem._primal.discretisation.levels.finest
+    sizes = [COMM.allreduce(level.matrix.dofs) for level in finest][::-1]
     assert len(sizes) > 2 and sum(sizes) < 2.5 * sizes[-1]

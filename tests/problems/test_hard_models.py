@@ -162,7 +162,8 @@ def test_a_cut_ring_thinner_than_a_coarse_cell(kind):
     x, free = reference.values(problem.u), np.isnan(reference.prescribed(V, given["bcs"]))
     left = (A @ x - b) * free
     assert np.count_nonzero(np.abs(left) > 1e-4 * np.abs(b).max()) < 40 * (kind != "linear") + 1
-    assert left[1::2].sum() == pytest.approx(problem.force[1], rel=1e-5, abs=1e-6 * b.sum())
+    carried = problem.forces[:, 1].sum()
+    assert left[1::2].sum() == pytest.approx(carried, rel=1e-5, abs=1e-6 * b.sum())
     assert problem.report.cycles <= 30
 
 

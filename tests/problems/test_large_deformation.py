@@ -213,4 +213,4 @@ def test_refusals():
         cmg.HyperelasticProblem(body)
     u = fem.Function(fem.functionspace(body.hierarchy.mesh, ("Lagrange", 1, (2,))))
     with pytest.raises(ValueError, match="UFL form of the Function u"):
-        cmg.NonlinearContactProblem(ufl.derivative(neo_hooke(u), u), u)
+        cmg.NonlinearContactProblem(neo_hooke(u.copy()), u)

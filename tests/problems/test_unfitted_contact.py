@@ -77,9 +77,12 @@ def two_bodies(hierarchy, level_set, moduli, nus=(0.3, 0.3), rollers=False):
 
 def distance_from_direct_solve(problem, held=False):
     """The matrices are the problem's own; the solver is SciPy's."""
-    A, b = gather_matrix(problem.solver.getJacobian()[0]), gather(problem._solver._rhs.array)
-    rows, g = problem._term.value.conditions[:2]
-    B, x = scipy.sparse.vstack(COMM.allgather(rows), format="csr"), gather(problem._solver._x.array)
+    A, b = gather_matrix(problem.solver.getJacobian()[0]), gather(problem._primal.solver._rhs.array)
+    rows, g = problem._primal.enforcement.projection.term.value.conditions[:2]
+    B, x = (
+        scipy.sparse.vstack(COMM.allgather(rows), format="csr"),
+        gather(problem._primal.solver._x.array),
+    )
     active = np.ones(B.shape[0], bool) if held else None
     return distance(x, reference.active_set(A, b, B, gather(g), active=active)[0])
 

@@ -1,87 +1,103 @@
-"""What a solve leaves on the contact surfaces: gaps, areas, and shapes to draw."""
+"""The fields that a solve leaves on contact surfaces, and their recovery from nodal values."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from ...algebra._parallel import total
+from ...algebra._parallel import lasting, total
+from ...constraints._condition import ContactState
+from ...constraints._rows import HalfSpaces
 from ...files.output._nodal_fields import simplices_of
-from ...spaces._entities import node_coordinates
-from .._contact import HalfSpaces
-from ._area import closed_area
+from ...files.output._pictures import Scene
+from ...spaces._entities import lagrange_degree, layout_of, node_coordinates
+from ...spaces._lagrange import lagrange
 from ._surface import Surface
+from ._zigzag import without_zigzag
+
+# The fields of friction, with their labels in a picture.
+SLIDING = {"shear": "shear", "slip": "slip", "status": "0 open, 1 slipping, 2 stuck"}
 
 
-class Touch(NamedTuple):
-    """The state of some contacts.
+class Sliding(NamedTuple):
+    """The shear traction, the slip and the status at the nodes of a surface."""
 
-    Attributes:
-        nodes: Local nodes of the pressure's space. They may repeat.
-        gaps: What is left of the gap at these, or infinity.
-        area: The closed area on all ranks.
-        counts: For each contact, how many nodes are loaded and how many open, on all ranks.
-    """
-
-    nodes: NDArray
-    gaps: NDArray
-    area: float
-    counts: NDArray
+    shear: NDArray
+    slip: NDArray
+    status: NDArray
 
 
-def touch_on_facets(
-    surface: Surface,
-    contacts: Sequence[HalfSpaces],
-    forces: NDArray,
-    u: fem.Function,
-    scalars: fem.FunctionSpace,
-    *,
-    by_facets: bool = False,
-) -> Touch:
-    """Measure contacts with these nodal `forces`. A discontinuous `u` is averaged. Collective."""
-    moved = u.x.array.reshape(-1, u.function_space.dofmap.bs)[surface.dofs(u.function_space)]
-    moved = surface.sum(moved) / surface.sum(np.ones(moved.shape[:2]))[:, None]
-    gaps, counts = np.full(len(surface.nodes), np.inf), []
-    for part, nodal in zip(contacts, forces, strict=True):
-        places = np.searchsorted(surface.nodes, part.nodes)
-        left = part.gaps - np.einsum("na,na->n", part.normals, moved[places])
-        gaps[places] = np.minimum(gaps[places], left)
-        counts.append([np.sum(nodal[places] > 0), np.sum(nodal[places] <= 0)])
-    area = float(total(surface.comm, closed_area(surface, forces, by_facets=by_facets)))
-    nodes = surface.dofs(scalars).ravel()
-    return Touch(nodes, surface.spread(gaps).ravel(), area, total(surface.comm, counts))
+class ContactFields:
+    """The Functions that all contacts fill, in the degree of a `space`. Its use is collective."""
 
+    def __init__(self, space: fem.FunctionSpace) -> None:
+        mesh, degree = space.mesh, lagrange_degree(space)
+        self.space = scalars = lagrange(mesh, degree) if space.value_shape else space
+        vectors = lagrange(mesh, degree, (mesh.geometry.dim,))
+        self.pressure, self.gap, self.status = (
+            fem.Function(scalars, name=name) for name in ("pressure", "gap", "status")
+        )
+        self.shear, self.slip = (fem.Function(vectors, name=name) for name in ("shear", "slip"))
 
-def at_corners(surface: Surface, function: fem.Function) -> NDArray:
-    """Return a Function's components at the corners of `facet_simplices`."""
-    space = function.function_space
-    pieces = simplices_of(surface.basis.points[surface.closures[0]])
-    nodes = surface.dofs(space)[:, pieces].reshape(-1, pieces.shape[1])
-    return function.x.array.reshape(-1, space.dofmap.bs)[nodes]
+    def clear(self) -> None:
+        for function in (self.pressure, self.shear, self.slip, self.status):
+            function.x.array[:] = 0.0
 
+    def add(
+        self, surface: Surface, pressure: NDArray, sliding: Sliding | None, *, filtered: bool
+    ) -> None:
+        """Add the values at a surface's nodes. A pressure beside a shear must not be `filtered`."""
+        surface.write(without_zigzag(surface, pressure) if filtered else pressure, self.pressure)
+        for name, values in sliding._asdict().items() if sliding else ():
+            surface.write(values, getattr(self, name))
 
-def on_simplices(surface: Surface, function: fem.Function) -> NDArray:
-    """Return a scalar, or a vector's length, at the corners of `facet_simplices`."""
-    values = at_corners(surface, function)
-    return np.linalg.norm(values, axis=2) if function.ufl_shape else values[..., 0]
+    def peak_pressure(self) -> float:
+        largest = self.pressure.x.array.max(initial=0)
+        return float(total(lasting(self.space.mesh.comm), largest, MPI.MAX))
 
+    def set_gaps(self, contacts: Sequence[ContactState]) -> None:
+        """Give each node its least gap, and those with none the largest."""
+        index_map = self.space.dofmap.index_map
+        halo = layout_of(self.space.mesh, index_map).halo_for(index_map.ghosts)
+        gaps = np.full(halo.size, np.inf)
+        for contact in contacts:
+            nodes = index_map.local_to_global(contact.nodes.astype(np.int32))
+            np.minimum.at(gaps, halo.to_local(nodes), contact.gaps)
+        gaps = halo.reduce(gaps, np.minimum)
+        widest = total(halo.layout.comm, gaps.max(initial=0, where=gaps < np.inf), MPI.MAX)
+        self.gap.x.array[: len(gaps)] = np.minimum(gaps, widest)
+        self.gap.x.scatter_forward()
 
-def facet_simplices(
-    surface: Surface, contacts: Sequence[HalfSpaces], pressure: fem.Function
-) -> tuple[NDArray, NDArray, list[NDArray]]:
-    """Return the contact facets as flat simplices, their pressures, and each obstacle's simplices.
+    def draw(
+        self, scene: Scene, surface: Surface, parts: Sequence[HalfSpaces] = ()
+    ) -> list[NDArray]:
+        """Add a surface to a picture. Return each part's obstacle, as (simplex, corner, axis)."""
+        dim, pieces = (
+            surface.mesh.geometry.dim,
+            simplices_of(surface.basis.points[surface.closures[0]]),
+        )
 
-    Arrays have the shape (simplex, corner, ...). Collective.
-    """
-    dim, space = surface.mesh.geometry.dim, pressure.function_space
-    pieces = simplices_of(surface.basis.points[surface.closures[0]])
-    nodes = surface.dofs(space)[:, pieces].reshape(-1, dim)
-    x, obstacles = node_coordinates(space)[nodes, :dim], []
-    for members, part in zip(surface.members, contacts, strict=False):
-        steps = np.full((len(surface.nodes), dim), np.nan)
-        steps[np.searchsorted(surface.nodes, part.nodes)] = part.gaps[:, None] * part.normals
-        ends = x + surface.spread(steps)[:, pieces].reshape(x.shape)
-        obstacles.append(ends[np.repeat(members, len(pieces)) & np.isfinite(ends).all(axis=(1, 2))])
-    return x, on_simplices(surface, pressure), obstacles
+        def at_corners(function: fem.Function) -> NDArray:
+            space = function.function_space
+            nodes = surface.dofs(space)[:, pieces].reshape(-1, dim)
+            return function.x.array.reshape(-1, space.dofmap.bs)[nodes]
+
+        x = node_coordinates(self.space)[surface.dofs(self.space)[:, pieces].reshape(-1, dim), :dim]
+        moved = x if surface.displacement is None else x + at_corners(surface.displacement)
+        scene.contacts.append((moved, at_corners(self.pressure)[..., 0]))
+        for name, label in SLIDING.items():
+            if label in scene.sliding:
+                scene.sliding[label].append(np.linalg.norm(at_corners(getattr(self, name)), axis=2))
+        obstacles = []
+        for members, part in zip(surface.members, parts, strict=False):
+            steps = np.full((len(surface.nodes), dim), np.nan)
+            steps[np.searchsorted(surface.nodes, part.nodes)] = part.gaps[:, None] * part.normals
+            ends = x + surface.spread(steps)[:, pieces].reshape(x.shape)
+            obstacles.append(
+                ends[np.repeat(members, len(pieces)) & np.isfinite(ends).all(axis=(1, 2))]
+            )
+        return obstacles

@@ -182,16 +182,13 @@ class Surface(BoundaryFacets):
         result = force / np.where(area > 0, area, 1.0)
         return self._from_hats(loaded, result) if self._by_hats else result
 
-    def write(self, nodal: NDArray, function: fem.Function, *, add: bool = False) -> None:
-        """Set a function of the same degree to values at the `nodes`, and else to zero.
-
-        To `add` keeps its values wherever these are zero.
-        """
+    def write(self, nodal: NDArray, function: fem.Function) -> None:
+        """Set a function of the same degree to values at the `nodes`, except where these are 0."""
         space = function.function_space
         dofs, n = self.dofs(space).ravel(), space.dofmap.bs
         for k, values in enumerate(self.spread(nodal).reshape(len(dofs), n).T):
             whole = spread(self.mesh, space.dofmap.index_map, dofs, values.copy())
-            np.copyto(function.x.array[k::n], whole, where=(whole != 0) | (not add))
+            np.copyto(function.x.array[k::n], whole, where=whole != 0)
 
     def with_vertices(self, nodal: NDArray) -> NDArray:
         """Give the vertices of quadratic tetrahedra, which bear no force, their edges' value."""

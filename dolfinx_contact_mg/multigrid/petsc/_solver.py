@@ -161,14 +161,21 @@ class SnesSolver(Solver):
         if self.petsc.getType() == "python":
             # PETSc never frees the bounds of a SNES of this type, so it is not given them.
             self._terms[:] = [(system.term, known)]
-            with self._running():
-                self.petsc.solve(None, self._x)
+            self._run()
             self._conclude(self._driver.report, system.offset, _ADVICE)
             error[0] = self.report.error
         else:
             self._solve_by_petsc(system)
         x[:] = self._x.array_r
         return -self._value.array_r
+
+    def _run(self) -> None:
+        try:
+            with self._running():
+                self.petsc.solve(None, self._x)
+        except BaseException:
+            self._x = self._x.duplicate()  # An error in a callback leaves the vector locked.
+            raise
 
     def _use(self, matrix: PETSc.Mat) -> None:
         self._operands[:] = matrix, self._rhs
@@ -188,7 +195,9 @@ class SnesSolver(Solver):
         def measure(point: PETSc.Vec) -> tuple[float, float]:
             _function(snes, point, value, self._operands)
             work = np.where(fixed, 0.0, point.array_r) @ (system.rhs - value.array_r)
-            sums = total(self._comm, [box.squared_residual(point.array_r, -value.array_r), work])
+            sums = total(
+                self._comm, [system.term.squared_residual(point.array_r, -value.array_r), work]
+            )
             return float(np.sqrt(sums[0])), float(-sums[1] / 2)
 
         cold.array[:] = np.where(fixed, x.array_r, 0.0)
@@ -203,8 +212,7 @@ class SnesSolver(Solver):
         snes.setUpdate(lambda solver, _: history.append(measure(solver.getSolution())))
         pc._snes = snes  # The SNES holds the PC, so this must not last: a cycle is never freed.
         try:
-            with self._running():
-                snes.solve(None, x)
+            self._run()
         finally:
             pc._snes = None
             snes.setUpdate(None)

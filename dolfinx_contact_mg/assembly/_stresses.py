@@ -4,8 +4,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
 
 from ..forms._elasticity import Expr
+from ..spaces._geometry import tabulate
 from ..spaces._lagrange import lagrange
 
 _UPPER = np.triu_indices(3)
@@ -14,11 +16,19 @@ _UPPER = np.triu_indices(3)
 class Stresses:
     """The `tensor` and `von_mises` of a stress, as discontinuous Functions. Collective.
 
-    `across` is the stress across the plane of a 2 by 2 `stress`, and `strain` is 3 by 3.
+    `across` is the stress across the plane of a 2 by 2 `stress`, and `strain` is 3 by 3. What is
+    known only at quadrature `points` is fitted to these in each cell.
     """
 
     def __init__(
-        self, mesh: Mesh, stress: Expr, von_mises: Expr, across: Expr, strain: Expr, degree: int
+        self,
+        mesh: Mesh,
+        stress: Expr,
+        von_mises: Expr,
+        across: Expr,
+        strain: Expr,
+        degree: int,
+        points: NDArray | None = None,
     ) -> None:
         self.tensor, self.von_mises = (
             fem.Function(lagrange(mesh, degree, shape, "DG"), name=name)
@@ -27,7 +37,11 @@ class Stresses:
         components = [*(stress[k] for k in np.ndindex(stress.ufl_shape)), von_mises]
         others = [strain[a, b] for a, b in np.transpose(_UPPER).tolist()]
         others += [across] * (stress.ufl_shape == (2, 2))
-        points = self.von_mises.function_space.element.interpolation_points
+        element = self.von_mises.function_space.element
+        self._fit = (
+            None if points is None else np.linalg.pinv(tabulate(element.basix_element, points))
+        )
+        points = element.interpolation_points if points is None else points
         self._expression = fem.Expression(ufl.as_vector(components + others), points, mesh.comm)
         self._others = np.zeros((len(self.von_mises.x.array), len(others)))
 
@@ -35,7 +49,9 @@ class Stresses:
         space, n = self.von_mises.function_space, self.tensor.function_space.dofmap.bs
         nodes, tensors = space.dofmap.list, self.tensor.x.array.reshape(-1, n)
         values = self._expression.eval(space.mesh, np.arange(len(nodes), dtype=np.int32))
-        values = values.reshape(*nodes.shape, n + 1 + self._others.shape[1])
+        count = nodes.shape[1] if self._fit is None else self._fit.shape[1]
+        values = values.reshape(len(nodes), count, n + 1 + self._others.shape[1])
+        values = values if self._fit is None else self._fit @ values
         tensors[nodes], self.von_mises.x.array[nodes] = values[..., :n], values[..., n]
         self._others[nodes] = values[..., n + 1 :]
         for function in (self.tensor, self.von_mises):
@@ -68,19 +84,3 @@ def principal_stresses(stress: fem.Function) -> fem.Function:
     values[finite] = np.linalg.eigvalsh((tensors + tensors.swapaxes(1, 2))[finite] / 2)[:, ::-1]
     values[~finite] = np.nan
     return result
-
-
-class WithStresses:
-    """The stress results of a problem."""
-
-    _stresses: Stresses
-
-    @property
-    def stress(self) -> fem.Function:
-        """The stress tensor, as a discontinuous Function. If axisymmetric, it has a hoop stress."""
-        return self._stresses.tensor
-
-    @property
-    def von_mises(self) -> fem.Function:
-        """The von Mises stress. Under plane strain it includes the stress across the plane."""
-        return self._stresses.von_mises

@@ -1,0 +1,71 @@
+"""The matrix of a formulation with nodal unknowns, its rigid-body modes and its levels."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from ..assembly._assembler import Assembler, prescribed_values
+from ..constraints._condition import Configuration
+from ..constraints._rigid_body_modes import RigidMotions
+from ..multigrid.bases._frames import Frames
+from ..multigrid.levels._aggregation import null_space
+from ..multigrid.levels._nodal_level import NodalCoarsening
+from ..spaces._entities import lagrange_degree
+
+
+class Linearisation(NamedTuple):
+    """A linear problem `at` a configuration.
+
+    `load` returns the lifted load and the energy of the Dirichlet values, once the matrix is
+    assembled. If there is an `origin`, the matrix and the load are those of the step from it.
+    """
+
+    at: Configuration
+    load: Callable[[], tuple[NDArray, float]]
+    origin: NDArray | None = None
+
+
+class Discretisation:
+    """Assembles under the Dirichlet conditions `bcs`, for some `levels`. Its use is collective."""
+
+    def __init__(
+        self, assembler: Assembler, bcs: Sequence[fem.DirichletBC], levels: NodalCoarsening
+    ) -> None:
+        self.assembler, self.bcs, self.levels = assembler, bcs, levels
+        self.spaces = spaces = assembler.spaces
+        self._rigid = RigidMotions(*spaces.bodies(assembler.coupled), spaces.width)
+        levels.degree = max(map(lagrange_degree, spaces))
+
+    def prescribed(self) -> tuple[NDArray, NDArray]:
+        """Return a mask of the Dirichlet dofs, and their values, as (owned node, component)."""
+        parts = map(prescribed_values, self.spaces, self.assembler.by_space(self.bcs))
+        fixed, values = (
+            np.concatenate([a.ravel() for a in arrays]).reshape(-1, self.spaces.width)
+            for arrays in zip(*parts, strict=True)
+        )
+        return fixed, values
+
+    def points(self, at: Configuration) -> NDArray:
+        """Return the position of each owned node."""
+        if len(self.spaces) > 1:
+            return self.spaces.coordinates()
+        return at.positions[: len(at.u), : self.spaces[0].mesh.geometry.dim]
+
+    def matrix(self, at: Configuration, frames: Frames | None = None) -> PETSc.Mat:
+        """Return the matrix in some `frames`, by default the Cartesian ones."""
+        frames, version = frames or Frames.none(self.spaces.width), self.assembler.version
+        self.levels.points = x = self.points(at)
+        matrix = self.assembler.matrix_in(frames, self.bcs, at.fixed, x)
+        if self.assembler.version != version:
+            modes = self._rigid.analyse(self.spaces.comm, matrix, x, at.fixed, frames)
+            matrix.setNearNullSpace(null_space(matrix, modes))
+        return matrix
+
+    def floating_bodies(self) -> list[NDArray]:
+        """Return the motions of each body that cost no energy in the last matrix."""
+        return self._rigid.motions(self.spaces.comm, self.spaces.layout.owned)

@@ -1,0 +1,110 @@
+"""The one place that chooses how rows are enforced."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..algebra._cache import Kept
+from ..algebra._sparse import CompactMatrix, short_rows
+from ..constraints._condition import Claims, Condition, Configuration
+from ..constraints._pivots import PivotedRows, Reduced
+from ..constraints._rows import RowForces, Rows
+from ..constraints._tied_nodes import NoPivots
+from ..multigrid.petsc._ksp import KspSolver
+from ..multigrid.petsc._solver import SnesSolver
+from ._discretisation import Discretisation, Linearisation
+from ._elimination import Elimination
+from ._projection import RowProjection
+
+type Blocks = list[list[Rows]]
+
+
+class Enforcement:
+    """Solves linear problems under some `conditions`. Its use is collective.
+
+    Rows with pivots are eliminated. Equalities that have none are given some if friction or
+    Newton's method needs that. Else the solver projects onto all rows, which keeps its nested start
+    and gathers nothing.
+    """
+
+    def __init__(
+        self,
+        conditions: Sequence[Condition],
+        discretisation: Discretisation,
+        solver: SnesSolver | KspSolver,
+    ) -> None:
+        self._conditions, self._discretisation, self._solver = conditions, discretisation, solver
+        self._elimination = (
+            Elimination(discretisation, solver) if isinstance(solver, SnesSolver) else None
+        )
+        self.projection, self._pivots = RowProjection(discretisation, solver), Kept[Reduced]()
+
+    def solve(
+        self, problem: Linearisation, x: NDArray, adjust: Callable[[list[Rows]], list[Rows]] = list
+    ) -> list[list[tuple[Rows, RowForces]]]:
+        """Improve `x` in place. Return each condition's rows, which `adjust` may move, and forces."""
+        at, conditions = problem.at, self._conditions
+        friction = any(condition.has_friction for condition in conditions)
+        self.check()
+        wanted = friction or problem.origin is not None or all(c.has_pivots for c in conditions)
+        elimination, forces = self._elimination if wanted else None, None
+        # Ties first try to keep the nodes that they share with other conditions.
+        for may_share in (True, False) if elimination else (False,):
+            nested = self._linearise(at, may_share=may_share, claiming=bool(elimination))
+            blocks = adjust([rows for own in nested for rows in own])
+            general = [rows for rows in blocks if rows.matrix is not None]
+            if elimination and not general:
+                forces = elimination.solve(blocks, problem, x)
+            elif elimination:
+                with suppress(NoPivots):
+                    pivoted = PivotedRows(blocks, at, self._pivots)
+                    forces = pivoted.restore(elimination.solve(pivoted.blocks, problem, x))
+            if forces is not None or all(rows.dofs is None for rows in general):
+                break
+        if forces is None and friction:
+            raise ValueError(
+                "A problem with a cut surface, or with rows that cannot be eliminated, cannot have "
+                "friction. Leave out the LinearConstraint's inequalities and its longest rows."
+            )
+        forces = self.projection.solve(blocks, problem, x) if forces is None else forces
+        pairs = zip(blocks, forces, strict=True)
+        return [[next(pairs) for _ in own] for own in nested]
+
+    def check(self) -> None:
+        """Refuse conditions that the chosen solver cannot take."""
+        if not isinstance(solver := self._solver, SnesSolver):
+            return
+        ours = solver.petsc.getType() == "python"
+        if not (ours or all(condition.has_pivots for condition in self._conditions)):
+            raise ValueError("PETSc's own solvers take only bounds. Leave out snes_type.")
+        if not ours and any(condition.couples_nodes for condition in self._conditions):
+            raise ValueError("PETSc's own solvers take no ties or pairs. Leave out snes_type.")
+        friction = any(condition.has_friction for condition in self._conditions)
+        if friction and not (ours and solver.options.method == "tnnmg"):
+            raise ValueError(
+                "The papers' methods and PETSc's own solvers cannot have friction. Leave out "
+                "snes_mmg_type and snes_type."
+            )
+
+    def _linearise(self, at: Configuration, *, may_share: bool, claiming: bool) -> Blocks:
+        """Ask each condition in turn. While `claiming`, the later ones avoid the earlier's nodes."""
+
+        def diagonal() -> NDArray:
+            return self._discretisation.matrix(at).getDiagonal().array_r.copy()
+
+        claims, result = Claims(np.zeros(len(at.u), bool), may_share, diagonal), []
+        claiming &= any(condition.couples_nodes for condition in self._conditions)
+        for condition in self._conditions:
+            result.append(condition.linearise(at, claims))
+            for rows in result[-1] if claiming else ():
+                claims.taken[_nodes_of(rows, at)] = True
+        return result
+
+
+def _nodes_of(rows: Rows, at: Configuration) -> NDArray:
+    if rows.matrix is not None:
+        short = rows.matrix[np.flatnonzero(short_rows(rows.matrix))]
+        return CompactMatrix(short, at.spaces.layout).dofs // at.u.shape[1]
+    return rows.half_spaces.nodes if rows.dofs is None else rows.dofs // at.u.shape[1]

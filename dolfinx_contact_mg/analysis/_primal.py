@@ -1,0 +1,275 @@
+"""The formulation whose unknowns are nodal values: any contributions under any conditions."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from ..algebra._parallel import anywhere, total
+from ..algebra._state import Stateful
+from ..assembly._assembler import Assembler, compiled
+from ..assembly._contribution import Contribution, Forms, combined
+from ..assembly._initial_guess import prolonged
+from ..constraints._condition import Configuration, Reaction
+from ..constraints._rows import RowForces, Rows
+from ..contact.surface._fields import ContactFields
+from ..hierarchy._hierarchy import MeshHierarchy
+from ..multigrid.levels._nodal_level import NodalCoarsening
+from ..multigrid.methods._recipes import DISPLACEMENT, LINEAR_ROWS
+from ..multigrid.petsc._ksp import KspSolver
+from ..multigrid.petsc._solver import SnesSolver
+from ..results._reactions import NodalReactions
+from ..results._result import Result
+from ..spaces._entities import lagrange_degree, node_coordinates
+from ..spaces._lagrange import lagrange
+from ..spaces._values import Value
+from ._conditions import Constraint, conditions_of, listed
+from ._discretisation import Discretisation, Linearisation
+from ._enforcement import Enforcement
+from ._formulation import Increment
+from ._load_path import LoadPath
+
+
+class PrimalFormulation:
+    """A `Formulation` that does not ask which kinds of part it holds. Its use is collective.
+
+    Args:
+        forms: What to assemble, if that is not just the sum of the `contributions`.
+        finite_sliding: Whether surfaces meet where they have moved to.
+        ring: The length of the circles of an axisymmetric body, which weighs its forms.
+        krylov: Whether the solver is a KSP, which takes only equalities.
+
+    The other arguments are those of `ContactProblem`.
+    """
+
+    def __init__(
+        self,
+        contributions: Sequence[Contribution],
+        constraints: Sequence[Constraint] = (),
+        *,
+        u: fem.Function | Sequence[fem.Function] | None = None,
+        bcs: Sequence[fem.DirichletBC] | None = None,
+        hierarchy: MeshHierarchy | None = None,
+        forms: Forms | None = None,
+        finite_sliding: bool = False,
+        ring: Value = None,
+        krylov: bool = False,
+        initial_guess: fem.Function | None = None,
+        petsc_options_prefix: str = "contact_",
+        petsc_options: Mapping[str, Any] | None = None,
+        form_compiler_options: dict[str, Any] | None = None,
+        jit_options: dict[str, Any] | None = None,
+        entity_maps: Sequence[Any] | None = None,
+    ) -> None:
+        self._contributions, self.constraints = list(contributions), listed(constraints)
+        if not isinstance(hierarchy, MeshHierarchy | None):
+            raise ValueError("hierarchy must be a MeshHierarchy, or None for algebraic levels.")
+        compiler: dict[str, Any] = {
+            "form_compiler_options": form_compiler_options,
+            "jit_options": jit_options,
+            "entity_maps": entity_maps,
+        }
+        self.is_linear = not finite_sliding and all(part.is_linear for part in contributions)
+        self._finite_sliding, self._ring, self._shift = finite_sliding, ring, None
+        tangent, load, energy = forms or combined(contributions, None if self.is_linear else u)
+        if not self.is_linear:
+            self._shift, tangent = _with_shift(tangent, u)
+        self._energy = None if energy is None else compiled(energy, **compiler)
+        self._assembler = assembler = Assembler(tangent, load, **compiler)
+        self._spaces = spaces = assembler.spaces
+        PETSc.garbage_cleanup(spaces.comm)
+        given = [u] if isinstance(u, fem.Function) else u
+        if given is not None and [getattr(f, "function_space", None) for f in given] != spaces:
+            raise ValueError("u belongs to another function space than the forms.")
+        for space in spaces:
+            lagrange_degree(space)
+        self.functions = list(given or (fem.Function(space, name="u") for space in spaces))
+        self.u = self.functions if assembler.is_mixed else self.functions[0]
+        self.fields = ContactFields(
+            lagrange(spaces.hierarchy.mesh, 1) if spaces.hierarchy else spaces[0]
+        )
+        mesh = self.fields.space.mesh
+        self.meshes = hierarchy if hierarchy and hierarchy.mesh is mesh else mesh
+        prolongations = spaces.prolongations(hierarchy or spaces.hierarchy)
+        self._conditions, self.places = conditions_of(
+            self.constraints, spaces, self.meshes, self.fields, **compiler
+        )
+        self._guess = None
+        if initial_guess is not None:
+            if len(spaces) > 1:
+                raise ValueError("initial_guess is for one space. Give the first values in u.")
+            meshes = hierarchy.meshes if hierarchy and not spaces.hierarchy else [spaces[0].mesh]
+            self._guess = prolonged(
+                initial_guess, spaces[0], meshes, prolongations[: len(meshes) - 1]
+            )
+        pivots = not krylov and all(condition.has_pivots for condition in self._conditions)
+        levels = NodalCoarsening(prolongations, hard_nodes=None if pivots else spaces.near_cut())
+        levels.tests_convexity, options = self.is_linear, (petsc_options_prefix, petsc_options)
+        self.discretisation = Discretisation(assembler, list(bcs or ()), levels)
+        self.solver: SnesSolver | KspSolver
+        if krylov:
+            sweeps = 3 + anywhere(spaces.comm, spaces.near_cut().any())
+            self.solver = KspSolver(assembler.matrix, levels, sweeps, *options)
+        else:
+            recipe = DISPLACEMENT if pivots else LINEAR_ROWS
+            self.solver = SnesSolver(assembler.matrix, levels, recipe, *options, levels)
+        if not self.is_linear and self.solver.petsc.getType() != "python":
+            raise ValueError(
+                "PETSc's own solvers cannot follow large deformation. Leave out snes_type."
+            )
+        if finite_sliding and spaces.hierarchy:
+            raise ValueError('Finite sliding takes no cut body. Use sliding="small".')
+        self.enforcement = Enforcement(self._conditions, self.discretisation, self.solver)
+        self.enforcement.check()
+        self._at: Configuration
+        self._path: LoadPath
+        self._solved: list[list[tuple[Rows, RowForces]]] = []
+        self._step = self._forces = np.empty(0)
+        self._balanced: tuple[NDArray, NDArray] | None = None
+        self._stiffness = 0.0
+
+    @property
+    def parts(self) -> list[Stateful]:
+        return [*self._contributions, *self._conditions]
+
+    def first_iterate(self) -> NDArray:
+        spaces, (fixed, prescribed) = self._spaces, self.discretisation.prescribed()
+        x = spaces.read(self.functions) if self._guess is None else self._guess.copy()
+        if anywhere(spaces.comm, not np.isfinite(x).all()):
+            x.fill(0.0)
+        u, reference = x.reshape(fixed.shape), node_coordinates(spaces[0])
+        self._at = Configuration(
+            spaces,
+            self.functions,
+            u,
+            fixed,
+            prescribed,
+            reference,
+            self._finite_sliding,
+            self._ring,
+        )
+        if self.is_linear:
+            return x
+        if not self.admits(None, x):
+            raise ValueError(
+                "The first values of u invert a cell. Start from zero, or from a solution."
+            )
+        excess = self._out_of_balance(x)
+        if self._balanced and not anywhere(spaces.comm, (self._balanced[0] != x).any()):
+            excess -= self._balanced[1]  # The conditions carry these forces.
+        self._path = LoadPath(u.copy(), prescribed, excess)
+        return x
+
+    def solve_linearised(self, x: NDArray, increment: Increment | None = None) -> NDArray:
+        at, assembler = replace(self._at, u=x.reshape(self._at.u.shape)), self._assembler
+        if increment is None:
+            load = cache(partial(assembler.load, self.discretisation.bcs, at.fixed, at.prescribed))
+            self._step = new = np.where(at.fixed, at.prescribed, at.u).ravel()
+            self._solved = self.enforcement.solve(Linearisation(at, load), new)
+            return new
+        fraction, path, forces = increment.fraction, self._path, self._out_of_balance(x)
+        at = replace(at, prescribed=path.prescribed(at.fixed, fraction))
+        step = (at.fixed * (at.prescribed - at.u)).ravel()
+
+        def step_load() -> tuple[NDArray, float]:
+            load = path.load(forces, fraction) - assembler.lifted(step)
+            return np.where(at.fixed.ravel(), step, load), 0.0
+
+        self._set_shift(increment.shift, at)
+        eased = partial(path.eased, at=at, fraction=fraction)
+        self._solved = self.enforcement.solve(
+            Linearisation(at, step_load, x), new := x + step, eased
+        )
+        self._step, self._forces = new - x, forces
+        return new
+
+    def admits(self, old: NDArray | None, new: NDArray) -> bool:
+        return all(part.admits(old, new) for part in self._contributions)
+
+    def energy(self) -> float:
+        own = np.nan if self._energy is None else fem.assemble_scalar(self._energy)
+        return float(total(self._spaces.comm, own))
+
+    def explain_failure(self) -> str:
+        return " ".join(filter(None, (part.explain_failure() for part in self._contributions)))
+
+    def recover(self, x: NDArray) -> Result:
+        spaces, n, fields = self._spaces, self._spaces.width, self.fields
+        at = replace(self._at, u=x.reshape(self._at.u.shape))
+        spaces.write(x, self.functions)
+        fields.clear()
+        nested = [
+            [
+                Reaction(rows, forces, rows.nodal_forces(forces, spaces.layout))
+                for rows, forces in own
+            ]
+            for own in self._solved
+        ]
+        tractions = [c.recover(own, at) for c, own in zip(self._conditions, nested, strict=True)]
+        outputs = [part.recover() for part in self._contributions]
+        reactions = [reaction for own in nested for reaction in own]
+        dirichlet, supports = np.flatnonzero(at.fixed), self._assembler.held_forces(self._step)
+        for dofs, values in (reaction.nodal for reaction in reactions):
+            shared = at.fixed.ravel()[dofs]
+            supports[np.searchsorted(dirichlet, dofs[shared])] -= values[shared]
+        shares = [
+            self._assembler.applied[0],
+            np.bincount(dirichlet % n, supports, n),
+            sum((reaction.nodal.resultant(n) for reaction in reactions), np.zeros(n)),
+            sum((each.contact_force for each in tractions), np.zeros(n)),
+            *(resultant for each in tractions for resultant in each.resultants),
+        ]
+        sums, contacts = (
+            total(spaces.comm, shares),
+            [each.contact for each in tractions if each.contact],
+        )
+        if contacts:
+            fields.set_gaps(contacts)
+        last = "Contacts" if all(c.is_contact for c in self._conditions) else "Constraints"
+        self._guess, self._balanced = None, None if self.is_linear else (x, self._forces)
+        return Result(
+            resultants=sums[4:],
+            force=sums[3],
+            balance=dict(zip(("Loads", "Supports", last), sums, strict=False)) if n > 1 else {},
+            supports=NodalReactions(spaces, n, dirichlet, supports),
+            contacts=contacts,
+            peak_pressure=fields.peak_pressure(),
+            dim=fields.space.mesh.geometry.dim,
+            fields={name: field for each in outputs for name, field in each.fields.items()},
+            stresses=next((each.stresses for each in outputs if each.stresses), None),
+            reactions=reactions,
+            has_friction=any(condition.has_friction for condition in self._conditions),
+            is_axisymmetric=self._ring is not None,
+            locks=any(each.locks for each in outputs),
+        )
+
+    def _out_of_balance(self, x: NDArray) -> NDArray:
+        """Move the unknown to `x`, and return minus the residual there."""
+        self._spaces.write(x, self.functions)
+        return self._assembler.load([], self._at.fixed, np.zeros(self._at.fixed.shape))[0]
+
+    def _set_shift(self, share: float, at: Configuration) -> None:
+        """Shift the tangent by a share of the mean stiffness, which two traces give."""
+        assert self._shift is not None
+        if share and not self._stiffness:
+            traces = []
+            for self._shift.value in (0.0, 1.0):
+                diagonal = self.discretisation.matrix(at).getDiagonal().array_r
+                traces.append(total(at.spaces.comm, diagonal @ ~at.fixed.ravel()))
+            self._stiffness = float(abs(traces[0] / (traces[1] - traces[0])))
+        self._shift.value = share * self._stiffness
+
+
+def _with_shift(tangent: ufl.Form, u: fem.Function) -> tuple[fem.Constant, ufl.Form]:
+    """Add a Laplacian to the tangent, and return its factor too."""
+    space, mesh = u.function_space, u.function_space.mesh
+    v, w, shift = ufl.TestFunction(space), ufl.TrialFunction(space), fem.Constant(mesh, 0.0)
+    degree = 2 * lagrange_degree(space) - 2 * mesh.ufl_cell().is_simplex
+    return shift, tangent + shift * ufl.inner(ufl.grad(w), ufl.grad(v)) * ufl.dx(degree=degree)

@@ -1,0 +1,75 @@
+"""The part of an analysis that adds terms to the weak form."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from ..algebra._state import Stateful
+from ._stresses import Stresses
+
+
+class Forms(NamedTuple):
+    """The terms of a contribution. Each may be None.
+
+    A linear one gives a(u, v) as its `tangent` and L(v) as its `load`. For any other the `load` is
+    minus the residual at the present u, and the `tangent` is symmetric. The `energy` is only
+    reported.
+    """
+
+    tangent: ufl.Form | None = None
+    load: ufl.Form | None = None
+    energy: ufl.Form | None = None
+
+
+class Outputs(NamedTuple):
+    """What a contribution adds to a result: `fields` by name, and whether its element `locks`."""
+
+    fields: Mapping[str, fem.Function] = {}
+    stresses: Stresses | None = None
+    locks: bool = False
+
+
+class Contribution(Stateful):
+    """Gives forms of the unknown, and makes results of the solution. Its use is collective."""
+
+    is_linear = True
+
+    def forms(self) -> Forms:
+        """Return the terms. It is called once, so what may change must be a coefficient."""
+        return Forms()
+
+    def admits(self, old: NDArray | None, new: NDArray) -> bool:
+        """Tell whether the owned dofs may step from `old` to `new`, or with None start there."""
+        return True
+
+    def recover(self) -> Outputs:
+        """Make the results of a solve that has succeeded, and note its `solved` state."""
+        return Outputs()
+
+    def explain_failure(self) -> str:
+        """Return a sentence on why Newton's method may have failed, if it knows one."""
+        return ""
+
+
+def combined(contributions: Sequence[Contribution], u: fem.Function | None = None) -> Forms:
+    """Add up the forms. Given the unknown `u`, the sum is that of a nonlinear contribution."""
+    parts, has_energy = [], False
+    for contribution in contributions:
+        tangent, load, energy = contribution.forms()
+        has_energy |= energy is not None or (contribution.is_linear and tangent is not None)
+        if u is not None and contribution.is_linear:
+            internal = None if tangent is None else ufl.action(tangent, u)
+            terms = [] if internal is None else [0.5 * ufl.action(internal, u)]
+            energy = _sum(terms + ([] if load is None else [-ufl.action(load, u)]))
+            load = _sum([load, None if internal is None else -internal])
+        parts.append((tangent, load, energy))
+    result = Forms(*map(_sum, zip(*parts, strict=True)))
+    return result if has_energy else result._replace(energy=None)
+
+
+def _sum(forms: Sequence[ufl.Form | None]) -> ufl.Form | None:
+    given = [form for form in forms if form is not None]
+    return sum(given[1:], given[0]) if given else None

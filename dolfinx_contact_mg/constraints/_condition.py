@@ -1,0 +1,137 @@
+"""The part of an analysis that constrains the unknown."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from ..algebra._state import Stateful
+from ..assembly._block_spaces import Spaces
+from ..files.output._pictures import Scene
+from ..spaces._values import Value
+from ._rows import NodalForces, RowForces, Rows
+
+
+@dataclass(frozen=True)
+class Configuration:
+    """Where a condition is linearised, or its results are recovered.
+
+    Attributes:
+        functions: The unknown in each of the `spaces`. If the problem is nonlinear, or solved, they
+            hold `u`.
+        u: The unknown, as (owned node, component). The next two have this shape too.
+        fixed: A mask of the Dirichlet dofs.
+        prescribed: Their values.
+        reference: The undeformed position of each local node of the first space.
+        finite_sliding: Whether surfaces meet where `u` has moved them.
+        weight: The factor in the forms' measure, or None.
+    """
+
+    spaces: Spaces
+    functions: Sequence[fem.Function]
+    u: NDArray
+    fixed: NDArray
+    prescribed: NDArray
+    reference: NDArray
+    finite_sliding: bool = False
+    weight: Value = None
+
+    @cached_property
+    def positions(self) -> NDArray:
+        """The position of each local node, deformed if sliding is finite."""
+        if not self.finite_sliding:
+            return self.reference
+        x, n = self.reference.copy(), self.u.shape[1]
+        x[:, :n] += self.functions[0].x.array.reshape(-1, n)
+        return x
+
+
+class Claims(NamedTuple):
+    """What a condition needs in order to choose its pivots.
+
+    Attributes:
+        taken: A mask of the owned nodes that earlier conditions use. A condition marks those that
+            its jump depends on.
+        may_share: Whether it may give rows without pivots, sooner than avoid these nodes.
+        diagonal: Returns the diagonal of the matrix. It is collective.
+    """
+
+    taken: NDArray
+    may_share: bool
+    diagonal: Callable[[], NDArray]
+
+
+class Reaction(NamedTuple):
+    """Some `rows` of a solved problem, with their `forces` and what these exert on the body."""
+
+    rows: Rows
+    forces: RowForces
+    nodal: NodalForces
+
+
+class Faceting(NamedTuple):
+    """How far flat facets stray from the curve that they stand for, beside a `length` of the load.
+
+    Facets `sag` against an obstacle or each other, or they slide over corners of some `angle`.
+    """
+
+    kind: str
+    sag: float
+    length: float
+    angle: float = 0.0
+
+
+class ContactState(NamedTuple):
+    """What a solve has left on the surface of a contact.
+
+    Attributes:
+        nodes: Local nodes of the pressure's space. They may repeat.
+        gaps: What is left of the gap at these, or infinity.
+        area: The closed area on all ranks.
+        counts: For each contact, how many nodes are loaded and how many open, on all ranks.
+        draw: Adds the surface and its obstacles to a picture. It is collective.
+    """
+
+    nodes: NDArray
+    gaps: NDArray
+    area: float
+    counts: NDArray
+    draw: Callable[[Scene], None]
+    faceting: Sequence[Faceting] = ()
+
+
+class Tractions(NamedTuple):
+    """This rank's share of the resultant of each block of rows, and of the `contact_force`."""
+
+    resultants: list[NDArray]
+    contact_force: NDArray
+    contact: ContactState | None = None
+
+
+class Condition(Stateful):
+    """Gives rows at a configuration, and makes results of their forces. Its use is collective.
+
+    Attributes:
+        has_pivots: Whether its rows come with pivots.
+        couples_nodes: Whether a row may involve several nodes.
+        is_contact: Whether the report lists its force under "Contacts".
+    """
+
+    has_pivots, couples_nodes, is_contact = True, False, True
+
+    @property
+    def has_friction(self) -> bool:
+        return False
+
+    def linearise(self, at: Configuration, claims: Claims) -> list[Rows]:
+        """Return a block of rows for each of the user's constraints that it stands for."""
+        raise NotImplementedError
+
+    def recover(self, reactions: Sequence[Reaction], at: Configuration) -> Tractions:
+        """Make the results of a solve, given the reaction of each block."""
+        resultants = [each.nodal.resultant(at.u.shape[1]) for each in reactions]
+        return Tractions(resultants, np.sum(resultants, axis=0))

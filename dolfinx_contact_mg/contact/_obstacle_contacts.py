@@ -1,0 +1,159 @@
+"""Contacts of facets with rigid obstacles, as one condition."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
+
+from ..algebra._parallel import total
+from ..constraints._condition import (
+    Claims,
+    Condition,
+    Configuration,
+    ContactState,
+    Faceting,
+    Reaction,
+    Tractions,
+)
+from ..constraints._rows import FrictionData, HalfSpaces, Rows
+from ..files.output._pictures import Scene
+from ..hierarchy._hierarchy import MeshHierarchy
+from ..hierarchy._where import facets_of
+from ..spaces._values import Value
+from ._contact import Contact, require_displacement
+from ._obstacles import draw_obstacle, snapshot
+from ._sliding import coefficients, states
+from .surface._area import closed_area
+from .surface._fields import ContactFields, Sliding
+from .surface._polygons import harmful_sag
+from .surface._surface import Surface
+
+
+class _State(NamedTuple):
+    """The displacement at the owned nodes, and each obstacle's motion at the surface's."""
+
+    u: NDArray
+    motions: list[NDArray]
+
+
+class ObstacleContacts(Condition):
+    """The `contacts` share one `surface`, so a node that two obstacles press gets one pressure."""
+
+    def __init__(
+        self,
+        contacts: Sequence[Contact],
+        space: fem.FunctionSpace,
+        meshes: MeshHierarchy | Mesh,
+        fields: ContactFields,
+    ) -> None:
+        require_displacement(space)
+        self._contacts, self._meshes, self._fields = list(contacts), meshes, fields
+        self.surface = Surface(space, [facets_of(meshes, contact._where) for contact in contacts])
+        self._undeformed: list[HalfSpaces] = []
+        self._motions: list[NDArray] = []
+
+    @property
+    def has_friction(self) -> bool:
+        return any(contact._has_friction for contact in self._contacts)
+
+    def begin(self) -> None:
+        self._undeformed = []
+
+    def measure(
+        self, x: NDArray, weight: Value = None, displacement: fem.Function | None = None
+    ) -> list[HalfSpaces]:
+        """Return each obstacle's tangent planes, as seen from local nodes that lie at `x`."""
+        self.surface.displacement = displacement
+        self.surface.measure()
+        return [c._half_spaces(self.surface, k, x, weight) for k, c in enumerate(self._contacts)]
+
+    def linearise(self, at: Configuration, claims: Claims) -> list[Rows]:
+        self._undeformed = self._undeformed or self.measure(at.reference, at.weight)
+        parts, surface = list(self._undeformed), self.surface
+        if at.finite_sliding:
+            for k, part in enumerate(self.measure(at.positions, at.weight, at.functions[0])):
+                if self._contacts[k].obstacle is not None:  # A given gap keeps its meaning.
+                    moved = (part.normals * at.u[part.nodes]).sum(axis=1)
+                    parts[k] = part._replace(gaps=part.gaps + moved)
+        self._motions, result = [], []
+        for k, (contact, part) in enumerate(zip(self._contacts, parts, strict=True)):
+            places, areas = np.searchsorted(surface.nodes, part.nodes), surface.shares(k, least=0.0)
+            friction, limit, motion = coefficients(surface, k, contact, at.reference)
+            np.multiply(limit, areas, out=limit, where=limit < np.inf)
+            self._motions.append(motion)
+            anchors = motion[places]
+            if self.accepted:
+                anchors += self.accepted.u[part.nodes] - self.accepted.motions[k][places]
+            areas = surface.shares(k)[places]
+            data = FrictionData(friction[places], limit[places], anchors)
+            result.append(
+                Rows.along_normals(part, data, costs=1 / np.where(areas > 0, areas, -1.0))
+            )
+        return result
+
+    def recover(self, reactions: Sequence[Reaction], at: Configuration) -> Tractions:
+        surface, dim = self.surface, at.u.shape[1]
+        pressing = np.zeros((len(reactions), len(surface.nodes)))
+        shears = np.zeros((dim, *pressing.shape))
+        slip, status = np.zeros((len(surface.nodes), dim)), np.zeros(len(surface.nodes))
+        for k, (rows, forces, _) in enumerate(reactions):
+            places = np.searchsorted(surface.nodes, rows.half_spaces.nodes)
+            own, moved = states(rows, forces, at.u[rows.nodes])
+            pressing[k, places], shears[:, k, places] = forces.multipliers, forces.shear.T
+            first = own > status[places]
+            slip[places[first]], status[places[first]] = moved[first], own[first]
+        # Each sign is spread by itself, as a pressure is.
+        shear = [
+            surface.pressure(np.maximum(f, 0)) - surface.pressure(np.maximum(-f, 0)) for f in shears
+        ]
+        sliding = Sliding(np.column_stack(shear), slip, surface.with_vertices(status))
+        self._fields.add(
+            surface, surface.pressure(pressing), sliding, filtered=not self.has_friction
+        )
+        state = self.state([each.rows.half_spaces for each in reactions], pressing, at.functions[0])
+        if at.finite_sliding:  # It is the mesh as it was made whose facets matter.
+            self.measure(at.reference, at.weight)
+            surface.displacement = at.functions[0]
+        self.solved = _State(at.u, self._motions)
+        contact = state._replace(faceting=self.faceting())
+        return super().recover(reactions, at)._replace(contact=contact)
+
+    def state(
+        self,
+        parts: Sequence[HalfSpaces],
+        forces: NDArray,
+        u: fem.Function,
+        *,
+        by_facets: bool = False,
+    ) -> ContactState:
+        """Measure the contacts, given their nodal `forces`. A discontinuous `u` is averaged."""
+        surface, fields = self.surface, self._fields
+        moved = u.x.array.reshape(-1, u.function_space.dofmap.bs)[surface.dofs(u.function_space)]
+        moved = surface.sum(moved) / surface.sum(np.ones(moved.shape[:2]))[:, None]
+        gaps, counts = np.full(len(surface.nodes), np.inf), []
+        for part, nodal in zip(parts, forces, strict=True):
+            places = np.searchsorted(surface.nodes, part.nodes)
+            left = part.gaps - np.einsum("na,na->n", part.normals, moved[places])
+            gaps[places] = np.minimum(gaps[places], left)
+            counts.append([np.sum(nodal[places] > 0), np.sum(nodal[places] <= 0)])
+        area = float(total(surface.comm, closed_area(surface, forces, by_facets=by_facets)))
+        obstacles = [snapshot(contact.obstacle) for contact in self._contacts]
+
+        def draw(scene: Scene) -> None:
+            for obstacle, shape in zip(obstacles, fields.draw(scene, surface, parts), strict=True):
+                draw_obstacle(scene, obstacle, shape)
+
+        nodes, gaps = surface.dofs(fields.space).ravel(), surface.spread(gaps).ravel()
+        return ContactState(nodes, gaps, area, total(surface.comm, counts), draw)
+
+    def faceting(self) -> list[Faceting]:
+        """Find the flat coarse facets that have spoilt the pressure."""
+        meshes, surface = self._meshes, self.surface
+        if not isinstance(meshes, MeshHierarchy) or len(meshes.meshes) == 1:
+            return []
+        pressure = self._fields.pressure.x.array[surface.dofs(self._fields.space)]
+        found = (harmful_sag(meshes, surface, k, pressure) for k in range(len(self._contacts)))
+        return [Faceting("obstacle", *each) for each in found if each]

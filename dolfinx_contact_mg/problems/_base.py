@@ -1,0 +1,143 @@
+"""What all problem classes share: `solve`, and the results of the last one that succeeded."""
+
+from os import PathLike
+from typing import Any
+
+from petsc4py import PETSc
+
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from ..algebra._parallel import lasting, total
+from ..analysis._analysis import Analysis
+from ..analysis._formulation import Formulation
+from ..assembly._stresses import Stresses
+from ..hierarchy._where import facets_of
+from ..multigrid._report import Report
+from ..results._output import Output
+from ..results._result import Result
+from ..spaces._entities import entity_mask
+
+
+class Problem:
+    """The face of an `Analysis`. The numbers of a result may be printed by one rank alone."""
+
+    def __init__(self, formulation: Formulation) -> None:
+        self._analysis, self._fields = Analysis(formulation), formulation.fields
+        self._output = Output(formulation.u, formulation.fields, formulation.meshes)
+
+    def solve(self) -> Any:
+        """Solve with the present values of all coefficients and constraints.
+
+        Returns:
+            The solution `u`, a list for a mixed space. If an error is raised, it is as it was.
+
+        Raises:
+            ValueError: If the input is wrong, or no solution exists.
+            ConvergenceError: If the solver does not converge. A nonlinear problem says how far it
+                came.
+        """
+        self._analysis.solve()
+        return self.u
+
+    @property
+    def u(self) -> Any:
+        """The solution Function, or a list of them for a mixed space."""
+        return self._analysis.formulation.u
+
+    @property
+    def solver(self) -> PETSc.SNES | PETSc.KSP:
+        """The PETSc solver. At contact nodes its vectors hold normal and tangential components."""
+        return self._analysis.formulation.solver.petsc
+
+    @property
+    def report(self) -> Report:
+        """The history of the last solve, with `converged`, `cycles`, `residuals` and `energies`."""
+        return self._analysis.formulation.solver.report
+
+    @property
+    def pressure(self) -> fem.Function:
+        """The contact pressure, positive in compression and zero away from the contact."""
+        return self._fields.pressure
+
+    @property
+    def gap(self) -> fem.Function:
+        """What is left of the gap. Where there is no obstacle, it has the largest value."""
+        return self._fields.gap
+
+    @property
+    def forces(self) -> NDArray:
+        """The resultant of each constraint but `Bounds`, one per row, equal on all ranks."""
+        result = self._result("force")
+        return result.net(result.resultants)
+
+    @property
+    def force(self) -> NDArray:
+        """The resultant of all contacts, equal on all ranks. Of two bodies, it acts on `where`.
+
+        Ties, `Bounds` and the equalities of a `LinearConstraint` have no part in it.
+        """
+        result = self._result("force")
+        return result.net(result.force)
+
+    @property
+    def contact_area(self) -> float:
+        """The area in which the contacts are closed, with their weights; equal on all ranks."""
+        return self._result("contact area").contact_area
+
+    @property
+    def peak_pressure(self) -> float:
+        """The largest value of `pressure`, equal on all ranks."""
+        return self._result("pressure").peak_pressure
+
+    def reaction(self, facets: Any) -> NDArray:
+        """Return the supports' force on the body at some facets, equal on all ranks. Collective.
+
+        Args:
+            facets: Facets of the finest mesh; for a cut body, of the background.
+        """
+        result, mesh = self._result("reaction"), self._fields.space.mesh
+        where = facets_of(self._analysis.formulation.meshes, facets)
+        chosen = entity_mask(mesh, mesh.topology.dim - 1, where, "reaction facets", required=True)
+        return result.net(total(lasting(mesh.comm), result.supports.on(mesh, chosen)))
+
+    def write(self, path: str | PathLike[str], t: float | None = None) -> None:
+        """Write all result fields for ParaView, and make the folder if need be. Collective.
+
+        It replaces only what an earlier call with this path made, and only once it has succeeded.
+
+        Args:
+            path: The name of an ``.xdmf``, ``.pvd`` or ``.bp`` file.
+            t: The time. Calls with rising times in one run make a series, also from several
+                problems; any other call starts anew.
+        """
+        self._output.write(self._result("result"), path, t)
+
+    def plot(self, path: str | PathLike[str]) -> None:
+        """Draw the deformed body, its obstacles and the pressure. Collective.
+
+        Args:
+            path: The name of a file that Matplotlib can write, such as ``.png`` or ``.pdf``.
+        """
+        self._output.plot(self._result("result"), path)
+
+    def _result(self, name: str) -> Result:
+        if self._analysis.result is None:
+            raise RuntimeError(f"There is no {name} yet: call solve() first.")
+        return self._analysis.result
+
+
+class WithStresses:
+    """The stress results of a problem."""
+
+    _stresses: Stresses
+
+    @property
+    def stress(self) -> fem.Function:
+        """The stress tensor, as a discontinuous Function. If axisymmetric, it has a hoop stress."""
+        return self._stresses.tensor
+
+    @property
+    def von_mises(self) -> fem.Function:
+        """The von Mises stress. Under plane strain it includes the stress across the plane."""
+        return self._stresses.von_mises

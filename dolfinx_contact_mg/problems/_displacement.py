@@ -1,0 +1,99 @@
+"""The displacement of an `ElasticBody`, in small and in large deformation."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..analysis._primal import PrimalFormulation
+from ..assembly._contribution import Forms, combined
+from ..forms._elasticity import Expr
+from ..forms._hyperelasticity import DENSITIES
+from ..solid._body import BodyOnMesh, ElasticBody
+from ..solid._laws import Hooke, Hyperelastic
+from ..solid._solid import DeadLoads, FollowerPressures, Orientation, Solid
+from ._base import WithStresses
+from ._forms import ContactProblem, FormProblem, NonlinearContactProblem
+
+
+class PrimalProblem(WithStresses, ContactProblem):
+    """Solves for the displacement of a body, with Lagrange elements. Collective.
+
+    Args:
+        body: The body. Its material must be compressible.
+        degree: 1 or 2. By default it is that of `u`, or else 1.
+        u: The Function for the displacement; by default a new one.
+        constraints: Constraints beside the body's contacts.
+        **keywords: Those of `ContactProblem`, from `initial_guess` on.
+    """
+
+    def __init__(
+        self,
+        body: ElasticBody,
+        *,
+        degree: int | None = None,
+        u: fem.Function | None = None,
+        constraints: Sequence[Any] = (),
+        **keywords: Any,
+    ) -> None:
+        data = BodyOnMesh.for_displacement(body, degree, u)
+        u = data.unknown(u)
+        solid = Solid(data, Hooke(data.material.lame), u)
+        self._parts, self._stresses = [solid, DeadLoads(data, u)], solid.stresses
+        given = data.conditions(u, constraints)
+        formulation = PrimalFormulation(
+            self._parts, forms=Forms(*self.forms()), ring=data.ring, **given, **keywords
+        )
+        FormProblem.__init__(self, formulation)
+
+    def forms(self) -> tuple[ufl.Form, ufl.Form]:
+        """Return the bilinear and the linear form. A subclass may add terms to them.
+
+        The test and the trial function are ``a.arguments()``.
+        """
+        return combined(self._parts)[:2]
+
+
+class HyperelasticProblem(WithStresses, NonlinearContactProblem):
+    """Solves for the large deformation of a body. Creation and `solve` are collective.
+
+    `stress` is Cauchy's. Tractions and body forces are dead loads, per undeformed area and volume;
+    pressures follow the surface.
+
+    Args:
+        body: The body, in 3D, in plane strain or axisymmetric. Its material must be compressible.
+        energy: ``"neo_hooke"``, ``"st_venant"``, or a function from the deformation gradient to a
+            UFL density. That gradient has three rows, also in 2D.
+        degree: 1 or 2. By default it is that of `u`, or else 1.
+        u: The Function for the displacement; by default a new one.
+        constraints: Constraints beside the body's contacts.
+        **keywords: Those of `ContactProblem`, from `initial_guess` on.
+    """
+
+    def __init__(
+        self,
+        body: ElasticBody,
+        *,
+        energy: str | Callable[[Expr], Expr] = "neo_hooke",
+        degree: int | None = None,
+        u: fem.Function | None = None,
+        constraints: Sequence[Any] = (),
+        **keywords: Any,
+    ) -> None:
+        data = BodyOnMesh.for_displacement(body, degree, u)
+        u, lame = data.unknown(u), data.material.lame
+        if lame.plane_stress:
+            raise ValueError("Large deformation has no plane_stress. Model a thin 3D slice.")
+        if not callable(energy) and energy not in DENSITIES:
+            raise ValueError(f"energy must be one of {', '.join(DENSITIES)}, or a function of F.")
+        density = energy if callable(energy) else partial(DENSITIES[energy], material=lame)
+        solid = Solid(data, Hyperelastic(density), u, finite=True)
+        parts = [solid, DeadLoads(data, u, follow=True), FollowerPressures(data, u), Orientation(u)]
+        ring = None if data.ring is None else data.ring + 2 * np.pi * u[0]
+        given, self._stresses = data.conditions(u, constraints), solid.stresses
+        FormProblem.__init__(
+            self, PrimalFormulation(parts, finite_sliding=True, ring=ring, **given, **keywords)
+        )

@@ -1,0 +1,259 @@
+"""Problems in the user's own UFL."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from ..analysis._conditions import Constraint
+from ..analysis._primal import PrimalFormulation
+from ..analysis._projection import ONLY_EQUALITIES
+from ..assembly._user_forms import LinearForms, NonlinearForms
+from ..constraints._bounds import Bounds
+from ..constraints._linear import Equality, LinearConstraint
+from ..contact._contact import is_displacement
+from ..hierarchy._hierarchy import MeshHierarchy
+from ..solid._solid import Orientation
+from ._base import Problem
+
+
+class FormProblem(Problem):
+    """What the problems with nodal unknowns add: their Dirichlet conditions and multipliers."""
+
+    def __init__(self, formulation: PrimalFormulation) -> None:
+        super().__init__(formulation)
+        self._primal = formulation
+
+    @property
+    def bcs(self) -> Sequence[fem.DirichletBC]:
+        """The list of Dirichlet conditions, which is read again at each solve."""
+        return self._primal.discretisation.bcs
+
+    @bcs.setter
+    def bcs(self, bcs: Sequence[fem.DirichletBC]) -> None:
+        self._primal.discretisation.bcs = bcs
+
+    @property
+    def forces(self) -> NDArray:
+        """The resultant of each constraint but `Bounds`, one per row, equal on all ranks."""
+        pairs = zip(self._primal.constraints, self._primal.places, strict=True)
+        return super().forces[[place for item, place in pairs if not isinstance(item, Bounds)]]
+
+    def multipliers(self, constraint: LinearConstraint | Bounds) -> Any:
+        """Return the multipliers of a `LinearConstraint`, or the nodal forces of `Bounds`.
+
+        The first are an array l for this rank's rows, for which ``A u + B^T l`` is the load. They
+        are positive at an upper bound. Of dependent rows, only the sum is fixed; where they depend
+        on a contact, they take the share that makes its pressure smallest.
+
+        The second are a Function like `u`, and collective. They act on the body, so they are
+        positive at a lower bound.
+        """
+        primal, reactions = self._primal, self._result("force").reactions
+        places = [
+            k
+            for item, k in zip(primal.constraints, primal.places, strict=True)
+            if item is constraint
+        ]
+        if not places:
+            raise ValueError("That constraint is not one of this problem's.")
+        _, forces, nodal = reactions[places[0]]
+        if not isinstance(constraint, Bounds):
+            return forces.multipliers.copy()
+        spaces = primal.discretisation.spaces
+        result = [fem.Function(space, name="force") for space in spaces]
+        spaces.write(np.bincount(*nodal, spaces.layout.owned), result)
+        return result if isinstance(self.u, list) else result[0]
+
+
+class ContactProblem(FormProblem):
+    """Minimises ``a(u, u) / 2 - L(u)`` under contact conditions and bounds.
+
+    Creation and `solve` are collective. PETSc objects are freed with the problem.
+
+    Args:
+        a: A symmetric positive semidefinite bilinear form, on a scalar or vector Lagrange space of
+            degree 1 or 2, fitted or cut, or on a ``ufl.MixedFunctionSpace`` of such.
+        L: The linear form, or None for no load.
+        constraints: Any number of `Contact`, `Bounds`, `Equality` and `LinearConstraint`.
+        bcs: Dirichlet conditions, also on single components and on contact nodes.
+        hierarchy: The meshes, whose finest is that of the forms. With None, those of a
+            `CutDomain` serve, or GAMG makes the levels.
+        u: The Function for the solution, or a list for a mixed space; by default new ones. Each
+            solve starts from its values.
+        initial_guess: A solution on this or a coarser mesh of the hierarchy, to start the first
+            solve from.
+        petsc_options_prefix: The prefix of the solver's options, by default ``contact_``.
+        petsc_options: Options for the solver, without the prefix.
+        form_compiler_options: Passed to `dolfinx.fem.form`.
+        jit_options: Passed to `dolfinx.fem.form`.
+        entity_maps: Passed to `dolfinx.fem.form`. Those of a `CutDomain` are found by themselves.
+
+    Raises:
+        ValueError: On all ranks, if the input is wrong.
+    """
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        L: ufl.Form | None,
+        *,
+        constraints: Sequence[Constraint] = (),
+        bcs: Sequence[fem.DirichletBC] | None = None,
+        hierarchy: MeshHierarchy | None = None,
+        u: fem.Function | Sequence[fem.Function] | None = None,
+        initial_guess: fem.Function | None = None,
+        petsc_options_prefix: str = "contact_",
+        petsc_options: Mapping[str, Any] | None = None,
+        form_compiler_options: dict[str, Any] | None = None,
+        jit_options: dict[str, Any] | None = None,
+        entity_maps: Sequence[Any] | None = None,
+    ) -> None:
+        formulation = PrimalFormulation(
+            [LinearForms(a, L)],
+            constraints,
+            initial_guess=initial_guess,
+            bcs=bcs,
+            hierarchy=hierarchy,
+            u=u,
+            petsc_options_prefix=petsc_options_prefix,
+            petsc_options=petsc_options,
+            form_compiler_options=form_compiler_options,
+            jit_options=jit_options,
+            entity_maps=entity_maps,
+        )
+        super().__init__(formulation)
+
+    @property
+    def shear(self) -> fem.Function:
+        """The tangential traction on the body, a vector that is zero away from the contact."""
+        return self._fields.shear
+
+    @property
+    def slip(self) -> fem.Function:
+        """How far the body has slid since the last `advance`, where it touches."""
+        return self._fields.slip
+
+    @property
+    def status(self) -> fem.Function:
+        """0 where the contact is open, 1 where it slips and 2 where it sticks."""
+        return self._fields.status
+
+    def advance(self) -> None:
+        """Accept the last solution as the state from which the next slip is measured."""
+        self._result("state to accept")
+        self._analysis.commit()
+
+
+class NonlinearContactProblem(ContactProblem):
+    """Finds a minimum of an energy, or a zero of a residual, under contact conditions and bounds.
+
+    `solve` goes from the values in `u` to the stated load by itself. Creation and `solve` are
+    collective. The results are those of `ContactProblem`; `pressure` is per deformed area.
+
+    Args:
+        energy: A UFL functional of `u`, with the work of the loads subtracted, or a residual with
+            one test function, as for DOLFINx's ``NonlinearProblem``. It may be passed as `F`.
+        u: The unknown, a Function of Lagrange elements of degree 1 or 2. `Contact` needs a
+            displacement.
+        J: The Jacobian; by default the residual's derivative. Only its symmetric part is used.
+        sliding: With ``"finite"`` surfaces meet where they have moved to, and no cell may invert.
+            ``"small"`` keeps the undeformed gaps and pairs.
+        constraints: Any number of `Contact`, `Bounds`, `Equality` and `LinearConstraint`.
+        bcs: Dirichlet conditions.
+        hierarchy: The meshes, whose finest is that of `u`. With None, GAMG makes the levels.
+        **keywords: Those of `ContactProblem`, from `initial_guess` on.
+
+    Raises:
+        ValueError: On all ranks, if the input is wrong.
+    """
+
+    def __init__(
+        self,
+        energy: ufl.Form | None = None,
+        u: fem.Function | None = None,
+        J: ufl.Form | None = None,
+        sliding: Literal["finite", "small"] = "finite",
+        *,
+        F: ufl.Form | None = None,
+        constraints: Sequence[Constraint] = (),
+        bcs: Sequence[fem.DirichletBC] | None = None,
+        hierarchy: MeshHierarchy | None = None,
+        **keywords: Any,
+    ) -> None:
+        if (energy is None) == (F is None) or not isinstance(u, fem.Function):
+            raise ValueError(
+                "The energy must be a UFL form of the Function u. Give each of them once."
+            )
+        if sliding not in ("finite", "small"):
+            raise ValueError(f'sliding must be "finite" or "small", not {sliding!r}.')
+        finite = sliding == "finite" and is_displacement(u.function_space)
+        parts = [
+            NonlinearForms(F if energy is None else energy, u, J),
+            *([Orientation(u)] if finite else []),
+        ]
+        keywords |= {"u": u, "bcs": bcs, "hierarchy": hierarchy}
+        FormProblem.__init__(
+            self, PrimalFormulation(parts, constraints, finite_sliding=finite, **keywords)
+        )
+
+
+class LinearProblem(FormProblem):
+    """Solves ``a(u, v) = L(v)`` by CG with multigrid, on fitted or cut spaces. Collective.
+
+    Its `solver` is a KSP, and the residuals in its `report` are the KSP's own.
+
+    Args:
+        a: A symmetric positive semidefinite bilinear form, on a Lagrange space of degree 1 or 2 or
+            on a ``ufl.MixedFunctionSpace`` of such.
+        L: The linear form, or None for no load.
+        constraints: Any number of `Equality`, and of `LinearConstraint` with equal bounds.
+        bcs: Dirichlet conditions.
+        hierarchy: The meshes. With None, those of a `CutDomain` serve, or GAMG makes the levels.
+        u: The Function for the solution, or a list for a mixed space; by default new ones.
+        petsc_options_prefix: The prefix of the solver's options, by default ``linear_``.
+        petsc_options: Options for the KSP, without the prefix.
+        form_compiler_options: Passed to `dolfinx.fem.form`.
+        jit_options: Passed to `dolfinx.fem.form`.
+        entity_maps: Passed to `dolfinx.fem.form`. Those of a `CutDomain` are found by themselves.
+
+    Raises:
+        ValueError: On all ranks, if the input is wrong.
+    """
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        L: ufl.Form | None,
+        *,
+        constraints: Sequence[Equality | LinearConstraint] = (),
+        bcs: Sequence[fem.DirichletBC] | None = None,
+        hierarchy: MeshHierarchy | None = None,
+        u: fem.Function | Sequence[fem.Function] | None = None,
+        petsc_options_prefix: str = "linear_",
+        petsc_options: Mapping[str, Any] | None = None,
+        form_compiler_options: dict[str, Any] | None = None,
+        jit_options: dict[str, Any] | None = None,
+        entity_maps: Sequence[Any] | None = None,
+    ) -> None:
+        formulation = PrimalFormulation(
+            [LinearForms(a, L)],
+            constraints,
+            krylov=True,
+            bcs=bcs,
+            hierarchy=hierarchy,
+            u=u,
+            petsc_options_prefix=petsc_options_prefix,
+            petsc_options=petsc_options,
+            form_compiler_options=form_compiler_options,
+            jit_options=jit_options,
+            entity_maps=entity_maps,
+        )
+        if not all(
+            isinstance(item, Equality | LinearConstraint) for item in formulation.constraints
+        ):
+            raise ValueError(ONLY_EQUALITIES)
+        super().__init__(formulation)

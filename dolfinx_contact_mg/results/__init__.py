@@ -1,0 +1,1 @@
+"""The result of a solve, its checks, its files and its pictures."""

@@ -1,0 +1,78 @@
+"""The result of a solve."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..assembly._stresses import Stresses
+from ..constraints._condition import ContactState, Reaction
+from ._reactions import FacetReactions, NodalReactions
+
+
+class Imbalance(NamedTuple):
+    """How far a least-squares solution is from equilibrium.
+
+    Attributes:
+        lost: The share of the forces that is unbalanced.
+        work: The work of unbalanced moments, over the strain energy.
+        bulk: The body's volume over that of a cube of its size.
+    """
+
+    lost: float
+    work: float
+    bulk: float
+
+
+@dataclass(frozen=True)
+class Result:
+    """What a solve that succeeded has measured. The numbers are equal on all ranks.
+
+    They stay true when the data change. The next solve fills the same Functions again.
+
+    Attributes:
+        resultants: The force of each block of rows on the body, and `reactions` its details.
+        force: That of all contacts.
+        balance: The forces on the body by their names, for the report.
+        supports: The forces of the Dirichlet conditions.
+        fields: More Functions to write, by name.
+        locks: Whether an element is too stiff for its material.
+    """
+
+    resultants: NDArray
+    force: NDArray
+    balance: Mapping[str, NDArray]
+    supports: FacetReactions | NodalReactions
+    contacts: Sequence[ContactState]
+    peak_pressure: float
+    dim: int
+    fields: Mapping[str, Any]
+    stresses: Stresses | None = None
+    reactions: Sequence[Reaction] = ()
+    has_friction: bool = False
+    is_axisymmetric: bool = False
+    locks: bool = False
+    imbalance: Imbalance | None = None
+
+    @property
+    def contact_area(self) -> float:
+        return max(sum(contact.area for contact in self.contacts), 0.0)
+
+    def net(self, force: NDArray) -> NDArray:
+        """Return a copy of a force, without the radial part that cancels around an axis."""
+        return (force * [0, 1] if self.is_axisymmetric else force) + 0.0
+
+    def summary(self) -> str:
+        """Return the lines that end the report. The forces have a sum if the loads are known."""
+        forces = {name: self.net(force) for name, force in self.balance.items()}
+        if "Loads" in forces:
+            forces["Sum"] = np.sum(list(forces.values()), axis=0)
+        lines = ["Forces on the body:"] * bool(forces)
+        for name, force in forces.items():
+            lines.append(f"{name:<12}" + "".join(f"{part:14.6g}" for part in force))
+        if self.contacts:
+            area = self.contact_area
+            lines.append(f"Peak pressure {self.peak_pressure:.6g} on a contact area of {area:.6g}.")
+        return "\n".join(lines)

@@ -1,0 +1,152 @@
+"""The internal forces of a body, and its loads, as contributions."""
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from ..algebra._parallel import anywhere, lasting
+from ..assembly._contribution import Contribution, Forms, Outputs
+from ..assembly._stresses import Stresses
+from ..assembly._user_forms import symmetric_part
+from ..forms._elasticity import Expr, padded, ring_gradient, work
+from ..forms._hyperelasticity import follower_force, green_strain
+from ..spaces._geometry import is_affine, lagrange_basis
+from ._body import BodyOnMesh
+from ._laws import MaterialLaw
+
+# In one step a cell keeps at least this share of its volume.
+_LEAST_VOLUME = 0.2
+
+
+class Solid(Contribution):
+    """A `body` of some `law`, with the displacement `u`, in small or in `finite` strain."""
+
+    def __init__(
+        self, body: BodyOnMesh, law: MaterialLaw, u: fem.Function, *, finite: bool = False
+    ) -> None:
+        self._body, self._law, self._u = body, law, u
+        self.is_linear, mesh = law.is_linear, body.mesh
+        degree, simplices = u.ufl_element().degree, mesh.ufl_cell().is_simplex
+        self._order = 2 * degree - (simplices and degree == 1 and body.ring is None)
+        points = basix.make_quadrature(mesh.basix_cell(), self._order)[0] if law.state else None
+        self._old = {name: self._at_quadrature_points(shape) for name, shape in law.state.items()}
+        gradient = _gradient(body, u, on_axis=True)
+        stress, state, _, strain = law.response(gradient, self._old)
+        self._updates = {name: fem.Expression(state[name], points, mesh.comm) for name in law.state}
+        if finite:
+            F = ufl.Identity(3) + gradient
+            stress, strain = stress * F.T / ufl.det(F), green_strain(F)
+        size = range(mesh.geometry.dim if body.ring is None else 3)
+        self.stresses = Stresses(
+            mesh,
+            ufl.as_matrix([[stress[a, b] for b in size] for a in size]),
+            body.material.lame.von_mises(stress),
+            stress[2, 2],
+            ufl.sym(gradient) if strain is None else strain,
+            degree - simplices,
+            points,
+        )
+
+    def forms(self) -> Forms:
+        body, u, space = self._body, self._u, self._u.function_space
+        v, w, weight = ufl.TestFunction(space), ufl.TrialFunction(space), body.weight
+        response = self._law.response(_gradient(body, w if self.is_linear else u), self._old)
+        dx = ufl.dx(degree=self._order)
+        # On affine boxes that rule is exact. Elsewhere UFL's own allows for distorted cells.
+        exact = not body.mesh.ufl_cell().is_simplex and body.ring is None
+        if self.is_linear and not (exact and body.material.is_cellwise and is_affine(body.mesh)):
+            dx = ufl.dx
+        if response.energy is not None and not self.is_linear:
+            energy = weight * response.energy * dx
+            residual = ufl.derivative(energy, u, v)
+            return Forms(ufl.derivative(residual, u, w), -residual, energy)
+        form = weight * ufl.inner(response.stress, _gradient(body, v)) * dx
+        return Forms(form) if self.is_linear else Forms(ufl.derivative(form, u, w), -form)
+
+    def begin(self) -> None:
+        self._body.read_compressible()
+
+    def recover(self) -> Outputs:
+        mesh = self._body.mesh
+        cells = np.arange(len(mesh.geometry.dofmaps[0]), dtype=np.int32)
+        self.solved = {name: new.eval(mesh, cells) for name, new in self._updates.items()}
+        self.stresses.update()
+        locks = self._u.ufl_element().degree == 1 and self._body.material.locks()
+        return Outputs(stresses=self.stresses, locks=locks)
+
+    def commit(self) -> None:
+        super().commit()
+        for name, old in self._old.items():
+            nodes, n = old.function_space.dofmap.list, old.function_space.dofmap.bs
+            old.x.array.reshape(-1, n)[nodes] = self.accepted[name].reshape(*nodes.shape, n)
+
+    def _at_quadrature_points(self, shape: tuple[int, ...]) -> fem.Function:
+        mesh = self._body.mesh
+        element = basix.ufl.quadrature_element(mesh.basix_cell(), shape, degree=self._order)
+        return fem.Function(fem.functionspace(mesh, element))
+
+
+class DeadLoads(Contribution):
+    """The body force and the tractions, and the pressures unless these `follow` the surface."""
+
+    def __init__(self, body: BodyOnMesh, u: fem.Function, *, follow: bool = False) -> None:
+        tractions = body.tractions[: len(body.tractions) - follow * len(body.pressures)]
+        v = body.weight * ufl.TestFunction(u.function_space)
+        self._load = work(v, [(body.body_force, ufl.dx), *tractions])
+
+    def forms(self) -> Forms:
+        return Forms(load=self._load)
+
+
+class FollowerPressures(Contribution):
+    """Pressures on the deformed surface. They have no energy, and an unsymmetric tangent."""
+
+    is_linear = False
+
+    def __init__(self, body: BodyOnMesh, u: fem.Function) -> None:
+        self._body, self._u = body, u
+
+    def forms(self) -> Forms:
+        body, u = self._body, self._u
+        if not body.pressures:
+            return Forms()
+        F, normal = ufl.Identity(3) + _gradient(body, u), ufl.FacetNormal(body.mesh)
+        loads = [
+            (follower_force(F, pressure, normal), measure(degree=3 * u.ufl_element().degree))
+            for pressure, measure in body.pressures
+        ]
+        load = work(body.weight * ufl.TestFunction(u.function_space), loads)
+        return Forms(
+            -symmetric_part(ufl.derivative(load, u, ufl.TrialFunction(u.function_space))), load
+        )
+
+
+class Orientation(Contribution):
+    """Admits no step of the displacement `u` that comes near to inverting a cell."""
+
+    is_linear = False
+
+    def __init__(self, u: fem.Function) -> None:
+        self._trial, mesh = fem.Function(u.function_space), u.function_space.mesh
+        volume = ufl.det(ufl.Identity(mesh.geometry.dim) + ufl.grad(self._trial))
+        points = lagrange_basis(mesh, 1).points
+        self._volume = fem.Expression(volume, 0.6 * points + 0.4 * points.mean(axis=0), mesh.comm)
+
+    def admits(self, old: NDArray | None, new: NDArray) -> bool:
+        least = 0.0 if old is None else _LEAST_VOLUME * self._volumes(old)
+        comm = lasting(self._trial.function_space.mesh.comm)
+        return not anywhere(comm, not (self._volumes(new) > least).all())
+
+    def _volumes(self, values: NDArray) -> NDArray:
+        self._trial.x.array[: len(values)] = values
+        self._trial.x.scatter_forward()
+        mesh = self._trial.function_space.mesh
+        cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+        return self._volume.eval(mesh, cells)
+
+
+def _gradient(body: BodyOnMesh, u: Expr, *, on_axis: bool = False) -> Expr:
+    return padded(ufl.grad(u)) if body.ring is None else ring_gradient(u, on_axis=on_axis)
