@@ -29,7 +29,7 @@ def count_messages(frame, event, function):
     if event == "call" and frame.f_code.co_name == "_post":
         counts["halo"] += 1
     elif event == "call" and frame.f_code.co_name in (
-        "total",
+        "allreduce",
         "gather_all",
         "gather_first",
         "count_nonzeros",

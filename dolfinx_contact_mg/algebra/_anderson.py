@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from ._parallel import total
+from ._parallel import allreduce
 
 
 class Anderson:
@@ -25,7 +25,7 @@ class Anderson:
             return iterate
         iterates, steps = (np.array(part) for part in zip(*self._history[:-1], strict=True))
         changes = step - steps
-        products = total(self._comm, changes @ np.vstack([changes, step]).T)
+        products = allreduce(self._comm, changes @ np.vstack([changes, step]).T)
         scale = np.maximum(products.diagonal(), 1e-300) ** -0.5
         matrix = scale[:, None] * products[:, :-1] * scale
         weights = scale * np.linalg.lstsq(matrix, scale * products[:, -1], rcond=1e-8)[0]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from ._parallel import Layout, gather_all, total
+from ._parallel import Layout, allreduce, gather_all
 from ._sparse import Matrix
 
 _WORST_CONDITION = 1e10
@@ -28,7 +28,7 @@ class Bordered:
     def adapt(self, fixed: NDArray) -> bool:
         """Prepare for other `fixed` dofs. Return False if a new factorisation serves better."""
         layout, differs = self._layout, fixed != self._fixed
-        if total(layout.comm, differs.sum()) > self._budget:
+        if allreduce(layout.comm, differs.sum()) > self._budget:
             return False
         changed = gather_all(layout.comm, np.flatnonzero(differs) + layout.first)
         new, known = np.setdiff1d(changed, self._dofs), len(self._dofs)
@@ -67,4 +67,4 @@ class Bordered:
         values, own = np.where(self._fixed, forces - rhs, x), ~self._layout.is_foreign(self._dofs)
         result = np.zeros(len(self._dofs))
         result[own] = values[self._dofs[own] - self._layout.first]
-        return total(self._layout.comm, result)
+        return allreduce(self._layout.comm, result)

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..kernels._vectors import checksum
-from ._parallel import anywhere
+from ._parallel import any_rank
 from ._petsc import owned_rows
 
 
-class Kept[T]:
-    """Holds a `value` that is dear to build, with checksums of its inputs."""
+class Cached[T]:
+    """Holds a `value` that is expensive to build, with checksums of its inputs."""
 
     def __init__(self) -> None:
         self.value: T | None = None
@@ -23,7 +23,7 @@ class Kept[T]:
     def get(self, comm: MPI.Intracomm, inputs: Iterable[ArrayLike], build: Callable[[], T]) -> T:
         """Return the value, which is built anew if an input has changed on any rank. Collective."""
         checksums = [_checksum(part) for part in inputs]
-        if anywhere(comm, checksums != self._checksums) or self.value is None:
+        if any_rank(comm, checksums != self._checksums) or self.value is None:
             self.clear()  # The old value frees its memory before the new one needs it.
             self.value, self._checksums = build(), checksums
         return self.value

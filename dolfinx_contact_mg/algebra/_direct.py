@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ._bordered import Bordered
 from ._cholesky import Cholesky, Mumps
 from ._operator import INDEFINITE, Indefinite
-from ._parallel import Layout, anywhere, gather_first, shared_errors
+from ._parallel import Layout, any_rank, gather_first, shared_errors
 from ._sparse import Csr, Matrix
 
 # Truncated matrices and those of floating bodies are singular, so the diagonal is shifted. The
@@ -44,7 +44,7 @@ class DirectSolver:
         self._mumps = large and PETSc.Sys.hasExternalPackage("mumps")
         self._signs, self._scale = np.sign(magnitudes), np.zeros_like(magnitudes)
         np.power(np.abs(magnitudes), -0.5, out=self._scale, where=magnitudes != 0)
-        small_shift = large and not anywhere(comm, (magnitudes < 0).any())
+        small_shift = large and not any_rank(comm, (magnitudes < 0).any())
         self._shifts: tuple[float, ...] = (
             _SHIFTS if convex else (_SMALL_SHIFT if small_shift else _SAFE_SHIFT,)
         )
@@ -71,7 +71,7 @@ class DirectSolver:
     def factor(self, fixed: NDArray) -> None:
         """Prepare to solve without the dofs that the mask `fixed` marks."""
         layout, fixed = self._layout, fixed[: self._layout.owned] | (self._scale == 0)
-        if not anywhere(layout.comm, self._fixed is None or (fixed != self._fixed).any()):
+        if not any_rank(layout.comm, self._fixed is None or (fixed != self._fixed).any()):
             return
         if self._fixed is not None and self._mumps and self._bordered.adapt(fixed):
             self._fixed = fixed
@@ -93,8 +93,8 @@ class DirectSolver:
             with shared_errors(layout.comm):
                 if self._mumps or layout.comm.rank == 0:
                     inverse = self._try(scaled, np.where(left_out, 1.0, shift * signs))
-            if not anywhere(layout.comm, inverse is None) and inverse:
-                self._shifts = self._shifts[place * self._mumps :]  # A second try is dear.
+            if not any_rank(layout.comm, inverse is None) and inverse:
+                self._shifts = self._shifts[place * self._mumps :]  # A second try is expensive.
                 whole = partial(_unscaled, inverse, weights, None if self._mumps else layout)
                 budget = self._cholesky.worth_in_solves() if self._cholesky else 0
                 self._fixed, self._bordered = fixed, Bordered(self._matrix, whole, fixed, budget)

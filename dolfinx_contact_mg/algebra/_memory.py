@@ -9,7 +9,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from ._parallel import total
+from ._parallel import allreduce
 
 _ROOT = Path("/")
 # For cgroups v2 and v1: the folder, the file of the limit, and the use that cannot be reclaimed.
@@ -24,7 +24,7 @@ def memory_per_rank(comm: MPI.Intracomm) -> float:
     machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
     shares = [min([free, *_free_in_cgroups()]) / machine.size, *_free_in_process()]
     machine.Free()
-    return max(float(total(comm, min(shares), MPI.MIN)), 0.0)
+    return max(float(allreduce(comm, min(shares), MPI.MIN)), 0.0)
 
 
 def _free_in_process() -> Iterator[int]:

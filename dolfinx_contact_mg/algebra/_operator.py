@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from ..kernels import _convert
 from ..kernels._compile import BlockCsr, size_of
 from ._block_matrix import SymmetricMatrix
-from ._parallel import Halo, Layout, anywhere, refuse
+from ._parallel import Halo, Layout, any_rank, raise_if_any
 from ._petsc import AijView, as_scipy, communicator, owned_rows
 
 NOT_FINITE = (
@@ -39,7 +39,9 @@ class Operator:
     def __init__(self, source: PETSc.Mat) -> None:
         rows, comm = owned_rows(source), communicator(source)
         height, width = source.getLocalSize()
-        refuse(comm, height != width, "The matrix must be square, with its rows and columns alike.")
+        raise_if_any(
+            comm, height != width, "The matrix must be square, with its rows and columns alike."
+        )
         self.diagonal, coupled = np.empty(height), np.empty(height, bool)
         _convert.scan_rows(rows.local, self.diagonal, coupled)
         nonzeros = np.flatnonzero(rows.remote.values).astype(rows.remote.starts.dtype)
@@ -85,10 +87,10 @@ class Operator:
             worst = np.maximum(difference.max(initial=0), -difference.min(initial=0))
         probe.destroy()
         product.destroy()
-        if not anywhere(comm, not worst < 1e-10 or self.diagonal.min(initial=0) < 0):
+        if not any_rank(comm, not worst < 1e-10 or self.diagonal.min(initial=0) < 0):
             return
-        refuse(comm, not np.isfinite(worst), NOT_FINITE, NotFinite)
-        refuse(
+        raise_if_any(comm, not np.isfinite(worst), NOT_FINITE, NotFinite)
+        raise_if_any(
             comm,
             worst >= 1e-10,
             "The matrix is not symmetric, so there is no energy to minimise. Use a symmetric "

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 _communicators: list[MPI.Intracomm] = []
 
 
-def lasting(comm: MPI.Intracomm) -> MPI.Intracomm:
+def persistent_comm(comm: MPI.Intracomm) -> MPI.Intracomm:
     """Return a copy of `comm` that is never freed; one serves all with the same ranks. Collective.
 
     A mesh frees its communicator when it dies, which would break any object that outlives it.
@@ -29,12 +29,12 @@ def lasting(comm: MPI.Intracomm) -> MPI.Intracomm:
     return _communicators[-1]
 
 
-def anywhere(comm: MPI.Intracomm, condition: object) -> bool:
+def any_rank(comm: MPI.Intracomm, condition: object) -> bool:
     """Tell whether `condition` holds on some rank. Collective."""
-    return bool(total(comm, float(bool(condition))))
+    return bool(allreduce(comm, float(bool(condition))))
 
 
-def total(comm: MPI.Intracomm, values: object, op: MPI.Op = MPI.SUM) -> NDArray:
+def allreduce(comm: MPI.Intracomm, values: object, op: MPI.Op = MPI.SUM) -> NDArray:
     """Reduce a number or an array over the ranks. Collective."""
     result = np.array(values, dtype=np.float64, order="C")
     if comm.size > 1:
@@ -42,11 +42,11 @@ def total(comm: MPI.Intracomm, values: object, op: MPI.Op = MPI.SUM) -> NDArray:
     return result
 
 
-def refuse(
+def raise_if_any(
     comm: MPI.Intracomm, condition: object, message: str, kind: type[ValueError] = ValueError
 ) -> None:
     """Raise an error on all ranks if `condition` holds on any. Collective."""
-    if anywhere(comm, condition):
+    if any_rank(comm, condition):
         raise kind(next(filter(None, comm.allgather(message if condition else ""))))
 
 
@@ -58,7 +58,7 @@ def shared_errors(comm: MPI.Intracomm) -> Iterator[None]:
         yield
     except Exception as error:
         failure = error
-    if not anywhere(comm, failure is not None):
+    if not any_rank(comm, failure is not None):
         return
     builtin = failure and next(c for c in type(failure).__mro__ if c.__module__ == "builtins")
     kind, text = next(pair for pair in comm.allgather((builtin, str(failure))) if pair[0])

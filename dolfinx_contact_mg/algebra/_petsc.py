@@ -15,7 +15,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from ..kernels._convert import RawCsr
-from ._parallel import Layout, lasting, ranges
+from ._parallel import Layout, persistent_comm, ranges
 
 _INDEX = np.dtype(PETSc.IntType)
 _UNSIGNED = np.dtype(f"u{_INDEX.itemsize}")
@@ -49,7 +49,7 @@ def require_real_scalars() -> None:
 
 
 def communicator(thing: PETSc.Object) -> MPI.Intracomm:
-    return lasting(thing.getComm().tompi4py())
+    return persistent_comm(thing.getComm().tompi4py())
 
 
 def as_aij(matrix: PETSc.Mat) -> PETSc.Mat:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..assembly._assembler import Assembler, prescribed_values
 from ..constraints._condition import Configuration
-from ..constraints._rigid_body_modes import RigidMotions
+from ..constraints._rigid_body_modes import FloatingBodies
 from ..multigrid.bases._frames import Frames
 from ..multigrid.levels._aggregation import null_space
 from ..multigrid.levels._nodal_level import NodalCoarsening
@@ -38,14 +38,14 @@ class Discretisation:
     ) -> None:
         self.assembler, self.bcs, self.levels = assembler, bcs, levels
         self.spaces = spaces = assembler.spaces
-        self._rigid = RigidMotions(*spaces.bodies(assembler.coupled), spaces.width)
+        self._rigid = FloatingBodies(*spaces.bodies(assembler.coupled), spaces.block_size)
         levels.degree = max(map(lagrange_degree, spaces))
 
     def prescribed(self) -> tuple[NDArray, NDArray]:
         """Return a mask of the Dirichlet dofs, and their values, as (owned node, component)."""
         parts = map(prescribed_values, self.spaces, self.assembler.by_space(self.bcs))
         fixed, values = (
-            np.concatenate([a.ravel() for a in arrays]).reshape(-1, self.spaces.width)
+            np.concatenate([a.ravel() for a in arrays]).reshape(-1, self.spaces.block_size)
             for arrays in zip(*parts, strict=True)
         )
         return fixed, values
@@ -58,7 +58,7 @@ class Discretisation:
 
     def matrix(self, at: Configuration, frames: Frames | None = None) -> PETSc.Mat:
         """Return the matrix in some `frames`, by default the Cartesian ones."""
-        frames, version = frames or Frames.none(self.spaces.width), self.assembler.version
+        frames, version = frames or Frames.none(self.spaces.block_size), self.assembler.version
         self.levels.points = x = self.points(at)
         matrix = self.assembler.matrix_in(frames, self.bcs, at.fixed, x)
         if self.assembler.version != version:

@@ -9,14 +9,14 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from ..algebra._cache import Kept
-from ..algebra._parallel import anywhere, total
+from ..algebra._cache import Cached
+from ..algebra._parallel import allreduce, any_rank
 from ..algebra._sparse import times
 from ..constraints._condition import Configuration
 from ..constraints._nodal_frames import NodalConstraints, obstacle_choices
 from ..constraints._rigid_body_modes import support
 from ..constraints._rows import FrictionData, HalfSpaces, Jump, RowForces, Rows
-from ..contact._friction_laws import RoughObstacles
+from ..contact._friction_laws import FrictionLaws
 from ..multigrid._report import NoEquilibrium
 from ..multigrid.bases._frames import Basis, Frames
 from ..multigrid.bases._jumps import JumpBasis
@@ -68,12 +68,12 @@ class _NodalProblem:
             points,
         )
 
-    def laws(self, comm: MPI.Intracomm) -> RoughObstacles | None:
+    def laws(self, comm: MPI.Intracomm) -> FrictionLaws | None:
         pairs = zip(self.half_spaces, self.friction, strict=True)
         nodes = [part.nodes[(f.coefficients > 0) & (f.limits > 0)] for part, f in pairs]
         counts = np.unique(np.concatenate([np.empty(0, int), *nodes]), return_counts=True)[1]
-        if most := int(total(comm, counts.max(initial=0), MPI.MAX)):
-            return RoughObstacles(self.constraints, self.half_spaces, self.friction, most)
+        if most := int(allreduce(comm, counts.max(initial=0), MPI.MAX)):
+            return FrictionLaws(self.constraints, self.half_spaces, self.friction, most)
         return None
 
     def bound_multipliers(self, x: NDArray, residual: NDArray) -> dict[int, NDArray]:
@@ -95,7 +95,7 @@ class Elimination:
 
     def __init__(self, discretisation: Discretisation, solver: SnesSolver) -> None:
         self._discretisation, self._solver = discretisation, solver
-        self._comm, self._basis = discretisation.spaces.comm, Kept[JumpBasis]()
+        self._comm, self._basis = discretisation.spaces.comm, Cached[JumpBasis]()
 
     def solve(self, blocks: Sequence[Rows], problem: Linearisation, x: NDArray) -> list[RowForces]:
         """Improve the Cartesian `x` in place, and return the forces of the `blocks`."""
@@ -170,9 +170,9 @@ class Elimination:
         if origin is not None:
             basis.from_cartesian(rest := origin.copy())
         if shifted := bool(bodies) or origin is not None:
-            offset -= float(total(comm, rhs @ rest))
+            offset -= float(allreduce(comm, rhs @ rest))
             near = BoundsTerm(box.limits.lower - rest, box.limits.upper - rest, n)
-            if origin is not None or anywhere(comm, x[~fixed.ravel()].any()):
+            if origin is not None or any_rank(comm, x[~fixed.ravel()].any()):
                 x -= rest
         friction = Friction(near, laws.nodes, laws.laws(rest), runaway) if laws else None
         residual, shears = (
@@ -206,4 +206,4 @@ def _joined_jumps(blocks: Sequence[Rows], at: Configuration) -> tuple[Jump | Non
 
 def _extent(comm: MPI.Intracomm, x: NDArray) -> float:
     ends = [x.max(axis=0, initial=-np.inf), -x.min(axis=0, initial=np.inf)]
-    return float(total(comm, ends, MPI.MAX).sum(axis=0).max())
+    return float(allreduce(comm, ends, MPI.MAX).sum(axis=0).max())

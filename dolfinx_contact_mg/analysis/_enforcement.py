@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import NDArray
 
-from ..algebra._cache import Kept
+from ..algebra._cache import Cached
 from ..algebra._sparse import CompactMatrix, short_rows
 from ..constraints._condition import Claims, Condition, Configuration
 from ..constraints._pivots import PivotedRows, Reduced
@@ -39,12 +39,12 @@ class Enforcement:
         self._elimination = (
             Elimination(discretisation, solver) if isinstance(solver, SnesSolver) else None
         )
-        self.projection, self._pivots = RowProjection(discretisation, solver), Kept[Reduced]()
+        self.projection, self._pivots = RowProjection(discretisation, solver), Cached[Reduced]()
 
     def solve(
         self, problem: Linearisation, x: NDArray, adjust: Callable[[list[Rows]], list[Rows]] = list
     ) -> list[list[tuple[Rows, RowForces]]]:
-        """Improve `x` in place. Return each condition's rows, which `adjust` may move, and forces."""
+        """Improve `x` in place. Return each condition's rows, after `adjust`, and their forces."""
         at, conditions = problem.at, self._conditions
         friction = any(condition.has_friction for condition in conditions)
         self.check()
@@ -89,7 +89,7 @@ class Enforcement:
             )
 
     def _linearise(self, at: Configuration, *, may_share: bool, claiming: bool) -> Blocks:
-        """Ask each condition in turn. While `claiming`, the later ones avoid the earlier's nodes."""
+        """Ask each condition in turn. While `claiming`, it avoids the earlier ones' nodes."""
 
         def diagonal() -> NDArray:
             return self._discretisation.matrix(at).getDiagonal().array_r.copy()

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from ..algebra._parallel import total
+from ..algebra._parallel import allreduce
 from ..constraints._condition import Configuration
 from ..constraints._rows import Rows
 
@@ -40,7 +40,7 @@ class LoadPath:
                 values = rows.values(self._start, at.spaces.layout)
                 overlap = values - np.clip(values, rows.lower, rows.upper)
                 if rows.normals is not None:
-                    overlap = total(at.spaces.comm, overlap.max(initial=0), MPI.MAX)
+                    overlap = allreduce(at.spaces.comm, overlap.max(initial=0), MPI.MAX)
                 self._overlaps[index] = overlap
             shift = (1 - fraction) * self._overlaps[index]
             result[index] = replace(rows, lower=rows.lower + shift, upper=rows.upper + shift)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..algebra._anderson import Anderson
 from ..algebra._operator import Indefinite, NotFinite
-from ..algebra._parallel import total
+from ..algebra._parallel import allreduce
 from ..algebra._petsc import communicator
 from ..multigrid._report import ConvergenceError
 from ._formulation import Increment, Nonlinear
@@ -90,7 +90,7 @@ class Newton:
             self._snes.setTolerances(rtol=1e-4 if size > 1e-3 else 1e-6)
             new = self._solve_linearised(x, fraction)
             step = new - x
-            length, extent = total(
+            length, extent = allreduce(
                 self._comm, [np.abs(v).max(initial=0) for v in (step, new)], MPI.MAX
             )
             rate, size = min(length / (extent or 1.0) / size, 0.99), float(length / (extent or 1.0))

@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from ..algebra._parallel import anywhere, total
+from ..algebra._parallel import allreduce, any_rank
 from ..algebra._state import Stateful
 from ..assembly._assembler import Assembler, compiled
 from ..assembly._contribution import Contribution, Forms, combined
@@ -43,7 +43,7 @@ class PrimalFormulation:
     Args:
         forms: What to assemble, if that is not just the sum of the `contributions`.
         finite_sliding: Whether surfaces meet where they have moved to.
-        ring: The length of the circles of an axisymmetric body, which weighs its forms.
+        circumference: The length of the circles of an axisymmetric body, which weighs its forms.
         krylov: Whether the solver is a KSP, which takes only equalities.
 
     The other arguments are those of `ContactProblem`.
@@ -59,7 +59,7 @@ class PrimalFormulation:
         hierarchy: MeshHierarchy | None = None,
         forms: Forms | None = None,
         finite_sliding: bool = False,
-        ring: Value = None,
+        circumference: Value = None,
         krylov: bool = False,
         initial_guess: fem.Function | None = None,
         petsc_options_prefix: str = "contact_",
@@ -77,7 +77,7 @@ class PrimalFormulation:
             "entity_maps": entity_maps,
         }
         self.is_linear = not finite_sliding and all(part.is_linear for part in contributions)
-        self._finite_sliding, self._ring, self._shift = finite_sliding, ring, None
+        self._finite_sliding, self._circumference, self._shift = finite_sliding, circumference, None
         tangent, load, energy = forms or combined(contributions, None if self.is_linear else u)
         if not self.is_linear:
             self._shift, tangent = _with_shift(tangent, u)
@@ -115,7 +115,7 @@ class PrimalFormulation:
         self.discretisation = Discretisation(assembler, list(bcs or ()), levels)
         self.solver: SnesSolver | KspSolver
         if krylov:
-            sweeps = 3 + anywhere(spaces.comm, spaces.near_cut().any())
+            sweeps = 3 + any_rank(spaces.comm, spaces.near_cut().any())
             self.solver = KspSolver(assembler.matrix, levels, sweeps, *options)
         else:
             recipe = DISPLACEMENT if pivots else LINEAR_ROWS
@@ -142,7 +142,7 @@ class PrimalFormulation:
     def first_iterate(self) -> NDArray:
         spaces, (fixed, prescribed) = self._spaces, self.discretisation.prescribed()
         x = spaces.read(self.functions) if self._guess is None else self._guess.copy()
-        if anywhere(spaces.comm, not np.isfinite(x).all()):
+        if any_rank(spaces.comm, not np.isfinite(x).all()):
             x.fill(0.0)
         u, reference = x.reshape(fixed.shape), node_coordinates(spaces[0])
         self._at = Configuration(
@@ -153,7 +153,7 @@ class PrimalFormulation:
             prescribed,
             reference,
             self._finite_sliding,
-            self._ring,
+            self._circumference,
         )
         if self.is_linear:
             return x
@@ -162,7 +162,7 @@ class PrimalFormulation:
                 "The first values of u invert a cell. Start from zero, or from a solution."
             )
         excess = self._out_of_balance(x)
-        if self._balanced and not anywhere(spaces.comm, (self._balanced[0] != x).any()):
+        if self._balanced and not any_rank(spaces.comm, (self._balanced[0] != x).any()):
             excess -= self._balanced[1]  # The conditions carry these forces.
         self._path = LoadPath(u.copy(), prescribed, excess)
         return x
@@ -195,13 +195,13 @@ class PrimalFormulation:
 
     def energy(self) -> float:
         own = np.nan if self._energy is None else fem.assemble_scalar(self._energy)
-        return float(total(self._spaces.comm, own))
+        return float(allreduce(self._spaces.comm, own))
 
     def explain_failure(self) -> str:
         return " ".join(filter(None, (part.explain_failure() for part in self._contributions)))
 
     def recover(self, x: NDArray) -> Result:
-        spaces, n, fields = self._spaces, self._spaces.width, self.fields
+        spaces, n, fields = self._spaces, self._spaces.block_size, self.fields
         at = replace(self._at, u=x.reshape(self._at.u.shape))
         spaces.write(x, self.functions)
         fields.clear()
@@ -215,19 +215,19 @@ class PrimalFormulation:
         tractions = [c.recover(own, at) for c, own in zip(self._conditions, nested, strict=True)]
         outputs = [part.recover() for part in self._contributions]
         reactions = [reaction for own in nested for reaction in own]
-        dirichlet, supports = np.flatnonzero(at.fixed), self._assembler.held_forces(self._step)
+        dirichlet, supports = np.flatnonzero(at.fixed), self._assembler.dirichlet_forces(self._step)
         for dofs, values in (reaction.nodal for reaction in reactions):
             shared = at.fixed.ravel()[dofs]
             supports[np.searchsorted(dirichlet, dofs[shared])] -= values[shared]
         shares = [
-            self._assembler.applied[0],
+            self._assembler.resultant,
             np.bincount(dirichlet % n, supports, n),
             sum((reaction.nodal.resultant(n) for reaction in reactions), np.zeros(n)),
             sum((each.contact_force for each in tractions), np.zeros(n)),
             *(resultant for each in tractions for resultant in each.resultants),
         ]
         sums, contacts = (
-            total(spaces.comm, shares),
+            allreduce(spaces.comm, shares),
             [each.contact for each in tractions if each.contact],
         )
         if contacts:
@@ -246,7 +246,7 @@ class PrimalFormulation:
             stresses=next((each.stresses for each in outputs if each.stresses), None),
             reactions=reactions,
             has_friction=any(condition.has_friction for condition in self._conditions),
-            is_axisymmetric=self._ring is not None,
+            is_axisymmetric=self._circumference is not None,
             locks=any(each.locks for each in outputs),
         )
 
@@ -262,7 +262,7 @@ class PrimalFormulation:
             traces = []
             for self._shift.value in (0.0, 1.0):
                 diagonal = self.discretisation.matrix(at).getDiagonal().array_r
-                traces.append(total(at.spaces.comm, diagonal @ ~at.fixed.ravel()))
+                traces.append(allreduce(at.spaces.comm, diagonal @ ~at.fixed.ravel()))
             self._stiffness = float(abs(traces[0] / (traces[1] - traces[0])))
         self._shift.value = share * self._stiffness
 

@@ -6,17 +6,17 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from ..algebra._cache import Kept
-from ..algebra._parallel import anywhere, refuse, total
+from ..algebra._cache import Cached
+from ..algebra._parallel import allreduce, any_rank, raise_if_any
 from ..constraints._rigid_body_modes import support
 from ..constraints._rows import RowForces, Rows
-from ..constraints._stacked import StackedConditions
+from ..constraints._stacked import StackedRows
 from ..multigrid.levels._aggregation import null_space
 from ..multigrid.petsc._ksp import KspSolver
 from ..multigrid.petsc._solver import SnesSolver, System
 from ..multigrid.terms._bounds import BoundsTerm
 from ..multigrid.terms._linear_rows import LinearRows
-from ..multigrid.terms._projection import Conditions
+from ..multigrid.terms._projection import OneSidedRows
 from ..unfitted._round_bodies import freed
 from ._discretisation import Discretisation, Linearisation
 
@@ -31,7 +31,7 @@ class RowProjection:
 
     def __init__(self, discretisation: Discretisation, solver: SnesSolver | KspSolver) -> None:
         self._discretisation, self._solver = discretisation, solver
-        self._comm, self.term = discretisation.spaces.comm, Kept[LinearRows]()
+        self._comm, self.term = discretisation.spaces.comm, Cached[LinearRows]()
 
     def solve(self, blocks: Sequence[Rows], problem: Linearisation, x: NDArray) -> list[RowForces]:
         """Improve `x` in place, and return the forces of the `blocks`."""
@@ -46,33 +46,33 @@ class RowProjection:
             else rows
             for rows in blocks
         ]
-        stacked = StackedConditions(layout, blocks, fixed, at.prescribed.ravel())
+        stacked = StackedRows(layout, blocks, fixed, at.prescribed.ravel())
         # Rows may couple the bodies, so these are supported together.
         rest = support(comm, load := load.copy(), stacked, [motions] * bool(len(motions)))
         rest = rest if problem.origin is None else problem.origin
         matrix.setNullSpace(null_space(matrix, motions))
-        if problem.origin is not None or anywhere(comm, x[~fixed].any()):
+        if problem.origin is not None or any_rank(comm, x[~fixed].any()):
             x -= rest
         free = BoundsTerm.on(np.empty(0, int), 0, 0, len(x), 1)
-        system = System(matrix, load, free, at.fixed, offset - float(total(comm, load @ rest)))
+        system = System(matrix, load, free, at.fixed, offset - float(allreduce(comm, load @ rest)))
         multipliers = self._minimise(x, system, stacked.shifted(rest))
         x += rest
         parts = stacked.by_block(stacked.shared(x, multipliers))
         return [rows.frictionless(part) for rows, part in zip(blocks, parts, strict=True)]
 
-    def _minimise(self, x: NDArray, system: System, conditions: Conditions) -> NDArray:
+    def _minimise(self, x: NDArray, system: System, conditions: OneSidedRows) -> NDArray:
         """Improve `x` in place, and return the multipliers of the `conditions`."""
         if isinstance(solver := self._solver, SnesSolver):
             term = self._term_of(system, conditions, solver.options.prefix)
             solver.solve(x, system._replace(term=term))
             return term.multipliers
-        refuse(self._comm, not conditions.equal.all(), ONLY_EQUALITIES + solver.objection)
-        if anywhere(self._comm, len(conditions.limits)):
+        raise_if_any(self._comm, not conditions.equal.all(), ONLY_EQUALITIES + solver.objection)
+        if any_rank(self._comm, len(conditions.limits)):
             return solver.solve_within(self._term_of(system, conditions, ""), x, system)
         solver.solve(x, system)
         return np.empty(0)
 
-    def _term_of(self, system: System, conditions: Conditions, prefix: str) -> LinearRows:
+    def _term_of(self, system: System, conditions: OneSidedRows, prefix: str) -> LinearRows:
         rows, version = conditions.rows, self._discretisation.assembler.version
         inputs = [version, rows.indptr, rows.indices, rows.data, conditions.equal]
         term = self.term.get(

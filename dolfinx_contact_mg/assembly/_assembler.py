@@ -13,9 +13,9 @@ from dolfinx import fem, la
 from dolfinx.fem import petsc
 from numpy.typing import NDArray
 
-from ..algebra._cache import Kept
+from ..algebra._cache import Cached
 from ..algebra._operator import NOT_FINITE, NotFinite
-from ..algebra._parallel import anywhere, lasting, refuse, total
+from ..algebra._parallel import allreduce, any_rank, persistent_comm, raise_if_any
 from ..algebra._petsc import logged, require_real_scalars
 from ..cut._submesh import submeshes_in
 from ..multigrid.bases._frames import Frames
@@ -33,8 +33,7 @@ _PIECE = 2048
 class Assembler:
     """Assembles `a` and `L` under Dirichlet conditions, block by block. Its use is collective.
 
-    `coupled` marks the blocks that `a` has. `applied` has this rank's share of the last load's
-    resultant, and that load at the Dirichlet dofs.
+    `coupled` marks the blocks that `a` has. `resultant` is this rank's share of the last load's.
     """
 
     def __init__(self, a: ufl.Form, L: ufl.Form | None, **compiler_options: Any) -> None:
@@ -57,8 +56,9 @@ class Assembler:
             self._pattern = fem.create_sparsity_pattern(self._a[0][0])
             self._pattern.finalize()
         self.matrix = _empty_matrix(self._pattern, self.spaces)
-        self._kept, self.version = Kept[PETSc.Mat](), 0
-        self._held_rows: PETSc.Mat | None = None
+        self._cache, self.version = Cached[PETSc.Mat](), 0
+        self._dirichlet_rows: PETSc.Mat | None = None
+        self._dirichlet_dofs = self._applied = self.resultant = np.empty(0)
 
     def by_space(self, bcs: Sequence[fem.DirichletBC]) -> list[list[fem.DirichletBC]]:
         result = [[bc for bc in bcs if bc_belongs(bc, V)] for V in self.spaces]
@@ -76,17 +76,17 @@ class Assembler:
         with logged("MMGAssemble"):
             rows, dofs = range(len(self.spaces)), np.flatnonzero(fixed)
             owned = np.concatenate([self._assemble_load(i) for i in rows])
-            refuse(
+            raise_if_any(
                 self.comm,
                 not np.isfinite(owned).all(),
                 "The load contains NaN or infinite values. Check the coefficients of the linear "
                 "form.",
             )
-            self.applied = owned.reshape(-1, self.spaces.width).sum(axis=0), owned[dofs]
-            prescribed, applied = values.ravel()[dofs], owned[dofs]
-            if anywhere(self.comm, prescribed.any()):
+            self.resultant = owned.reshape(-1, self.spaces.block_size).sum(axis=0)
+            prescribed, self._applied = values.ravel()[dofs], owned[dofs]
+            if any_rank(self.comm, prescribed.any()):
                 owned += np.concatenate([self._lifting(i, bcs) for i in rows])
-            energy = -float(total(self.comm, prescribed @ (applied + owned[dofs]))) / 2
+            energy = -float(allreduce(self.comm, prescribed @ (self._applied + owned[dofs]))) / 2
             owned[dofs] = prescribed
         return owned, energy
 
@@ -110,27 +110,27 @@ class Assembler:
         coefficients = [values for form in forms for values in coefficient_values(form)]
         inputs = [fixed, x, basis.frames.nodes, basis.frames.bases, *coefficients]
         if not self._one_mesh:  # The other meshes may have moved.
-            self._kept.clear()
+            self._cache.clear()
         inputs += map(fem.pack_constants, forms)
-        return self._kept.get(self.comm, inputs, lambda: self._assemble(basis, bcs, fixed))
+        return self._cache.get(self.comm, inputs, lambda: self._assemble(basis, bcs, fixed))
 
     def lifted(self, values: NDArray) -> NDArray:
         """Return the last matrix, without Dirichlet conditions, times the values these set."""
-        if self._held_rows is None:
+        if self._dirichlet_rows is None:
             return np.zeros_like(values)
-        forces, held = self._held_rows.createVecs()
-        held.array[:] = values[self._held_dofs]
-        self._held_rows.multTranspose(held, forces)
+        forces, prescribed = self._dirichlet_rows.createVecs()
+        prescribed.array[:] = values[self._dirichlet_dofs]
+        self._dirichlet_rows.multTranspose(prescribed, forces)
         return forces.array_r.copy()
 
-    def held_forces(self, solution: NDArray) -> NDArray:
+    def dirichlet_forces(self, solution: NDArray) -> NDArray:
         """Return ``A u - L`` at the owned Dirichlet dofs, for the last matrix and load."""
-        if self._held_rows is None:
+        if self._dirichlet_rows is None:
             return np.empty(0)
-        u, forces = self._held_rows.createVecs()
+        u, forces = self._dirichlet_rows.createVecs()
         u.array[:] = solution
-        self._held_rows.mult(u, forces)
-        result = forces.array_r - self.applied[1]
+        self._dirichlet_rows.mult(u, forces)
+        result = forces.array_r - self._applied
         u.destroy()
         forces.destroy()
         return result
@@ -138,7 +138,7 @@ class Assembler:
     @logged("MMGAssemble")
     def _assemble(self, basis: Frames, bcs: Sequence[fem.DirichletBC], fixed: NDArray) -> PETSc.Mat:
         self.version += 1
-        if len(self.spaces) == 1 and 1 < self.spaces.width <= _WIDEST_BLOCK:
+        if len(self.spaces) == 1 and 1 < self.spaces.block_size <= _WIDEST_BLOCK:
             _assemble_by_blocks(self._a[0][0], self._pattern, self.matrix)
         elif len(self.spaces) == 1:
             self.matrix.zeroEntries()
@@ -150,21 +150,21 @@ class Assembler:
             self.matrix.setPreallocationCSR(blocks.getValuesCSR())
             blocks.destroy()
         self.matrix.assemble()
-        self._hold(np.flatnonzero(fixed) if bcs else np.empty(0, int))
-        refuse(self.comm, not np.isfinite(self.matrix.norm()), NOT_FINITE, NotFinite)
-        if anywhere(self.comm, len(basis.frames.nodes)):
+        self._apply_dirichlet(np.flatnonzero(fixed) if bcs else np.empty(0, int))
+        raise_if_any(self.comm, not np.isfinite(self.matrix.norm()), NOT_FINITE, NotFinite)
+        if any_rank(self.comm, len(basis.frames.nodes)):
             basis.transform_matrix(self.matrix)
         return self.matrix
 
-    def _hold(self, dofs: NDArray) -> None:
+    def _apply_dirichlet(self, dofs: NDArray) -> None:
         """Give the Dirichlet dofs unit rows and columns, and keep their rows for the reactions."""
-        if self._held_rows is not None:
-            self._held_rows.destroy()
-        self._held_rows, self._held_dofs = None, dofs
-        if anywhere(self.comm, len(dofs)):
+        if self._dirichlet_rows is not None:
+            self._dirichlet_rows.destroy()
+        self._dirichlet_rows, self._dirichlet_dofs = None, dofs
+        if any_rank(self.comm, len(dofs)):
             indices = (dofs + self.spaces.layout.first).astype(PETSc.IntType)
             rows = PETSc.IS().createGeneral(indices, comm=self.comm)
-            self._held_rows = self.matrix.createSubMatrix(rows)
+            self._dirichlet_rows = self.matrix.createSubMatrix(rows)
             self.matrix.zeroRowsColumns(rows)
             rows.destroy()
 
@@ -179,8 +179,8 @@ def prescribed_values(
     for bc in bcs:
         bc.set(values)
         fixed[bc.dof_indices()[0]] = True
-    refuse(
-        lasting(space.mesh.comm),
+    raise_if_any(
+        persistent_comm(space.mesh.comm),
         not np.isfinite(values).all(),
         "A Dirichlet value is NaN or infinite.",
     )
@@ -229,7 +229,7 @@ def _empty_matrix(pattern: Any, spaces: Spaces) -> PETSc.Mat:
     """
     if pattern is None:
         sizes = ((spaces.layout.owned, spaces.layout.size),) * 2
-        return PETSc.Mat().createAIJ(sizes, spaces.width, nnz=0, comm=spaces.comm)
+        return PETSc.Mat().createAIJ(sizes, spaces.block_size, nnz=0, comm=spaces.comm)
     with plain_storage():
         return aij_matrix(spaces.comm, pattern)
 

@@ -11,7 +11,7 @@ import scipy.sparse
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from ..algebra._parallel import Layout, joined_indices, lasting
+from ..algebra._parallel import Layout, joined_indices, persistent_comm
 from ..algebra._petsc import from_nodal
 from ..algebra._sparse import Csr
 from ..cut._submesh import Submesh
@@ -22,11 +22,14 @@ from ..spaces._entities import lagrange_degree, layout_of, marked, node_coordina
 
 
 class Spaces(list[fem.FunctionSpace]):
-    """Each rank lists its dofs space by space, in nodes of `width` dofs. Its use is collective."""
+    """Each rank lists its dofs space by space, in nodes of `block_size` dofs. Collective."""
 
     def __init__(self, spaces: Sequence[fem.FunctionSpace]) -> None:
         super().__init__(spaces)
-        self.comm, self.width = lasting(self[0].mesh.comm), gcd(*(V.dofmap.bs for V in self))
+        self.comm, self.block_size = (
+            persistent_comm(self[0].mesh.comm),
+            gcd(*(V.dofmap.bs for V in self)),
+        )
         self.sizes = [V.dofmap.index_map.size_local * V.dofmap.index_map_bs for V in self]
         self.layout = Layout(self.comm, sum(self.sizes))
         self.hierarchy = getattr(self[0].mesh, "hierarchy", None)
@@ -67,10 +70,10 @@ class Spaces(list[fem.FunctionSpace]):
             if result or len(self) > 1 or self.hierarchy or lagrange_degree(self[0]) == 1:
                 return result
             # Aggregation is poor on quadratic nodes. Coarser meshes serve as well as this level.
-            return [from_nodal(self.comm, *from_degree_one(self[0]), self.width)]
+            return [from_nodal(self.comm, *from_degree_one(self[0]), self.block_size)]
         result = []
         for level in zip(*map(hierarchy._nodal_prolongations, self), strict=True):
-            repeats = [V.dofmap.bs // self.width for V in self]
+            repeats = [V.dofmap.bs // self.block_size for V in self]
             sizes = [n * owned for n, (_, owned) in zip(repeats, level, strict=True)]
             blocks = [
                 rows if n == 1 else scipy.sparse.kron(rows, scipy.sparse.eye_array(n), "csr")
@@ -78,7 +81,7 @@ class Spaces(list[fem.FunctionSpace]):
             ]
             blocks = [self.widened(rows, k, sizes) for k, rows in enumerate(blocks)]
             whole = scipy.sparse.vstack(blocks, format="csr")
-            result.append(from_nodal(self.comm, whole, sum(sizes), self.width))
+            result.append(from_nodal(self.comm, whole, sum(sizes), self.block_size))
         return result
 
     def widened(self, rows: Csr, index: int, sizes: Sequence[int] | None = None) -> Csr:
@@ -91,7 +94,7 @@ class Spaces(list[fem.FunctionSpace]):
         parts = [p[: V.dofmap.index_map.size_local] for p, V in zip(parts, self, strict=True)]
         if len(parts) == 1:
             return parts[0]
-        repeats = (V.dofmap.bs // self.width for V in self)
+        repeats = (V.dofmap.bs // self.block_size for V in self)
         return np.concatenate(
             [np.repeat(p, n, axis=0) for p, n in zip(parts, repeats, strict=True)]
         )

@@ -8,7 +8,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
 
-from ..algebra._parallel import lasting, refuse
+from ..algebra._parallel import persistent_comm, raise_if_any
 from ..hierarchy._hierarchy import MeshHierarchy
 from ..hierarchy._tags import tag_values
 from ..spaces._entities import marked, spread
@@ -61,11 +61,13 @@ class Fields:
         if facets is not None:
             listed = fem.locate_dofs_topological(space, self._mesh.topology.dim - 1, facets)
             nodes = np.flatnonzero(marked(self._mesh, index_map, listed)[: index_map.size_local])
-        sample, comm = at_nodes(value, space, nodes, name), lasting(self._mesh.comm)
+        sample, comm = at_nodes(value, space, nodes, name), persistent_comm(self._mesh.comm)
 
         def update() -> None:
             values = sample()
-            refuse(comm, np.isnan(values).any(), f"The {name} is NaN somewhere. Make it finite.")
+            raise_if_any(
+                comm, np.isnan(values).any(), f"The {name} is NaN somewhere. Make it finite."
+            )
             function.x.array.reshape(-1, space.dofmap.bs)[nodes] = values
             function.x.scatter_forward()
 
@@ -76,20 +78,20 @@ class Fields:
         self, values: Mapping[str | int, float], hierarchy: MeshHierarchy, name: str
     ) -> fem.Function:
         """Return a function that is constant on each group of cells. The groups may overlap."""
-        function, comm = fem.Function(self._cellwise()), lasting(self._mesh.comm)
+        function, comm = fem.Function(self._cellwise()), persistent_comm(self._mesh.comm)
         index_map = self._mesh.topology.index_map(self._mesh.topology.dim)
         table = real_array(list(values.values()), name)
         places = np.full(len(function.x.array), -1)
         for place, key in enumerate(values):
             cells = marked(self._mesh, index_map, hierarchy._cells(key))
-            refuse(
+            raise_if_any(
                 comm,
                 (cells & (places >= 0) & (table[places] != table[place])).any(),
                 f"The {name} has two values for some cells of {key!r}. "
                 "Name groups that do not overlap.",
             )
             places[cells] = place
-        refuse(
+        raise_if_any(
             comm,
             (places < 0).any(),
             f"The {name} has values for {list(values)}, but some cells are in none of these "
@@ -109,8 +111,8 @@ class Fields:
             )
         cell_map = mesh.topology.index_map(tags.dim)
         places = spread(mesh, cell_map, tags.indices, np.searchsorted(keys, tags.values) + 1)
-        refuse(
-            lasting(mesh.comm),
+        raise_if_any(
+            persistent_comm(mesh.comm),
             not places.all(),
             f"The {name} is given by cell tag, but some cells have none. Tag them all.",
         )

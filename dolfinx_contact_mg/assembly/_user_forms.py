@@ -4,7 +4,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..algebra._parallel import lasting, total
+from ..algebra._parallel import allreduce, persistent_comm
 from ._assembler import assemble_owned, compiled
 from ._contribution import Contribution, Forms
 
@@ -52,7 +52,7 @@ class NonlinearForms(Contribution):
         """Compare the Jacobian with its transpose, on a random vector."""
         if self._is_symmetric:
             return ""
-        comm, probe = lasting(self._space.mesh.comm), fem.Function(self._space)
+        comm, probe = persistent_comm(self._space.mesh.comm), fem.Function(self._space)
         probe.x.array[:] = np.random.default_rng(comm.rank).random(len(probe.x.array))
         probe.x.scatter_forward()
         jacobian = ufl.algorithms.expand_derivatives(self._jacobian)
@@ -60,7 +60,7 @@ class NonlinearForms(Contribution):
             assemble_owned(compiled(ufl.action(form, probe)), self._space)
             for form in (jacobian, ufl.adjoint(jacobian))
         )
-        skew, whole = total(comm, [np.sum((forward - backward) ** 2), np.sum(forward**2)])
+        skew, whole = allreduce(comm, [np.sum((forward - backward) ** 2), np.sum(forward**2)])
         if not skew > 1e-20 * whole:
             return ""
         return (

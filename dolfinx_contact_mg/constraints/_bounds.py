@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from ..algebra._parallel import lasting, refuse
+from ..algebra._parallel import persistent_comm, raise_if_any
 from ..assembly._block_spaces import Spaces
 from ..spaces._values import Value, at_nodes
 from ._condition import Claims, Condition, Configuration, Reaction, Tractions
@@ -54,8 +54,8 @@ def _bound(value: Value, default: float, space: fem.FunctionSpace, name: str) ->
         value = [default if component is None else component for component in value]
     nodes = np.arange(space.dofmap.index_map.size_local)
     result = at_nodes(default if value is None else value, space, nodes, name)()
-    refuse(
-        lasting(space.mesh.comm),
+    raise_if_any(
+        persistent_comm(space.mesh.comm),
         np.isnan(result).any() or (result == -default).any(),
         f"The {name} is NaN or {-default} somewhere. Use {default} where there is no bound.",
     )

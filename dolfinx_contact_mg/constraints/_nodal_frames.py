@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from ..algebra._parallel import anywhere, refuse, shared_errors, total
+from ..algebra._parallel import allreduce, any_rank, raise_if_any, shared_errors
 from ..multigrid._report import ConvergenceError
 from ..multigrid.bases._frames import Frames
 from ..multigrid.petsc._solver import Solver
@@ -42,7 +42,7 @@ class NodalConstraints:
         self._comm, self._fixed, self._contacts = comm, fixed, contacts
         self.lower, self.upper = bounds
         dim = fixed.shape[1]
-        refuse(
+        raise_if_any(
             comm,
             (self.lower > self.upper).any(),
             "A lower bound lies above its upper bound, so no solution exists. Correct the bounds.",
@@ -56,7 +56,7 @@ class NodalConstraints:
         nodes, normals, gaps = map(np.concatenate, zip(*parts, strict=True))
         self._x = coordinates[self._nodes]
         # Gaps come from coordinates, and have their rounding errors.
-        self._rounding = 1e-14 * float(total(comm, np.abs(self._x).max(initial=0), MPI.MAX))
+        self._rounding = 1e-14 * float(allreduce(comm, np.abs(self._x).max(initial=0), MPI.MAX))
         shift = np.einsum("na,na->n", normals, prescribed[nodes])
         free = normals * ~fixed[nodes]
         lengths = np.linalg.norm(free, axis=1)
@@ -81,7 +81,7 @@ class NodalConstraints:
         slack = self._gaps - np.einsum("na,na->n", self._normals, u)
         tolerance = self._rounding + _PARALLEL * np.abs(u).sum(axis=1)
         violated = (self._slots < 0) & (slack < -tolerance)
-        if not anywhere(self._comm, violated.any()):
+        if not any_rank(self._comm, violated.any()):
             return False
         self._needed[violated] = self._needed.max(initial=0) + 1
         self._choose(np.where(np.abs(slack) <= tolerance, 0.0, slack))
@@ -191,12 +191,12 @@ class NodalConstraints:
         return result
 
     def _check_prescribed(self, values: NDArray, lower: NDArray, upper: NDArray) -> None:
-        tolerance = 1e-12 * total(self._comm, np.abs(values).max(initial=0), MPI.MAX)
+        tolerance = 1e-12 * allreduce(self._comm, np.abs(values).max(initial=0), MPI.MAX)
         finite = np.concatenate([lower[np.isfinite(lower)], upper[np.isfinite(upper)]])
-        if anywhere(self._comm, len(finite)):
+        if any_rank(self._comm, len(finite)):
             sizes = [np.abs(b[np.isfinite(b)]).max(initial=0) for b in (self.lower, self.upper)]
-            tolerance += 1e-14 * total(self._comm, max(sizes), MPI.MAX)
-        refuse(
+            tolerance += 1e-14 * allreduce(self._comm, max(sizes), MPI.MAX)
+        raise_if_any(
             self._comm,
             ((values < lower - tolerance) | (values > upper + tolerance)).any(),
             "The Dirichlet values lie outside the bounds, inside the obstacle. Make them agree.",

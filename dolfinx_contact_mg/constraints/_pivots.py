@@ -10,14 +10,14 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from ..algebra._cache import Kept
-from ..algebra._parallel import Layout, anywhere, gather_all, total
+from ..algebra._cache import Cached
+from ..algebra._parallel import Layout, allreduce, any_rank, gather_all
 from ..algebra._sparse import Csr, scaled_rows
 from ..multigrid._report import Contradiction
 from ..multigrid.terms._projection import CONTRADICTION
 from ._condition import Configuration
 from ._rows import Jump, RowForces, Rows, dofs_of
-from ._stacked import StackedConditions
+from ._stacked import StackedRows
 from ._tied_nodes import NoPivots, TiedNodes
 
 # How fit a dof is to be a pivot, from best to worst. Bounded dofs and jumps cannot be.
@@ -43,13 +43,13 @@ class Reduced(NamedTuple):
 class PivotedRows:
     """Restates some blocks as `blocks` that all have pivots, or raises `NoPivots`. Collective."""
 
-    def __init__(self, blocks: Sequence[Rows], at: Configuration, cache: Kept[Reduced]) -> None:
+    def __init__(self, blocks: Sequence[Rows], at: Configuration, cache: Cached[Reduced]) -> None:
         layout, self._at, self._given = at.spaces.layout, at, blocks
         comm, n = layout.comm, at.u.shape[1]
         general = [rows for rows in blocks if rows.matrix is not None]
-        self._stacked = StackedConditions(layout, general, at.fixed.ravel(), at.prescribed.ravel())
+        self._stacked = StackedRows(layout, general, at.fixed.ravel(), at.prescribed.ravel())
         own = self._stacked.conditions
-        if anywhere(comm, not own.equal.all()):
+        if any_rank(comm, not own.equal.all()):
             raise NoPivots
         self._own = Layout(comm, len(own.limits))
         whole = scipy.sparse.vstack(comm.allgather(own.rows), format="csr")
@@ -83,7 +83,7 @@ class PivotedRows:
         (nodal, moved), reduced = self._tied.split(forces[:-1]), np.zeros(len(self._mine))
         # The solver had these contact forces act beyond the tie, which must carry them back.
         reduced[self._mine] = forces[-1].multipliers + moved[self._pivots]
-        multipliers = self._combinations.T @ total(self._own.comm, reduced)
+        multipliers = self._combinations.T @ allreduce(self._own.comm, reduced)
         general = iter(self._stacked.by_block(multipliers[self._own.first :][: self._own.owned]))
         others = iter(nodal)
         return [

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from ..algebra._parallel import total
+from ..algebra._parallel import allreduce
 from ..algebra._petsc import communicator
 from ..multigrid._report import NoEquilibrium
 from ..multigrid.bases._frames import Basis
@@ -25,22 +25,26 @@ class Obstacles(Protocol):
         """Return how fast each motion closes each gap, and the gaps."""
 
 
-def rigid_modes(x: NDArray, width: int) -> NDArray:
+def rigid_modes(x: NDArray, block_size: int) -> NDArray:
     """Return translations and, for a displacement, rotations, as (mode, node, component)."""
-    planes = {2: [(0, 1)], 3: [(0, 1), (1, 2), (2, 0)]}[width] if width == x.shape[1] > 1 else []
-    modes = np.zeros((width + len(planes), len(x), width))
-    for a in range(width):
+    planes = (
+        {2: [(0, 1)], 3: [(0, 1), (1, 2), (2, 0)]}[block_size]
+        if block_size == x.shape[1] > 1
+        else []
+    )
+    modes = np.zeros((block_size + len(planes), len(x), block_size))
+    for a in range(block_size):
         modes[a, :, a] = 1.0
-    for mode, (a, b) in zip(modes[width:], planes, strict=True):
+    for mode, (a, b) in zip(modes[block_size:], planes, strict=True):
         mode[:, a], mode[:, b] = -x[:, b], x[:, a]
     return modes
 
 
-class RigidMotions:
+class FloatingBodies:
     """The rigid motions of `count` bodies, into which `labels` divides the nodes. Collective."""
 
-    def __init__(self, labels: NDArray, count: int, width: int) -> None:
-        self._labels, self._count, self._width = labels, count, width
+    def __init__(self, labels: NDArray, count: int, block_size: int) -> None:
+        self._labels, self._count, self._block_size = labels, count, block_size
         self.floating: list[tuple[NDArray, NDArray]] = []
 
     def analyse(
@@ -56,12 +60,14 @@ class RigidMotions:
         `floating` then lists, for each body that has such motions, its dofs and these modes there.
         """
         labels, count = self._labels, self._count
-        nodes = total(comm, np.bincount(labels, minlength=count))
+        nodes = allreduce(comm, np.bincount(labels, minlength=count))
         x = x - (self._sum(comm, x.T) / nodes).T[labels]
         x /= np.sqrt(self._sum(comm, [np.einsum("na,na->n", x, x)])[0] / nodes)[labels, None]
-        modes = rigid_modes(x, self._width)
-        held = np.flatnonzero(fixed.any(axis=1))
-        restraint = self._gram(comm, modes[:, held] * fixed[held], modes[:, held], labels[held])
+        modes = rigid_modes(x, self._block_size)
+        supported = np.flatnonzero(fixed.any(axis=1))
+        restraint = self._gram(
+            comm, modes[:, supported] * fixed[supported], modes[:, supported], labels[supported]
+        )
         for mode in modes:
             coordinates.from_cartesian(mode)
         self.floating = []
@@ -71,7 +77,7 @@ class RigidMotions:
             bases = self._unstrained(matrix, free, candidates) if matrix else candidates
             for body, basis in enumerate(bases):
                 if len(basis):
-                    dofs = np.flatnonzero(np.repeat(labels == body, self._width))
+                    dofs = np.flatnonzero(np.repeat(labels == body, self._block_size))
                     self.floating.append((dofs, basis @ free.reshape(len(free), -1)[:, dofs]))
         return modes.reshape(len(modes), -1)
 
@@ -111,7 +117,7 @@ class RigidMotions:
         result = _null_vectors(basis @ energy @ basis.T, tolerance) @ basis
         if len(result) == len(basis):
             return result
-        turning = basis[:, self._width :]
+        turning = basis[:, self._block_size :]
         shifts = _null_vectors(turning @ turning.T, 1e-14) @ basis
         shifts = _null_vectors(shifts @ energy @ shifts.T, tolerance) @ shifts
         overlaps = result @ shifts.T
@@ -121,7 +127,7 @@ class RigidMotions:
         self, comm: MPI.Intracomm, rows: Iterable[NDArray], labels: NDArray | None = None
     ) -> NDArray:
         labels = self._labels if labels is None else labels
-        return total(comm, [np.bincount(labels, row, self._count) for row in rows])
+        return allreduce(comm, [np.bincount(labels, row, self._count) for row in rows])
 
     def _gram(self, comm: MPI.Intracomm, left: NDArray, right: NDArray, labels: NDArray) -> NDArray:
         products = (np.einsum("na,na->n", a, b) for a in left for b in right)
@@ -137,7 +143,7 @@ def support(
     """
     rest = np.zeros(len(load))
     for motions in bodies:
-        force, sizes = total(comm, [motions @ load, np.abs(motions) @ np.abs(load)])
+        force, sizes = allreduce(comm, [motions @ load, np.abs(motions) @ np.abs(load)])
         tolerance = _BALANCED * float(np.linalg.norm(sizes))
         approach, gaps = constraints.approach(motions)
         excess = uncarried(comm, approach, force, tolerance)

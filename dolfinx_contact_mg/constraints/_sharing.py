@@ -11,10 +11,10 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from ..algebra._parallel import Layout, anywhere, gather_all
+from ..algebra._parallel import Layout, any_rank, gather_all
 from ..algebra._sparse import CompactMatrix, Csr, scaled_rows
 from ..kernels._components import components
-from ..multigrid.terms._projection import Conditions
+from ..multigrid.terms._projection import OneSidedRows
 
 # A row touches if its slack is below this share of the largest displacement.
 _TOUCHING = 1e-8
@@ -26,7 +26,7 @@ _MOST_PASSES = 20
 
 
 def shared(
-    layout: Layout, conditions: Conditions, slack: NDArray, multipliers: NDArray, costs: NDArray
+    layout: Layout, conditions: OneSidedRows, slack: NDArray, multipliers: NDArray, costs: NDArray
 ) -> NDArray:
     """Return multipliers of the same effect with the least sum of cost times square. Collective.
 
@@ -38,7 +38,7 @@ def shared(
     rows.eliminate_zeros()
     active = conditions.equal | (multipliers > 0) | (slack <= _TOUCHING * sizes)
     chosen = np.flatnonzero(_entangled(layout, rows, active & (costs >= 0)))
-    if not (anywhere(comm, (costs[chosen] > 0).any()) and anywhere(comm, not costs[chosen].all())):
+    if not (any_rank(comm, (costs[chosen] > 0).any()) and any_rank(comm, not costs[chosen].all())):
         return multipliers
     # What is left is seldom more than the rim of a contact, so one rank can take it.
     data = (multipliers * sizes, costs / sizes**2, conditions.equal)
@@ -56,7 +56,7 @@ def _entangled(layout: Layout, rows: Csr, kept: NDArray) -> NDArray:
     pattern = CompactMatrix(Csr((np.ones(rows.nnz), rows.indices, rows.indptr), rows.shape), layout)
     for _ in range(_MOST_PASSES):
         lonely = kept & (pattern.times(1.0 * (pattern.transposed(1.0 * kept) == 1)) > 0)
-        if not anywhere(layout.comm, lonely.any()):
+        if not any_rank(layout.comm, lonely.any()):
             break
         kept = kept & ~lonely
     return kept

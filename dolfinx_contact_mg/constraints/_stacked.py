@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from ..algebra._parallel import Layout, refuse, total
+from ..algebra._parallel import Layout, allreduce, raise_if_any
 from ..algebra._sparse import CompactMatrix, Csr, scaled_rows
-from ..multigrid.terms._projection import CONTRADICTION, Conditions
+from ..multigrid.terms._projection import CONTRADICTION, OneSidedRows
 from ._rows import Rows
 from ._sharing import shared
 
@@ -20,7 +20,7 @@ _ROUNDING = 1e-14
 _FAMILIES = 8
 
 
-class StackedConditions:
+class StackedRows:
     """Stacks some `blocks`, and takes the `fixed` dofs, with their `values`, out. Collective.
 
     `shifts` has the size of what they add to each of the `conditions`.
@@ -40,19 +40,19 @@ class StackedConditions:
             for name in ("lower", "upper", "families", "costs")
         )
         families += _FAMILIES * np.repeat(np.arange(len(blocks)), np.diff(self._ends, prepend=0))
-        refuse(
+        raise_if_any(
             layout.comm,
             (lower > upper).any(),
             "A lower bound lies above its upper bound, so no solution exists. Correct the bounds.",
         )
-        held, known = layout.fetch(np.column_stack([fixed, fixed * values]), rows.indices).T
+        is_fixed, known = layout.fetch(np.column_stack([fixed, fixed * values]), rows.indices).T
         terms, free = rows.copy(), rows.copy()
         terms.data *= known
-        free.data *= held == 0
+        free.data *= is_fixed == 0
         shift, noise = terms.sum(axis=1), 1e-10 * abs(terms).sum(axis=1)
         mobile = abs(free).sum(axis=1) > _IMMOBILE * abs(rows).sum(axis=1)
         outside = (shift > upper + noise) | (shift < lower - noise)
-        refuse(layout.comm, (outside & ~mobile).any(), CONTRADICTION)
+        raise_if_any(layout.comm, (outside & ~mobile).any(), CONTRADICTION)
         # The rounding of a normal would set apart two rows that are the same.
         sizes = np.repeat(abs(rows).sum(axis=1), np.diff(free.indptr))
         free.data[np.abs(free.data) < _ROUNDING * sizes] = 0.0
@@ -61,7 +61,7 @@ class StackedConditions:
         below = np.flatnonzero(mobile & (lower > -np.inf) & (lower < upper))
         self._sources = np.append(above, below)
         self._signs = np.repeat([1.0, -1.0], [len(above), len(below)])
-        self.conditions = Conditions(
+        self.conditions = OneSidedRows(
             scaled_rows(self._signs, free[self._sources]),
             self._signs * (np.append(upper[above], lower[below]) - shift[self._sources]),
             (lower == upper)[self._sources],
@@ -79,7 +79,7 @@ class StackedConditions:
             limits / sizes, -(limits / sizes)[equal]
         )
 
-    def shifted(self, x: NDArray) -> Conditions:
+    def shifted(self, x: NDArray) -> OneSidedRows:
         """Return the conditions on a step from `x`."""
         limits = self.conditions.limits - self._rows.times(x[self._rows.dofs])
         return self.conditions._replace(limits=limits)
@@ -87,9 +87,9 @@ class StackedConditions:
     def shared(self, x: NDArray, multipliers: NDArray) -> NDArray:
         """Return the cheapest multipliers of the solution `x`, if some rows cost nothing."""
         comm, costs = self._layout.comm, self._costs
-        if not total(comm, [(costs == 0).any(), (costs > 0).any()]).all():
+        if not allreduce(comm, [(costs == 0).any(), (costs > 0).any()]).all():
             return multipliers
-        size = float(total(comm, np.abs(x).max(initial=0), MPI.MAX)) or 1.0
+        size = float(allreduce(comm, np.abs(x).max(initial=0), MPI.MAX)) or 1.0
         slack = self.shifted(x).limits / size
         return shared(self._layout, self.conditions, slack, multipliers, costs)
 

@@ -1,7 +1,8 @@
 """The statics of one rigid body among obstacles.
 
-A column of `approach` is how fast each of the body's motions closes one gap. The ranks offer their
-most telling columns until none is needed, so the contact nodes are never gathered.
+A column of `approach` is how fast each of the body's motions closes one gap. This is column
+generation: in each round every rank sends the one column that is violated most, until none is. So
+the contact nodes are never gathered.
 """
 
 from mpi4py import MPI
@@ -9,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from ..algebra._parallel import total
+from ..algebra._parallel import allreduce
 
 _MOST_OFFERS = 100
 # The load throws the body this many times as far as its farthest obstacle.
@@ -36,9 +37,9 @@ def resting_place(comm: MPI.Intracomm, approach: NDArray, gaps: NDArray, force: 
     It is the feasible motion nearest to a long throw, or zero if the rigid body does not fit.
     """
     lengths = np.linalg.norm(approach, axis=0)
-    moved = lengths > 1e-9 * total(comm, lengths.max(initial=0), MPI.MAX)
+    moved = lengths > 1e-9 * allreduce(comm, lengths.max(initial=0), MPI.MAX)
     columns = np.vstack([approach[:, moved], gaps[moved]]) / lengths[moved]
-    size = float(total(comm, np.abs(columns[-1]).max(initial=0), MPI.MAX))
+    size = float(allreduce(comm, np.abs(columns[-1]).max(initial=0), MPI.MAX))
     throw = _THROW * size * force / (np.linalg.norm(force) or 1.0)
     chosen, place = np.empty((len(columns), 0)), throw
     for _ in range(_MOST_OFFERS if size else 0):

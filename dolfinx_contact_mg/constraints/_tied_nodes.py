@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from ..algebra._parallel import Layout, gather_all, total
+from ..algebra._parallel import Layout, allreduce, gather_all
 from ..algebra._sparse import Csr
 from ._condition import Configuration
 from ._rows import FrictionData, HalfSpaces, Jump, RowForces, Rows, dofs_of
@@ -91,7 +91,7 @@ class TiedNodes:
         leaders, self._groups = np.unique(_first_parallel(nodes, normals), return_inverse=True)
         least = np.full(len(leaders), np.inf)
         np.minimum.at(least, self._groups, gaps)
-        size = total(self._own.comm, np.abs(self._at.reference).max(initial=0), MPI.MAX)
+        size = allreduce(self._own.comm, np.abs(self._at.reference).max(initial=0), MPI.MAX)
         touches = gaps <= (least + _SAME * np.abs(least) + 1e-13 * size)[self._groups]
         areas = touches / np.where(costs > 0, costs, 1.0)
         self._shares = areas / np.bincount(self._groups, areas)[self._groups]
@@ -120,7 +120,7 @@ class TiedNodes:
         table = np.zeros((len(self._mine), self._at.u.shape[1] + 2))
         table[self._mine] = np.column_stack(forces[-1])
         own = slice(self._own.first, self._own.first + self._own.owned)
-        table, shares = total(self._own.comm, table)[self._groups[own]], self._shares[own]
+        table, shares = allreduce(self._own.comm, table)[self._groups[own]], self._shares[own]
         shear = shares[:, None] * np.einsum("nab,nb->na", self._back[own], table[:, 1:-1])
         moved = RowForces(shares * table[:, 0], shear, (table[:, -1] > 0) & (shares > 0))
         dofs = dofs_of(self._origins.nodes, shear.shape[1])

@@ -113,8 +113,8 @@ class Contact:
         """
         self._check()
         surface.weigh(part, weight if self.weight is None else self.weight)
-        held, dim = surface.holds(part), surface.mesh.geometry.dim
-        nodes = surface.nodes[held]
+        own, dim = surface.holds(part), surface.mesh.geometry.dim
+        nodes = surface.nodes[own]
         x = coordinates[nodes]
         if self.obstacle is not None:
             sizes = surface.sizes(part)
@@ -130,7 +130,7 @@ class Contact:
         kept = gaps != np.inf
         with shared_errors(surface.comm):
             normals = checked_half_spaces(x[kept, :dim], gaps[kept], normals[kept])
-        surface.gaps[part, held] = gaps
+        surface.gaps[part, own] = gaps
         return HalfSpaces(nodes[kept], normals, gaps[kept])
 
 

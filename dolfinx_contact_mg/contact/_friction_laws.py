@@ -16,7 +16,7 @@ _SIDES = 72
 _UNBOUNDED = 1e6
 
 
-class RoughObstacles:
+class FrictionLaws:
     """The conditions of `contacts` that have friction, as `laws` at some `nodes`.
 
     Its arrays have a row for each such condition, in the order of the contacts.

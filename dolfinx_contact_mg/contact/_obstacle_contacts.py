@@ -8,7 +8,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from ..algebra._parallel import total
+from ..algebra._parallel import allreduce
 from ..constraints._condition import (
     Claims,
     Condition,
@@ -139,7 +139,7 @@ class ObstacleContacts(Condition):
             left = part.gaps - np.einsum("na,na->n", part.normals, moved[places])
             gaps[places] = np.minimum(gaps[places], left)
             counts.append([np.sum(nodal[places] > 0), np.sum(nodal[places] <= 0)])
-        area = float(total(surface.comm, closed_area(surface, forces, by_facets=by_facets)))
+        area = float(allreduce(surface.comm, closed_area(surface, forces, by_facets=by_facets)))
         obstacles = [snapshot(contact.obstacle) for contact in self._contacts]
 
         def draw(scene: Scene) -> None:
@@ -147,7 +147,7 @@ class ObstacleContacts(Condition):
                 draw_obstacle(scene, obstacle, shape)
 
         nodes, gaps = surface.dofs(fields.space).ravel(), surface.spread(gaps).ravel()
-        return ContactState(nodes, gaps, area, total(surface.comm, counts), draw)
+        return ContactState(nodes, gaps, area, allreduce(surface.comm, counts), draw)
 
     def faceting(self) -> list[Faceting]:
         """Find the flat coarse facets that have spoilt the pressure."""

@@ -15,7 +15,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
-from ..algebra._parallel import lasting, refuse
+from ..algebra._parallel import persistent_comm, raise_if_any
 from ..hierarchy._hierarchy import MeshHierarchy
 from ..hierarchy._tags import Subdomains
 from ..spaces._entities import layout_of
@@ -40,9 +40,9 @@ class Cut:
 
     def __init__(self, hierarchy: MeshHierarchy, level_set: fem.Function) -> None:
         self.hierarchy, self.mesh, self.level_set = hierarchy, hierarchy.mesh, level_set
-        self.comm, self.cell = lasting(self.mesh.comm), self.mesh.basix_cell()
+        self.comm, self.cell = persistent_comm(self.mesh.comm), self.mesh.basix_cell()
         values, dofmap = level_set.x.array, level_set.function_space.dofmap
-        refuse(self.comm, not np.isfinite(values).all(), "The level set is NaN or infinite.")
+        raise_if_any(self.comm, not np.isfinite(values).all(), "The level set is NaN or infinite.")
         negative = (values < 0)[dofmap.list.T].sum(axis=0, dtype=np.int8)
         self.whole = {INSIDE: negative == dofmap.list.shape[1], OUTSIDE: negative == 0}
         self.mask = ~(self.whole[INSIDE] | self.whole[OUTSIDE])
@@ -97,7 +97,7 @@ class Cut:
         result = fem.Function(fem.functionspace(self.band, ("Lagrange", degree, shape)))
         nodes = np.arange(result.function_space.dofmap.index_map.size_local)
         values = at_nodes(value, result.function_space, nodes, name)()
-        refuse(self.comm, not np.isfinite(values).all(), f"The {name} is NaN or infinite.")
+        raise_if_any(self.comm, not np.isfinite(values).all(), f"The {name} is NaN or infinite.")
         result.x.array[: values.size] = values.ravel()
         result.x.scatter_forward()
         return result

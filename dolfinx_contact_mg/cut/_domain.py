@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import EntityMap, Mesh
 
-from ..algebra._parallel import anywhere
+from ..algebra._parallel import any_rank
 from ..algebra._petsc import require_real_scalars
 from ..hierarchy._hierarchy import MeshHierarchy
 from ..spaces._lagrange import lagrange
@@ -103,7 +103,7 @@ class CutDomain:
 
     def _take_side(self, sign: int) -> None:
         self._clipped = None
-        if not anywhere(self._cut.comm, not self._cut.whole[-sign].all()):
+        if not any_rank(self._cut.comm, not self._cut.whole[-sign].all()):
             raise ValueError(
                 f"The domain is empty: the level set is < 0 at {'no' if sign > 0 else 'every'} "
                 "vertex of the finest mesh. Check its sign and its position, or refine."

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.analysis import extract_arguments, extract_coefficients
 
-from ..algebra._parallel import anywhere, refuse
+from ..algebra._parallel import any_rank, raise_if_any
 from ..spaces._compat import tags_belong
 from ..spaces._entities import cell_facets, cells_of_facets, marked
 from ..spaces._geometry import facet_planes
@@ -111,7 +111,7 @@ class CutMeasure:
         masks = [
             mask for _, mask in submeshes_in([*extract_arguments(f), *extract_coefficients(f)])
         ]
-        refuse(
+        raise_if_any(
             cut.comm,
             not all(mask[cells].all() for mask in masks),
             f"An integrand of {self._name} does not live on all its cells. Integrate a function "
@@ -141,7 +141,7 @@ class CutMeasure:
         facets_of, dim = cell_facets(cut.mesh), topology.dim - 1
         offsets = topology.connectivity(dim, dim + 1).offsets
         shared = topology.interprocess_facets()
-        refuse(
+        raise_if_any(
             cut.comm,
             (offsets[shared + 1] - offsets[shared] < 2).any(),
             "The ghost penalty needs ghost cells. Make the mesh with GhostMode.shared_facet.",
@@ -162,7 +162,7 @@ class CutMeasure:
         listed = np.empty(0, np.int32)
         if tags is not None and tags.dim == dim and tags_belong(tags, cut.mesh):
             listed = tags.indices[np.isin(tags.values, self._ids)]
-        if not anywhere(cut.comm, len(listed)):
+        if not any_rank(cut.comm, len(listed)):
             raise ValueError(
                 f"No {'cell' if of_cells else 'facet'} of the background mesh has the tag "
                 f"{list(self._ids)}. Give tags to the hierarchy, or as subdomain_data."

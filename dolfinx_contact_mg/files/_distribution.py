@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import mesh as dmesh
 from numpy.typing import NDArray
 
-from ..algebra._parallel import Layout, lasting
+from ..algebra._parallel import Layout, persistent_comm
 from ..hierarchy._groups import Groups
 from ..hierarchy._hierarchy import MeshHierarchy
 from ..hierarchy._refinement import balanced
@@ -43,7 +43,7 @@ class _Classes:
 
 def distribute(comm: MPI.Intracomm, part: Part | None) -> MeshHierarchy:
     """Return a hierarchy of one mesh. Only the first rank has the `part`. Collective."""
-    shared, heading = lasting(comm), None
+    shared, heading = persistent_comm(comm), None
     if part:
         count, facets = len(part.cells), len(basix.topology(basix.CellType[part.shape])[-2])
         of_cells, cell_classes = _classify(part.cell_groups, count)

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..algebra._parallel import lasting, shared_errors
+from ..algebra._parallel import persistent_comm, shared_errors
 from ..hierarchy._hierarchy import MeshHierarchy, check_refinements
 from ._distribution import distribute
 from ._joining import joined
@@ -40,7 +40,7 @@ def read_mesh(
         refinements: How often to halve the cells. Cells of second order keep their curved shape.
         comm: The ranks that share the mesh. Only the first opens the files.
     """
-    part, shared = None, lasting(comm)
+    part, shared = None, persistent_comm(comm)
     with shared_errors(shared):
         check_refinements(refinements)
         several = not isinstance(path, str | os.PathLike)

@@ -62,7 +62,7 @@ def strain(u: Expr) -> Expr:
     return ufl.sym(ufl.grad(u))
 
 
-def ring_gradient(u: Expr, *, on_axis: bool = False) -> Expr:
+def axisymmetric_gradient(u: Expr, *, on_axis: bool = False) -> Expr:
     """Return an axisymmetric displacement's gradient along the radius, the axis and the hoop."""
     mesh, slope = ufl.domain.extract_unique_domain(u), ufl.grad(u)
     radius, cell = ufl.SpatialCoordinate(mesh)[0], ufl.Jacobian(mesh)[0, :]

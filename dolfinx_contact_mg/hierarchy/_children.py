@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from ..algebra._parallel import lasting, total
+from ..algebra._parallel import allreduce, persistent_comm
 from ..spaces._geometry import cell_points, lagrange_basis
 
 # A triangle whose shortest edge is longer than this share of its longest gets similar children.
@@ -55,7 +55,7 @@ def _edges_by_length(mesh: Mesh, edges: NDArray) -> tuple[NDArray, NDArray]:
     starts, ends = x[:, :, edges[:, 0]], x[:, :, edges[:, 1]]
     squares = sum((a - b) ** 2 for a, b in zip(starts, ends, strict=True))
     places = sum(w * (a + b) for w, a, b in zip(_SKEW, starts, ends, strict=False))
-    longest = total(lasting(mesh.comm), np.max(squares, initial=0), MPI.MAX)
+    longest = allreduce(persistent_comm(mesh.comm), np.max(squares, initial=0), MPI.MAX)
     with np.errstate(divide="ignore"):
         steps = np.rint(np.log(squares / longest) / (2 * _STEP))
     orders = np.lexsort((places, steps))

@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx.mesh import Mesh, MeshTags, entities_to_geometry, exterior_facet_indices
 from numpy.typing import ArrayLike, NDArray
 
-from ..algebra._parallel import anywhere, lasting, shared_errors, total
+from ..algebra._parallel import allreduce, any_rank, persistent_comm, shared_errors
 from ..spaces._entities import entity_mask
 from ._refinement import Refinement
 from ._tags import refined_tags, tag_values
@@ -115,7 +115,7 @@ def _marked_by(mesh: Mesh, marker: Callable[[NDArray], ArrayLike]) -> NDArray:
     """Return the boundary facets at all of whose vertices `marker` is true."""
     facets, nodes = _boundary(mesh)
     vertices = nodes[:, : 4 if mesh.topology.cell_name() == "hexahedron" else mesh.topology.dim]
-    with shared_errors(lasting(mesh.comm)):
+    with shared_errors(persistent_comm(mesh.comm)):
         if len(facets):
             chosen = np.asarray(marker(mesh.geometry.x[vertices.ravel()].T.copy()))
             if chosen.shape != (vertices.size,) or chosen.dtype != bool:
@@ -128,14 +128,14 @@ def _marked_by(mesh: Mesh, marker: Callable[[NDArray], ArrayLike]) -> NDArray:
 
 
 def _side(mesh: Mesh, side: str) -> NDArray:
-    comm, (facets, nodes) = lasting(mesh.comm), _boundary(mesh)
+    comm, (facets, nodes) = persistent_comm(mesh.comm), _boundary(mesh)
     points = mesh.geometry.x[nodes]
     heights = points[:, :, "xyz".index(side[0])] * (1 if side.endswith("max") else -1)
-    top = total(comm, heights.max(initial=-np.inf), MPI.MAX)
+    top = allreduce(comm, heights.max(initial=-np.inf), MPI.MAX)
     # The shortest distance from the first node keeps out the narrow facets next to a side.
     sizes = np.linalg.norm(points[:, 1:] - points[:, :1], axis=2).min(axis=1, initial=np.inf)
     facets = facets[top - heights.min(axis=1, initial=np.inf) <= _FLAT * sizes]
-    if not anywhere(comm, len(facets)):
+    if not any_rank(comm, len(facets)):
         raise ValueError(
             f"The mesh has no plane side at {side}: only a corner, an edge or a curve reaches that "
             "far. Select the facets by name or by a function of x."

@@ -15,7 +15,7 @@ from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import ArrayLike, NDArray
 
 from ..algebra._memory import memory_per_rank
-from ..algebra._parallel import anywhere, lasting
+from ..algebra._parallel import any_rank, persistent_comm
 from ..algebra._petsc import from_nodal
 from ..algebra._sparse import select_rows
 from ..spaces._entities import (
@@ -190,7 +190,7 @@ class MeshHierarchy:
             V: A scalar or vector Lagrange space of degree 1 or 2 on the finest mesh, or of a
                 `CutDomain` on it.
         """
-        comm = lasting(self.mesh.comm)
+        comm = persistent_comm(self.mesh.comm)
         return [from_nodal(comm, *level, V.dofmap.bs) for level in self._nodal_prolongations(V)]
 
     def _nodal_prolongations(
@@ -221,7 +221,7 @@ class MeshHierarchy:
         index_map = plain.dofmap.index_map
         nodes = global_indices(index_map)[matching_nodes(V, plain)[: V.dofmap.index_map.size_local]]
         differs = not np.array_equal(nodes, np.arange(*index_map.local_range))
-        if result and anywhere(lasting(V.mesh.comm), differs):
+        if result and any_rank(persistent_comm(V.mesh.comm), differs):
             (rows, owned), (distinct, places) = result[-1], np.unique(nodes, return_inverse=True)
             result[-1] = select_rows(rows, layout_of(V.mesh, index_map), distinct)[places], owned
         return result
@@ -250,7 +250,9 @@ def _check_mesh(mesh: Mesh) -> None:
 
 
 def _check_pair(coarse: Mesh, fine: Mesh) -> None:
-    if coarse.topology.dim != fine.topology.dim or lasting(coarse.comm) != lasting(fine.comm):
+    if coarse.topology.dim != fine.topology.dim or persistent_comm(coarse.comm) != persistent_comm(
+        fine.comm
+    ):
         raise ValueError("All meshes of a hierarchy must have one dimension and the same ranks.")
     before, after = (mesh.topology.index_map(0).size_global for mesh in (coarse, fine))
     if before > after:
@@ -276,7 +278,7 @@ def _check_size(mesh: Mesh, refinements: int) -> None:
     if not refinements:
         return
     needed = cells / mesh.comm.size * _BYTES[mesh.topology.cell_name()]
-    if needed > (free := memory_per_rank(lasting(mesh.comm))):
+    if needed > (free := memory_per_rank(persistent_comm(mesh.comm))):
         raise ValueError(
             f"Refining {refinements} times gives {cells:.1e} cells, which need at least "
             f"{needed / 1e9:.2g} GB of memory per rank, but {free / 1e9:.2g} GB are free. "

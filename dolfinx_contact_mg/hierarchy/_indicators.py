@@ -10,7 +10,7 @@ from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from ..algebra._parallel import lasting, refuse, total
+from ..algebra._parallel import allreduce, persistent_comm, raise_if_any
 from ..spaces._compat import mesh_of
 
 # Cells that symmetry makes equal differ by the solver's error, and should be marked alike.
@@ -61,19 +61,21 @@ def mark_doerfler(indicator: fem.Function, fraction: float = 0.5) -> NDArray:
     if not 0 < fraction <= 1:
         raise ValueError(f"fraction must lie in (0, 1], not at {fraction}.")
     space = indicator.function_space
-    comm, owned = lasting(space.mesh.comm), space.dofmap.index_map.size_local
+    comm, owned = persistent_comm(space.mesh.comm), space.dofmap.index_map.size_local
     errors = indicator.x.array[space.dofmap.list[:owned, 0]]
-    refuse(
+    raise_if_any(
         comm,
         not (np.isfinite(errors) & (errors >= 0)).all(),
         "The indicator is negative or NaN somewhere.",
     )
-    wanted = fraction * total(comm, errors.sum())
-    low, high = 0.0, float(total(comm, errors.max(initial=0), MPI.MAX))
+    wanted = fraction * allreduce(comm, errors.sum())
+    low, high = 0.0, float(allreduce(comm, errors.max(initial=0), MPI.MAX))
     for _ in range(50):  # Bisection finds the threshold without sorting across ranks.
         middle = (low + high) / 2
         low, high = (
-            (middle, high) if total(comm, errors @ (errors >= middle)) >= wanted else (low, middle)
+            (middle, high)
+            if allreduce(comm, errors @ (errors >= middle)) >= wanted
+            else (low, middle)
         )
     return np.flatnonzero(errors > low * (1 - _TIE)).astype(np.int32)
 

@@ -8,7 +8,7 @@ import scipy.sparse
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from ..algebra._parallel import lasting, total
+from ..algebra._parallel import allreduce, persistent_comm
 from ..algebra._sparse import Csr, combine, gather_entries, product
 from ..spaces._entities import global_indices, layout_of, node_coordinates
 from ..spaces._geometry import cell_points, coordinate_basis, jacobians, tabulate
@@ -44,7 +44,7 @@ def locator_of(coarse: fem.FunctionSpace, fine: fem.FunctionSpace) -> tuple[Loca
     points = node_coordinates(fine)[:, : fine.mesh.geometry.dim]
     locator = Locator(coarse, points)
     rows = locator.evaluate(points[: fine.dofmap.index_map.size_local])
-    far = total(lasting(fine.mesh.comm), locator.far_points)
+    far = allreduce(persistent_comm(fine.mesh.comm), locator.far_points)
     if 2 * far > fine.dofmap.index_map.size_global:
         raise ValueError(
             "Most of a mesh lies far outside the coarser one before it. All meshes of a "
@@ -103,7 +103,7 @@ def _project(guess: Csr, tested: Csr, fine: fem.FunctionSpace) -> Csr:
         step.data[np.abs(step.data) < _LEAST_WEIGHT] = 0.0
         step.eliminate_zeros()
         sums = [step.multiply(part).sum() for part in (defect, product(mass, step, layout))]
-        slope, curvature = total(layout.comm, sums)
+        slope, curvature = allreduce(layout.comm, sums)
         guess = guess + slope / (curvature or 1.0) * step
     return summing_to_one(guess)
 

@@ -16,7 +16,7 @@ from dolfinx import fem, graph
 from dolfinx import mesh as dmesh
 from numpy.typing import NDArray
 
-from ..algebra._parallel import Layout, anywhere, lasting, total
+from ..algebra._parallel import Layout, allreduce, any_rank, persistent_comm
 from ..kernels._compile import Size, kernel, size_of, small_array
 from ..spaces import _compat
 from ..spaces._entities import global_indices, layout_of, node_coordinates, one_cell_per_node
@@ -114,7 +114,7 @@ def refine(mesh: dmesh.Mesh, cells: NDArray | None, *, ghosted: bool) -> Refinem
 
     The new mesh has a ghost cell across each shared facet. `ghosted` tells that this one has too.
     """
-    topology, comm = mesh.topology, lasting(mesh.comm)
+    topology, comm = mesh.topology, persistent_comm(mesh.comm)
     simplices = topology.cell_type in (dmesh.CellType.triangle, dmesh.CellType.tetrahedron)
     if not simplices and cells is not None:
         raise ValueError(
@@ -122,7 +122,7 @@ def refine(mesh: dmesh.Mesh, cells: NDArray | None, *, ghosted: bool) -> Refinem
             f"a {topology.cell_name()} mesh. Call refine() without cells."
         )
     cell_map = topology.index_map(topology.dim)
-    fullest = total(comm, cell_map.size_local, MPI.MAX)
+    fullest = allreduce(comm, cell_map.size_local, MPI.MAX)
     partitioner = None
     if cell_map.size_global < comm.size * fullest / _IMBALANCE:
         partitioner = dmesh.create_cell_partitioner(balanced, dmesh.GhostMode.shared_facet, 2)
@@ -143,10 +143,10 @@ def _on_grid(mesh: dmesh.Mesh) -> Iterator[None]:
 
     DOLFINx splits the longest edge first, and rounding would choose among equal ones.
     """
-    x, comm = mesh.geometry.x, lasting(mesh.comm)
+    x, comm = mesh.geometry.x, persistent_comm(mesh.comm)
     true = x.copy()
-    low = total(comm, x.min(axis=0, initial=np.inf), MPI.MIN)
-    size = total(comm, (x - low).max(initial=0), MPI.MAX)
+    low = allreduce(comm, x.min(axis=0, initial=np.inf), MPI.MIN)
+    size = allreduce(comm, (x - low).max(initial=0), MPI.MAX)
     x[:] = np.rint((x - low) / size * _GRID)
     try:
         yield
@@ -240,8 +240,8 @@ def keeping_ranks(mesh: dmesh.Mesh) -> Any:
 
 def balanced(comm: MPI.Intracomm, parts: int, neighbours: Any, ghosting: bool) -> Any:
     """Partition cells evenly, unless they are too few for ParMETIS, or a rank's lack neighbours."""
-    few = total(comm, neighbours.num_nodes) < parts
-    if few or anywhere(comm, neighbours.num_nodes and not len(neighbours.array)):
+    few = allreduce(comm, neighbours.num_nodes) < parts
+    if few or any_rank(comm, neighbours.num_nodes and not len(neighbours.array)):
         return _stay(comm, parts, neighbours, ghosting)
     return graph.partitioner()(comm, parts, neighbours, ghosting)
 

@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx.mesh import MeshTags, entities_to_geometry
 from numpy.typing import NDArray
 
-from ..algebra._parallel import lasting, refuse, shared_errors
+from ..algebra._parallel import persistent_comm, raise_if_any, shared_errors
 from ..spaces._entities import marked, one_cell_per_node
 from ..spaces._geometry import coordinate_basis, jacobians, lagrange_basis
 from ._refinement import Refinement
@@ -17,7 +17,7 @@ type Snap = Mapping[int, Callable[[NDArray], NDArray]]
 def snap_boundary(refinement: Refinement, tags: MeshTags, snap: Snap) -> None:
     """Move the fine mesh's nodes on tagged facets, except the coarse vertices. Collective."""
     mesh = refinement.fine
-    geometry, comm = mesh.geometry, lasting(mesh.comm)
+    geometry, comm = mesh.geometry, persistent_comm(mesh.comm)
     cell_of, place = one_cell_per_node(geometry.dofmaps[0], len(geometry.x))
     snapped = geometry.x.copy()
     for tag, function in snap.items():
@@ -33,7 +33,7 @@ def snap_boundary(refinement: Refinement, tags: MeshTags, snap: Snap) -> None:
     samples = lagrange_basis(mesh, 2 * geometry.cmaps[0].degree - 1).points
     before = np.linalg.det(jacobians(mesh, cells, samples))
     geometry.x[:] = snapped
-    refuse(
+    raise_if_any(
         comm,
         (np.linalg.det(jacobians(mesh, cells, samples)) / before <= 1e-8).any(),
         "Snapping to the boundary would invert a cell. Start from a coarse mesh that follows the "

@@ -8,7 +8,7 @@ import scipy.sparse
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from ..algebra._parallel import Layout, anywhere
+from ..algebra._parallel import Layout, any_rank
 from ..algebra._sparse import Csr, gather_entries, product, scaled_rows, select_rows, transpose
 from ..spaces._entities import global_indices, layout_of, one_cell_per_node
 from ..spaces._geometry import cell_points, coordinate_basis, tabulate
@@ -66,7 +66,7 @@ def keeping_divergence(rows: Csr, fine: Field, coarse: Field, locator: Locator) 
     for _ in range(_LAYERS):
         defect = wanted - product(columns, sides, facets)
         wrong = 1.0 * (abs(defect).sum(axis=1) > _MISSED)
-        if not anywhere(cells.comm, wrong.any()):
+        if not any_rank(cells.comm, wrong.any()):
             break
         around = product(scaled_rows(wrong, support).sign(), abs(outflow).sign(), cells)
         open_facets = scaled_rows(wrong, open_facets) + (around > 1)

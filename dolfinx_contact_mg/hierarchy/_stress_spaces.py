@@ -11,7 +11,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from ..algebra._parallel import Layout, lasting, ranges, send
+from ..algebra._parallel import Layout, persistent_comm, ranges, send
 from ..algebra._sparse import Csr
 from ..kernels._patches import Patches
 from ..multigrid.bases._frames import replaced_blocks
@@ -73,7 +73,9 @@ class StressSpace:
         """Return DOLFINx's space: the stress rows, the displacement and any rotation."""
         stress, *others = (field.space.ufl_element() for field in self.fields)
         vectors = [
-            basix.ufl.blocked_element(element, (field.width,)) if field.width > 1 else element
+            basix.ufl.blocked_element(element, (field.block_size,))
+            if field.block_size > 1
+            else element
             for element, field in zip(others, self.fields[1:], strict=True)
         ]
         return fem.functionspace(self.mesh, basix.ufl.mixed_element([stress] * self.dim + vectors))
@@ -91,8 +93,8 @@ class StressSpace:
         first, (stress, *others) = self.layout.first, self.fields
         columns = [stress.first_dofs[stress.nodes] + row for row in range(self.dim)]
         for field in others:
-            dofs = field.first_dofs[field.nodes][:, :, None] + np.arange(field.width)
-            columns.append(dofs.reshape(len(dofs), field.basis.dim * field.width))
+            dofs = field.first_dofs[field.nodes][:, :, None] + np.arange(field.block_size)
+            columns.append(dofs.reshape(len(dofs), field.basis.dim * field.block_size))
         order = np.empty(space.dofmap.list.max(initial=-1) + 1, np.int64)
         order[space.dofmap.list] = np.hstack(columns) - first
         kinds, which = np.unique(stress.kinds[cells], return_inverse=True)
@@ -115,7 +117,7 @@ class StressSpace:
             places = np.array(field.basis.entity_closure_dofs[-2], int)[sides]
             dofs = field.first_dofs[field.nodes[cells[:, None], places]].ravel()
             (dofs,) = send(self.layout.comm, self.layout.owners(dofs), dofs)
-            result[dofs[:, None] - self.layout.first + np.arange(field.width)] = True
+            result[dofs[:, None] - self.layout.first + np.arange(field.block_size)] = True
         return result
 
     @cached_property
@@ -143,8 +145,10 @@ class StressSpace:
                 rows = summing_to_one(rows)
             columns = nodes.fetch(source.first_dofs[: source.owned], rows.indices)
             rows = Csr((rows.data, columns, rows.indptr), (field.owned, coarse.layout.size))
-            rows = rows[np.repeat(np.arange(field.owned), field.width)]
-            rows.indices += np.repeat(np.arange(rows.shape[0]) % field.width, np.diff(rows.indptr))
+            rows = rows[np.repeat(np.arange(field.owned), field.block_size)]
+            rows.indices += np.repeat(
+                np.arange(rows.shape[0]) % field.block_size, np.diff(rows.indptr)
+            )
             parts.append(rows)
         return scipy.sparse.vstack(parts, format="csr")
 
@@ -177,7 +181,7 @@ class StressSpace:
         centres, codes = map(np.concatenate, zip(*entries, strict=True))
         centres, codes = _grouped(self.layout, centres, codes, (_VERTEX + 1) * self.layout.size)
         roles, dofs = np.divmod(codes, self.layout.size)
-        widths = np.where(roles == _VERTEX, linear.width, self.dim)
+        widths = np.where(roles == _VERTEX, linear.block_size, self.dim)
         return _patches(centres, dofs, widths, roles == _RIM)
 
     @cached_property
@@ -223,8 +227,8 @@ class StressSpace:
 
 
 def _number(mesh: Mesh, fields: Sequence[Field]) -> Layout:
-    sizes = np.cumsum([0, *(field.owned * field.width for field in fields)])
-    layout = Layout(lasting(mesh.comm), int(sizes[-1]))
+    sizes = np.cumsum([0, *(field.owned * field.block_size for field in fields)])
+    layout = Layout(persistent_comm(mesh.comm), int(sizes[-1]))
     for field, start in zip(fields, sizes, strict=False):
         field.number(layout.first + start, layout_of(mesh, field.space.dofmap.index_map).fetch)
     return layout

@@ -5,7 +5,7 @@ import numpy as np
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 from numpy.typing import NDArray
 
-from ..algebra._parallel import lasting
+from ..algebra._parallel import persistent_comm
 from ..spaces._compat import tags_belong
 from ..spaces._entities import cell_facets, marked, spread
 from ..spaces._geometry import facet_planes
@@ -31,7 +31,7 @@ def check_tags(mesh: Mesh, tags: MeshTags | None, codimension: int, name: str) -
 def tag_values(mesh: Mesh, tags: MeshTags | None) -> list[int]:
     """Return the values that occur on any rank. Collective."""
     values = [] if tags is None else np.unique(tags.values).tolist()
-    return sorted(set().union(*lasting(mesh.comm).allgather(values)))
+    return sorted(set().union(*persistent_comm(mesh.comm).allgather(values)))
 
 
 def refined_tags(refinement: Refinement, tags: MeshTags | None) -> MeshTags | None:

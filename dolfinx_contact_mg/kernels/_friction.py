@@ -1,7 +1,8 @@
 """Gauss-Seidel on the nodes that have friction.
 
-A node has one or more conditions, one for each rough obstacle. In the node's basis, the slip of a
-condition is `weights * (x - origin)`, and `shear` is the force that it carries on each dof.
+A node has one or more conditions, one for each obstacle with friction. In the node's basis, the
+slip of a condition is `weights * (x - origin)`, and `shear` is the force that it carries on each
+dof.
 """
 
 from typing import NamedTuple
@@ -58,7 +59,7 @@ def sweep(
             for j in range(shear.shape[1]):
                 if laws.signs[i, j] != 0:
                     _relax(blocks, laws, bounds, x, state, defect, i, j, moving)
-            if not most[i].any():  # Most nodes are open, and have no shear to settle.
+            if not most[i].any():  # Most nodes are open, and have no shear to find.
                 break
         for a in range(n):
             if x[i, a] != old[a]:

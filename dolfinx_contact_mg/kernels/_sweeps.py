@@ -84,7 +84,7 @@ def sweep_forward(
 def sweep_backward(
     matrix: BlockCsr, pivots: Pivots, limits: Limits, x: NDArray, rhs: NDArray
 ) -> None:
-    """Relax the nodes in falling order. Updates `x` and spoils `rhs`."""
+    """Relax the nodes in descending order. Updates `x` and spoils `rhs`."""
     starts, columns, values, size, _ = matrix
     n, bounded = len(size), limits.bounded
     blocks, inverses = in_blocks(values, (size, size)), in_blocks(pivots.inverses, (size, size))

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from ._compile import kernel, summing_kernel
 
-type Pair = tuple[NDArray, NDArray]
+type Iterate = tuple[NDArray, NDArray]
 
 
 @summing_kernel
@@ -19,7 +19,7 @@ def line_products(direction: NDArray, product: NDArray, residual: NDArray) -> tu
 
 
 @kernel
-def advance(length: float, direction: NDArray, product: NDArray, point: Pair) -> None:
+def advance(length: float, direction: NDArray, product: NDArray, point: Iterate) -> None:
     """Move a `point`, which is an iterate with its residual, along a direction."""
     x, residual = point
     for i in range(len(x)):
@@ -28,7 +28,7 @@ def advance(length: float, direction: NDArray, product: NDArray, point: Pair) ->
 
 
 @summing_kernel
-def plane_products(point: Pair, start: Pair, previous: Pair) -> tuple[float, ...]:
+def plane_products(point: Iterate, start: Iterate, previous: Iterate) -> tuple[float, ...]:
     """Return s.r, p.r, s.As, s.Ap and p.Ap, for s = point - start and `previous` = (p, Ap)."""
     (x, residual), (x0, residual0), (p, ap) = point, start, previous
     sr = pr = sas = sap = pap = 0.0
@@ -43,7 +43,7 @@ def plane_products(point: Pair, start: Pair, previous: Pair) -> tuple[float, ...
 
 
 @kernel
-def advance_in_plane(a: float, b: float, point: Pair, start: Pair, previous: Pair) -> None:
+def advance_in_plane(a: float, b: float, point: Iterate, start: Iterate, previous: Iterate) -> None:
     """Add a s + b p to the `point`. The whole step becomes `previous`, and the point `start`."""
     (x, residual), (x0, residual0), (p, ap) = point, start, previous
     for i in range(len(x)):

@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from ..algebra._parallel import total
+from ..algebra._parallel import allreduce
 from ..kernels._sweeps import Limits
 
 
@@ -41,13 +41,13 @@ class Box:
     def pressing(self, x: NDArray, force: NDArray) -> NDArray:
         """Return the part of a force at `dofs` that the bounds take up."""
         values = x[self.dofs]
-        held = ((values >= self.upper) & (force > 0)) | ((values <= self.lower) & (force < 0))
-        return force * held
+        active = ((values >= self.upper) & (force > 0)) | ((values <= self.lower) & (force < 0))
+        return force * active
 
     def snap(self, x: NDArray, comm: MPI.Intracomm) -> None:
         """Put `x` on the bounds that it crosses or all but meets, as after a change of basis."""
         values = x[self.dofs]
-        squares, count = total(comm, [values @ values, len(values)])
+        squares, count = allreduce(comm, [values @ values, len(values)])
         tolerance = 1e-10 * np.sqrt(squares / max(count, 1))
         values = np.where(values > self.upper - tolerance, self.upper, values)
         x[self.dofs] = np.where(values < self.lower + tolerance, self.lower, values)

@@ -5,7 +5,7 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from ..algebra._parallel import total
+from ..algebra._parallel import allreduce
 from ..algebra._sparse import ScalarMatrix
 from ._cycle import Cycle
 from ._options import CycleOptions
@@ -55,7 +55,7 @@ def _lowest(level: StressLevel, B: ScalarMatrix, x: NDArray) -> tuple[float, NDA
 
     basis, value, calm = np.array([with_products(x)]), 0.0, 0
     for _ in range(_MOST_STEPS):
-        grams = total(B.comm, [basis[:, 0] @ basis[:, k].T for k in (1, 2)])
+        grams = allreduce(B.comm, [basis[:, 0] @ basis[:, k].T for k in (1, 2)])
         scale = np.maximum(grams[0].diagonal(), 1e-300) ** -0.5
         sizes, axes = np.linalg.eigh(scale[:, None] * grams[0] * scale)
         axes = scale[:, None] * axes[:, sizes > 1e-10] / np.sqrt(sizes[sizes > 1e-10])

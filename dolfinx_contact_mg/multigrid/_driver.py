@@ -5,12 +5,12 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from ..algebra._parallel import anywhere, refuse, total
+from ..algebra._parallel import allreduce, any_rank, raise_if_any
 from ..algebra._petsc import logged, modes_of
 from ..algebra._sparse import ScalarMatrix
-from ._fallbacks import Remedies
-from ._model import Method, Model, Term
+from ._fallbacks import Fallbacks
 from ._parts import Coarsening, Energy
+from ._quadratic_problem import Method, QuadraticProblem, Term
 from ._report import Report
 from ._start import is_good, start
 from ._stopping import Progress, Stopping
@@ -26,7 +26,7 @@ class Driver:
 
     def __init__(self, coarsening: Coarsening, recipe: Recipe) -> None:
         self.coarsening, self.recipe, self.options = coarsening, recipe, recipe.options
-        self.report, self._remedies = Report(), Remedies()
+        self.report, self._fallbacks = Report(), Fallbacks()
 
     def solve(self, energy: Energy, term: Term, stopping: Stopping, error: float = np.inf) -> None:
         """Move `energy.x` to the minimum of the energy plus the term, and fill the `report`.
@@ -42,8 +42,8 @@ class Driver:
         nested = self.options.start == "nested"
         stopping.reference = reference = start(model, self._rough if nested else None)
         norm, value = model.measure()
-        remedies, warm = self._remedies, is_good(norm, reference)
-        remedies.begin(minimises=self.recipe.minimises, warm=warm, last=term.fallback)
+        fallbacks, warm = self._fallbacks, is_good(norm, reference)
+        fallbacks.begin(minimises=self.recipe.minimises, warm=warm, last=term.fallback)
         method, progress = self._method(model, stopping), Progress(model, error)
         cycles, residuals, energies, target = 0, [], [value], 0.0
         last_checked = np.inf
@@ -67,44 +67,44 @@ class Driver:
                     progress.follow(model)
             residuals.append(norm / reference if reference else 0.0)
             last = stopping.record(norm, verdict)
-            counts = error if norm else 0.0, factorisations, remedies.learnt[:]
+            counts = error if norm else 0.0, factorisations, fallbacks.learnt[:]
             self.report = Report(stopping.converged, cycles, residuals, energies, *counts)
             if last:
                 break
             stopping.announce_step()
-            if remedies.starts_the_last():
+            if fallbacks.starts_the_last():
                 method = self._method(model, stopping)
                 progress.forget()
             with logged("MMGCycle"):
-                chosen = InteriorStart(model, self.options) if remedies.go_inside() else method
+                chosen = InteriorStart(model, self.options) if fallbacks.go_inside() else method
                 before = chosen.cycles
                 energies.append(energies[-1] - chosen.step())
                 cycles += chosen.cycles - before
             norm = model.norm()
             progress.update(norm, solved=chosen.rate is not None)
             factorisations += (new := model.level.count_factorisations())
-            remedies.watch(model.level, progress, chosen.rate, norm, factored=new > 0)
+            fallbacks.watch(model.level, progress, chosen.rate, norm, factored=new > 0)
             if chosen is not method:  # Its memory of the last steps is void.
                 method = self._method(model, stopping)
         if not checked:  # A user's test ended the solve.
             energy.residual()
 
-    def _method(self, model: Model, stopping: Stopping) -> Method:
+    def _method(self, model: QuadraticProblem, stopping: Stopping) -> Method:
         method = self.recipe.method(model, self.options, stopping.tolerance)
-        return last.wrap(model, method) if (last := self._remedies.last) else method
+        return last.wrap(model, method) if (last := self._fallbacks.last) else method
 
-    def _rough(self, model: Model) -> Method:
+    def _rough(self, model: QuadraticProblem) -> Method:
         return self.recipe.method(model, self.options, None)
 
-    def _linearise(self, energy: Energy, term: Term, residual: NDArray) -> Model:
+    def _linearise(self, energy: Energy, term: Term, residual: NDArray) -> QuadraticProblem:
         source, x = energy.matrix(), energy.x
         stiffened = term.stiffened(source)
         level = self.coarsening.levels_of(stiffened, self.options)
-        self._remedies.prepare(level, self.options)
+        self._fallbacks.prepare(level, self.options)
         matrix, isolated = level.matrix, level.isolated
         if stiffened is not source:
             matrix, isolated = ScalarMatrix(source), np.setdiff1d(isolated, term.dofs)
-        model = Model(
+        model = QuadraticProblem(
             level, term, np.empty_like(x), x, matrix=matrix, isolated=isolated, residual=residual
         )
         _solve_isolated(model, source)
@@ -115,7 +115,7 @@ class Driver:
         return model
 
 
-def _damped(energy: Energy, model: Model, origin: NDArray) -> NDArray | None:
+def _damped(energy: Energy, model: QuadraticProblem, origin: NDArray) -> NDArray | None:
     """Return the energy's residual, after shortening the step from `origin` if it overshoots.
 
     A convex energy falls for as long as its slope is negative, so bisection on the slope serves.
@@ -124,9 +124,9 @@ def _damped(energy: Energy, model: Model, origin: NDArray) -> NDArray | None:
     if residual is not None and model.norm(residual) <= 2 * model.norm() + model.rounding_floor():
         return residual
     step, low, high, length = model.x - origin, 0.0, 1.0, 1.0
-    start = float(total(model.comm, step @ model.residual_at(origin, model.level.work)))
+    start = float(allreduce(model.comm, step @ model.residual_at(origin, model.level.work)))
     for _ in range(40 if start > 0 else 0):
-        descent = -np.inf if residual is None else float(total(model.comm, step @ residual))
+        descent = -np.inf if residual is None else float(allreduce(model.comm, step @ residual))
         if descent >= -0.1 * start * (length == 1) and (length == 1 or descent <= 0.5 * start):
             break
         low, high = (length, high) if descent > 0 else (low, length)
@@ -136,7 +136,7 @@ def _damped(energy: Energy, model: Model, origin: NDArray) -> NDArray | None:
     return residual
 
 
-def _without_isolated_rounding(model: Model, residual: NDArray) -> NDArray:
+def _without_isolated_rounding(model: QuadraticProblem, residual: NDArray) -> NDArray:
     """Clear the rounding errors of the isolated dofs, which the model's floor does not count."""
     dofs = model.isolated
     rounding = 8 * np.finfo(float).eps * np.abs(model.level.diagonal[dofs] * model.x[dofs])
@@ -144,19 +144,19 @@ def _without_isolated_rounding(model: Model, residual: NDArray) -> NDArray:
     return residual
 
 
-def _solve_isolated(model: Model, source: PETSc.Mat) -> None:
+def _solve_isolated(model: QuadraticProblem, source: PETSc.Mat) -> None:
     """Move the dofs whose rows hold only a diagonal, such as Dirichlet dofs, to their values."""
     (x, residual), dofs, limits = model.point, model.isolated, model.term.box.limits
     with np.errstate(divide="ignore", invalid="ignore"):
         step = np.where(residual[dofs] == 0, 0.0, residual[dofs] / model.level.diagonal[dofs])
     values = np.clip(x[dofs] + step, limits.lower[dofs], limits.upper[dofs])
-    refuse(
+    raise_if_any(
         model.comm,
         not np.isfinite(values).all(),
         "A dof has a load but neither stiffness nor a bound. Check that the bilinear form covers "
         "the whole mesh.",
     )
-    if anywhere(model.comm, (values != x[dofs]).any()):
+    if any_rank(model.comm, (values != x[dofs]).any()):
         change = np.zeros_like(x)
         change[dofs], x[dofs] = values - x[dofs], values
         ScalarMatrix(source).residual(residual.copy(), change, residual)

@@ -5,8 +5,8 @@ from itertools import pairwise
 import numpy as np
 
 from ..algebra._memory import memory_per_rank
-from ._model import Fallback
-from ._options import MethodOptions, RemedyOptions
+from ._options import FallbackOptions, MethodOptions
+from ._quadratic_problem import Fallback
 from ._stopping import Progress
 from .levels._level import Level
 
@@ -19,22 +19,22 @@ _OPERATIONS_PER_NONZERO = 300
 # A coarse factorisation may cost this many cycles. The finest level needs about this many of them.
 _COARSE_CYCLES, _FACTORISATIONS = 10, 6
 _MEMORY_SHARE = 0.7
-# Plain cycles are judged after this many. The active set creeps if so many steps with good
+# Plain cycles are judged after this many. The active set stagnates if so many steps with good
 # corrections gain little, or a few that each factor anew.
-_WATCHED, _MOVES, _DEAR_MOVES = 4, 12, 3
-_CREEPING_RATE = 0.9
+_WATCHED, _MOVES, _COSTLY_MOVES = 4, 12, 3
+_STAGNATING_RATE = 0.9
 
 
-class Remedies:
-    """Remembers the remedies that a solver has `learnt` to need. Its use is collective."""
+class Fallbacks:
+    """Remembers the fallbacks that a solver has `learnt` to need. Its use is collective."""
 
     def __init__(self) -> None:
         self.learnt: list[str] = []
         self.last: Fallback | None = None
         self._offered: Fallback | None = None
-        self._options, self._norms = RemedyOptions(), list[float]()
-        self._steps = self._moves = self._dear_moves = self._moved = 0
-        self._may_go_inside = self._creeps = False
+        self._options, self._norms = FallbackOptions(), list[float]()
+        self._steps = self._moves = self._expensive_moves = self._moved = 0
+        self._may_go_inside = self._stagnates = False
 
     def prepare(self, level: Level, options: MethodOptions) -> None:
         """Give some levels what was learnt on earlier ones, and what the options force."""
@@ -52,22 +52,22 @@ class Remedies:
         The `last` resort is the term's own.
         """
         mode = self._options.interior_start if minimises else "never"
-        self._steps = self._moves = self._dear_moves = self._moved = 0
+        self._steps = self._moves = self._expensive_moves = self._moved = 0
         self._norms = []
         self._may_go_inside, self._offered, self.last = mode != "never", last, None
-        self._creeps = mode == "always" or (INTERIOR in self.learnt and not warm)
+        self._stagnates = mode == "always" or (INTERIOR in self.learnt and not warm)
 
     def go_inside(self) -> bool:
         """Tell whether the next step is an interior start. A solve has at most one."""
-        if now := self._creeps and self._may_go_inside:
-            self._may_go_inside = self._creeps = False
-            self._moves = self._dear_moves = 0
+        if now := self._stagnates and self._may_go_inside:
+            self._may_go_inside = self._stagnates = False
+            self._moves = self._expensive_moves = 0
             self._note(INTERIOR)
         return now
 
     def starts_the_last(self) -> bool:
         """Tell whether the term's own fallback is used from this step on, as `last`."""
-        if not (self._creeps and self._offered) or self.last or self._may_go_inside:
+        if not (self._stagnates and self._offered) or self.last or self._may_go_inside:
             return False
         self.last = self._offered
         self._note(self.last.name)
@@ -79,7 +79,7 @@ class Remedies:
         """Judge a step, which may have `factored`. `rate` is that of its linear solve.
 
         While the residual's `norm` falls fast, early plain cycles are slow only since the active
-        set moves, or are soon done. A remedy would cost more than it gains.
+        set moves, or are soon done. A fallback would cost more than it gains.
         """
         self._steps += 1
         self._norms = norms = [*self._norms[-2:], norm]
@@ -92,15 +92,15 @@ class Remedies:
         elif level.accelerated or level.is_direct:
             self._moves += progress.rate > _SLOW
             steady = factored and progress.rate > _SLOW and progress.moved > 0.5 * self._moved
-            self._dear_moves = self._dear_moves + 1 if steady else 0
+            self._expensive_moves = self._expensive_moves + 1 if steady else 0
         self._moved = progress.moved
-        if self._moves >= _MOVES or self._dear_moves >= _DEAR_MOVES:
+        if self._moves >= _MOVES or self._expensive_moves >= _COSTLY_MOVES:
             # The interior start needs many linear solves, so it tries a factorisation first.
-            self._creeps = not self.improve(level, _CREEPING_RATE)
+            self._stagnates = not self.improve(level, _STAGNATING_RATE)
             self._moves = _MOVES - 4
 
     def improve(self, level: Level, rate: float) -> bool:
-        """Apply the next remedy if cycles of this `rate` call for it. Tell if there was one."""
+        """Apply the next fallback if cycles of this `rate` call for it. Tell if there was one."""
         if rate <= _SLOW or level.is_direct:
             return False
         # So many more cycles gain six digits. Slow convergence tends to get slower.
@@ -128,9 +128,9 @@ class Remedies:
             )
             top.accelerated |= top.exact
             return top.exact
-        if name in top.remedies:
+        if name in top.fallbacks:
             return False
-        top.remedies.add(name)
+        top.fallbacks.add(name)
         top.accelerated = True
         if name == STRONG:
             return top.strengthen()
@@ -141,11 +141,11 @@ class Remedies:
         return False
 
 
-def _allowed(options: MethodOptions) -> RemedyOptions:
-    """The papers' methods run as they are published, with no remedies."""
+def _allowed(options: MethodOptions) -> FallbackOptions:
+    """The papers' methods run as they are published, with no fallbacks."""
     stress = options.stress
     ours = options.method == "tnnmg" and stress.truncation != "standard" and not stress.stationary
-    return options.remedies if ours else RemedyOptions("never", "never", "never")
+    return options.fallbacks if ours else FallbackOptions("never", "never", "never")
 
 
 def _is_affordable(level: Level, top: Level, cycles: float) -> bool:

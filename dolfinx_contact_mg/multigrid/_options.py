@@ -53,20 +53,20 @@ class StressOptions:
         return f"{self.truncation} truncation, {self.smoother} smoother"
 
 
-REMEDIES = "strong_smoother interior_start factorisation"
+FALLBACKS = "strong_smoother interior_start factorisation"
 
 
 @dataclass(frozen=True)
-class RemedyOptions:
-    """Whether each remedy for a poor rate is used ``always``, ``never`` or when needed."""
+class FallbackOptions:
+    """Whether each fallback for a poor rate is used ``always``, ``never`` or when needed."""
 
     strong_smoother: str = "auto"
     interior_start: str = "auto"
     factorisation: str = "auto"
 
-    def updated(self, options: PETSc.Options) -> "RemedyOptions":
+    def updated(self, options: PETSc.Options) -> "FallbackOptions":
         modes = "auto always never"
-        return RemedyOptions(*(choice(options, *item, modes) for item in asdict(self).items()))
+        return FallbackOptions(*(choice(options, *item, modes) for item in asdict(self).items()))
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ class MethodOptions:
     cycle: CycleOptions = CycleOptions()
     coarse_bounds: str = "b"
     stress: StressOptions = StressOptions()
-    remedies: RemedyOptions = RemedyOptions()
+    fallbacks: FallbackOptions = FallbackOptions()
     prefix: str = ""
 
     def updated(self, options: PETSc.Options) -> "MethodOptions":
@@ -93,7 +93,7 @@ class MethodOptions:
             base.cycle.updated(options),
             choice(options, "coarse_bounds", base.coarse_bounds, "a b c d"),
             base.stress.updated(options),
-            base.remedies.updated(options),
+            base.fallbacks.updated(options),
             options.prefix or "",
         )
         if result.damped and method not in ("truncated", "standard"):

@@ -1,9 +1,10 @@
-"""What the driver is given. Read this file first, and then `_model.py`.
+"""What the driver is given. Read this file first, and then `_quadratic_problem.py`.
 
 Every problem is to minimise a smooth `Energy` plus a nonsmooth `Term`, in a `Basis` that makes the
-term simple. The driver linearises the energy into a `Model` on the levels of a `Coarsening`, and
-lets a `Method` step until the answer is right. The cycle in each step runs a `Smoother` on every
-level. All methods are collective, unless they say that they return this rank's share.
+term simple. The driver linearises the energy into a `QuadraticProblem` on the levels of a
+`Coarsening`, and lets a `Method` step until the answer is right. The cycle in each step runs a
+`Smoother` on every level. All methods are collective, unless they say that they return this rank's
+share.
 """
 
 from typing import Protocol

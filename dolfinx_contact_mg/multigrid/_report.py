@@ -62,7 +62,7 @@ class Report:
         outcome = "Converged in" if self.converged else "Not converged after"
         heading = f"{'step':>5}  {'residual':>10}  {'energy':>20}"
         if self.remedies:
-            lines.append(f"Remedies: {', '.join(self.remedies)}.")
+            lines.append(f"Fallbacks: {', '.join(self.remedies)}.")
         if self.factorisations:
             lines.append(f"Factorisations of the finest level: {self.factorisations}.")
         error = "" if isnan(self.error) else f" Estimated error: {self.error:.1e}."

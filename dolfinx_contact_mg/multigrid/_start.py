@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 from numpy.typing import NDArray
 
-from ..algebra._parallel import anywhere
+from ..algebra._parallel import any_rank
 from ..algebra._petsc import logged
-from ._model import Method, Model
+from ._quadratic_problem import Method, QuadraticProblem
 from ._report import Contradiction
 
 # A guess that leaves more than this of the cold start's residual is no better than a nested start.
@@ -19,13 +19,13 @@ def is_good(norm: float, reference: float) -> bool:
     return norm <= _GOOD_GUESS * reference
 
 
-def start(model: Model, rough: Callable[[Model], Method] | None) -> float:
+def start(model: QuadraticProblem, rough: Callable[[QuadraticProblem], Method] | None) -> float:
     """Move to the best start, and return the residual of the cold one. Collective.
 
     `rough` makes the method for a coarser level. With None there is no nested start.
     """
     cold = model.cold_start()
-    given = anywhere(model.comm, (cold != model.x).any())
+    given = any_rank(model.comm, (cold != model.x).any())
     norm, energy = model.measure()
     reference, cold_energy = model.measure(cold) if given else (norm, energy)
     if given and (reference == 0 or (norm > reference and cold_energy < energy)):
@@ -43,7 +43,9 @@ def start(model: Model, rough: Callable[[Model], Method] | None) -> float:
     return reference
 
 
-def _from_below(model: Model, rough: Callable[[Model], Method]) -> NDArray | None:
+def _from_below(
+    model: QuadraticProblem, rough: Callable[[QuadraticProblem], Method]
+) -> NDArray | None:
     """Return the prolongation of a rough solution on the next coarser level, if it has one."""
     try:
         if (coarser := model.term.coarsen(model)) is None:

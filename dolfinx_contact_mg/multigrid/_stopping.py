@@ -5,9 +5,9 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..algebra._parallel import total
+from ..algebra._parallel import allreduce
 from ..algebra._petsc import communicator, forces_iteration
-from ._model import Model
+from ._quadratic_problem import QuadraticProblem
 
 Reason = PETSc.SNES.ConvergedReason
 # The estimated error may be this many times `snes_rtol`.
@@ -32,13 +32,13 @@ class Progress:
     solution or any one force.
     """
 
-    def __init__(self, model: Model, error: float = np.inf) -> None:
+    def __init__(self, model: QuadraticProblem, error: float = np.inf) -> None:
         self._sizes: list[float] = []
         self._sensitivities: list[float] = []
         self._error, self.rate, self.moved, self._norm = error, 0.0, 0, np.inf
         self.follow(model)
 
-    def follow(self, model: Model) -> None:
+    def follow(self, model: QuadraticProblem) -> None:
         self._model, self._x = model, model.x.copy()
         self._forces = model.term.reactions(*model.point)
 
@@ -77,11 +77,11 @@ class Progress:
         net, old_net, loaded = forces.sum(axis=0), old.sum(axis=0), (forces != 0) | (old != 0)
         rounding = 8 * np.finfo(float).eps * np.abs(model.level.magnitudes[dofs] * x[dofs]) * loaded
         parts = net - old_net, net, rounding.max(axis=0), (net == 0) != (old_net == 0)
-        change, force, noise, moved = total(model.comm, [np.abs(part).sum() for part in parts])
+        change, force, noise, moved = allreduce(model.comm, [np.abs(part).sum() for part in parts])
         extremes = [max(v.max(initial=0), -v.min(initial=0)) for v in (self._x, x)]
         by_kind = np.abs(forces - old) - rounding, np.abs(forces)
         peaks = np.column_stack([extremes, [part.max(axis=1, initial=0) for part in by_kind]])
-        changes, sizes = total(model.comm, peaks, MPI.MAX)
+        changes, sizes = allreduce(model.comm, peaks, MPI.MAX)
         sizes[1:] = np.maximum(sizes[1:], _LEAST_SHARE * sizes[1:].max())
         shares = changes / np.maximum(np.maximum(sizes, changes), np.finfo(float).tiny)
         self._x[:], self._forces, self.moved = x, forces, int(moved)
@@ -114,7 +114,7 @@ class Stopping:
     def exhausted(self) -> bool:
         return self._count >= self._snes.max_it
 
-    def verdict(self, model: Model, norm: float, error: float) -> int:
+    def verdict(self, model: QuadraticProblem, norm: float, error: float) -> int:
         """Return the reason for which this residual and error are small enough, or 0."""
         snes = self._snes
         if self._count == 0 and forces_iteration(snes):
@@ -137,7 +137,7 @@ class Stopping:
         size = step = 0.0
         if self._last is not None:
             x, comm = self._solution.array_r, communicator(self._solution)
-            size, step = np.sqrt(total(comm, [x @ x, np.sum((x - self._last) ** 2)]))
+            size, step = np.sqrt(allreduce(comm, [x @ x, np.sum((x - self._last) ** 2)]))
             self._last[:] = x
         snes.setConvergedReason(Reason.ITERATING)
         if self._own_test:

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from ..algebra._parallel import lasting, total
+from ..algebra._parallel import allreduce, persistent_comm
 from ..analysis._analysis import Analysis
 from ..analysis._formulation import Formulation
 from ..assembly._stresses import Stresses
@@ -99,7 +99,7 @@ class Problem:
         result, mesh = self._result("reaction"), self._fields.space.mesh
         where = facets_of(self._analysis.formulation.meshes, facets)
         chosen = entity_mask(mesh, mesh.topology.dim - 1, where, "reaction facets", required=True)
-        return result.net(total(lasting(mesh.comm), result.supports.on(mesh, chosen)))
+        return result.net(allreduce(persistent_comm(mesh.comm), result.supports.on(mesh, chosen)))
 
     def write(self, path: str | PathLike[str], t: float | None = None) -> None:
         """Write all result fields for ParaView, and make the folder if need be. Collective.

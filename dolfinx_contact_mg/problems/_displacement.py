@@ -45,7 +45,11 @@ class PrimalProblem(WithStresses, ContactProblem):
         self._parts, self._stresses = [solid, DeadLoads(data, u)], solid.stresses
         given = data.conditions(u, constraints)
         formulation = PrimalFormulation(
-            self._parts, forms=Forms(*self.forms()), ring=data.ring, **given, **keywords
+            self._parts,
+            forms=Forms(*self.forms()),
+            circumference=data.circumference,
+            **given,
+            **keywords,
         )
         FormProblem.__init__(self, formulation)
 
@@ -92,8 +96,13 @@ class HyperelasticProblem(WithStresses, NonlinearContactProblem):
         density = energy if callable(energy) else partial(DENSITIES[energy], material=lame)
         solid = Solid(data, Hyperelastic(density), u, finite=True)
         parts = [solid, DeadLoads(data, u, follow=True), FollowerPressures(data, u), Orientation(u)]
-        ring = None if data.ring is None else data.ring + 2 * np.pi * u[0]
+        circumference = (
+            None if data.circumference is None else data.circumference + 2 * np.pi * u[0]
+        )
         given, self._stresses = data.conditions(u, constraints), solid.stresses
         FormProblem.__init__(
-            self, PrimalFormulation(parts, finite_sliding=True, ring=ring, **given, **keywords)
+            self,
+            PrimalFormulation(
+                parts, finite_sliding=True, circumference=circumference, **given, **keywords
+            ),
         )

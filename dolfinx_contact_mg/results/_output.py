@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from ..algebra._parallel import lasting
+from ..algebra._parallel import persistent_comm
 from ..assembly._stresses import principal_stresses
 from ..contact.surface._fields import SLIDING, ContactFields
 from ..cut._clipped import Clipped
@@ -33,7 +33,7 @@ class Output:
             fields,
             meshes,
         )
-        self._comm = lasting(fields.space.mesh.comm)
+        self._comm = persistent_comm(fields.space.mesh.comm)
         self._writer, own = Writer(self._comm), [f.function_space.mesh for f in self._unknowns]
         self._cuts = {id(mesh): mesh.source() for mesh in own if isinstance(mesh, Submesh)}
         self._clippings: dict[int, Clipped] = {}
@@ -63,7 +63,7 @@ class Output:
         draw(self._comm, path, scene)
 
     def _parts(self, result: Result) -> list[Part]:
-        """Return the fields of each body, with its unknown first. A cut body ends at its surface."""
+        """Return each body's fields, with its unknown first. A cut body ends at its surface."""
         unknowns, meshes = self._unknowns, [u.function_space.mesh for u in self._unknowns]
         moves = unknowns[0].ufl_shape == (result.dim,)
         name, fields = "displacement" if moves else "u", dict[str, fem.Function]()

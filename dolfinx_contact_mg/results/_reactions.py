@@ -27,11 +27,11 @@ class NodalReactions(NamedTuple):
     """The supports' `forces` at some owned `dofs` of the `spaces`, which have `width` components.
 
     Where supports meet, a node's force in a direction is shared among those facets around it that
-    are held in that direction. So the reactions of the parts of a boundary add up.
+    are prescribed in that direction. So the reactions of the parts of a boundary add up.
     """
 
     spaces: Sequence[fem.FunctionSpace]
-    width: int
+    block_size: int
     dofs: NDArray
     forces: NDArray
 
@@ -41,7 +41,7 @@ class NodalReactions(NamedTuple):
         own = np.flatnonzero(chosen[: topology.index_map(dim - 1).size_local])
         facets = np.union1d(exterior_facet_indices(topology), own)
         cells, sides = cells_of_facets(mesh, facets)
-        result, first = np.zeros(self.width), 0
+        result, first = np.zeros(self.block_size), 0
         for space in self.spaces:
             size = space.dofmap.index_map.size_local * space.dofmap.bs
             inside = (first <= self.dofs) & (self.dofs < first + size)
@@ -55,7 +55,9 @@ class NodalReactions(NamedTuple):
             closures = np.array(space.element.basix_element.entity_closure_dofs[-2])
             nodes = space.dofmap.list[places[cells[kept], None], closures[sides[kept]]]
             shares = _shares(space, dofs, nodes, chosen[facets[kept]])
-            result += np.bincount(dofs % self.width, shares * self.forces[inside], self.width)
+            result += np.bincount(
+                dofs % self.block_size, shares * self.forces[inside], self.block_size
+            )
         return result
 
 
@@ -65,7 +67,7 @@ def _shares(space: fem.FunctionSpace, dofs: NDArray, nodes: NDArray, chosen: NDA
     blocks = vector.array.reshape(-1, space.dofmap.bs)
     vector.array[dofs] = 1.0
     vector.scatter_forward()
-    held = blocks[nodes].all(axis=1)
+    prescribed = blocks[nodes].all(axis=1)
 
     def count(marks: NDArray) -> NDArray:
         blocks.fill(0.0)
@@ -73,7 +75,9 @@ def _shares(space: fem.FunctionSpace, dofs: NDArray, nodes: NDArray, chosen: NDA
         vector.scatter_reverse(la.InsertMode.add)
         return vector.array[dofs]
 
-    holding, ours = count(held), count(held & chosen[:, None])
+    supporting, ours = count(prescribed), count(prescribed & chosen[:, None])
     # A support at a point or along an edge holds no whole facet.
-    around, beside = count(np.ones_like(held)), count(chosen[:, None])
-    return np.where(holding > 0, ours / np.maximum(holding, 1), beside / np.maximum(around, 1))
+    around, beside = count(np.ones_like(prescribed)), count(chosen[:, None])
+    return np.where(
+        supporting > 0, ours / np.maximum(supporting, 1), beside / np.maximum(around, 1)
+    )

@@ -11,7 +11,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from ..algebra._parallel import lasting, refuse, total
+from ..algebra._parallel import allreduce, persistent_comm, raise_if_any
 from ..assembly._coefficients import Fields
 from ..assembly._subdomains import on_facets
 from ..constraints._linear import Equality
@@ -89,7 +89,7 @@ class Support(NamedTuple):
 class BodyOnMesh:
     """A body's data as coefficients, with functions of x sampled in `degree`. Collective.
 
-    `ring` is the length 2 pi r of an axisymmetric body's circles, or else None.
+    `circumference` is the length 2 pi r of an axisymmetric body's circles, or else None.
     """
 
     def __init__(self, body: ElasticBody, degree: int) -> None:
@@ -106,10 +106,10 @@ class BodyOnMesh:
         self.tractions = [self._load(*pair, "traction", degree) for pair in body.tractions]
         self.pressures = [self._load(*pair, "pressure", degree, ()) for pair in body.pressures]
         self.tractions += [(-p * ufl.FacetNormal(mesh), measure) for p, measure in self.pressures]
-        self.ring: Expr | None = None
+        self.circumference: Expr | None = None
         if body.axisymmetric:
             self._check_section(body.material)
-            self.ring = 2 * np.pi * ufl.SpatialCoordinate(mesh)[0]
+            self.circumference = 2 * np.pi * ufl.SpatialCoordinate(mesh)[0]
 
     @classmethod
     def for_displacement(
@@ -137,7 +137,7 @@ class BodyOnMesh:
     @property
     def weight(self) -> Expr:
         """The factor in the measure of the forms."""
-        return 1 if self.ring is None else self.ring
+        return 1 if self.circumference is None else self.circumference
 
     def unknown(self, u: fem.Function | None) -> fem.Function:
         """Return the user's Function for the displacement, if it fits, or a new one."""
@@ -166,7 +166,7 @@ class BodyOnMesh:
                 (k[:, None] * n + components).astype(np.int32).ravel() for k in (nodes, same[nodes])
             ]
             result.append(fem.dirichletbc(value, dofs, space))
-        if self.ring is not None:  # A point on the axis stays on it.
+        if self.circumference is not None:  # A point on the axis stays on it.
             axis = np.flatnonzero(node_coordinates(space)[:, 0] <= self._axis_width())
             result.insert(0, fem.dirichletbc(0.0, (n * axis).astype(np.int32), space.sub(0)))
         return result
@@ -187,13 +187,15 @@ class BodyOnMesh:
 
     def _axis_width(self) -> float:
         radii = self.mesh.geometry.x[:, 0]
-        return 1e-10 * float(total(lasting(self.mesh.comm), radii.max(initial=0), MPI.MAX))
+        return 1e-10 * float(
+            allreduce(persistent_comm(self.mesh.comm), radii.max(initial=0), MPI.MAX)
+        )
 
     def _check_section(self, material: Material) -> None:
         if self.mesh.geometry.dim != 2 or material.plane_stress:
             raise ValueError("An axisymmetric body needs a 2D mesh, and no plane_stress.")
-        refuse(
-            lasting(self.mesh.comm),
+        raise_if_any(
+            persistent_comm(self.mesh.comm),
             (self.mesh.geometry.x[:, 0] < -self._axis_width()).any(),
             "In an axisymmetric body x is the radius, but the mesh has points with x < 0. Mesh "
             "only the half with x >= 0.",

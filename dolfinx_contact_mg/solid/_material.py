@@ -11,7 +11,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from ..algebra._parallel import anywhere, lasting, refuse
+from ..algebra._parallel import any_rank, persistent_comm, raise_if_any
 from ..assembly._coefficients import Fields
 from ..forms._elasticity import Lame
 from ..hierarchy._hierarchy import MeshHierarchy
@@ -114,17 +114,17 @@ class MaterialOnMesh:
 
     def sample(self) -> tuple[NDArray, bool]:
         """Check the present values. Return mu in the local cells, and if any is incompressible."""
-        count, comm = len(self._mesh.geometry.dofmaps[0]), lasting(self._mesh.comm)
+        count, comm = len(self._mesh.geometry.dofmaps[0]), persistent_comm(self._mesh.comm)
         mu, lmbda = self._values()
-        refuse(comm, not _stable(mu, lmbda), _UNSTABLE)
-        incompressible = anywhere(comm, np.isinf(lmbda).any()) and not self.lame.plane_stress
+        raise_if_any(comm, not _stable(mu, lmbda), _UNSTABLE)
+        incompressible = any_rank(comm, np.isinf(lmbda).any()) and not self.lame.plane_stress
         return np.broadcast_to(mu, count), incompressible
 
     def locks(self) -> bool:
         """Tell whether nu is above 0.49 somewhere, which only a thin plate takes with ease."""
         mu, lmbda = self._values()
         above = (lmbda > (49 + 1e-9) * mu).any()  # The margin is for the rounding of nu = 0.49.
-        return anywhere(lasting(self._mesh.comm), above) and not self.lame.plane_stress
+        return any_rank(persistent_comm(self._mesh.comm), above) and not self.lame.plane_stress
 
     def on(self, mesh: Mesh) -> Lame:
         """Return the present values at the centres of the cells of another mesh of the body."""

@@ -7,11 +7,11 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from ..algebra._parallel import anywhere, lasting
+from ..algebra._parallel import any_rank, persistent_comm
 from ..assembly._contribution import Contribution, Forms, Outputs
 from ..assembly._stresses import Stresses
 from ..assembly._user_forms import symmetric_part
-from ..forms._elasticity import Expr, padded, ring_gradient, work
+from ..forms._elasticity import Expr, axisymmetric_gradient, padded, work
 from ..forms._hyperelasticity import follower_force, green_strain
 from ..spaces._geometry import is_affine, lagrange_basis
 from ._body import BodyOnMesh
@@ -30,7 +30,7 @@ class Solid(Contribution):
         self._body, self._law, self._u = body, law, u
         self.is_linear, mesh = law.is_linear, body.mesh
         degree, simplices = u.ufl_element().degree, mesh.ufl_cell().is_simplex
-        self._order = 2 * degree - (simplices and degree == 1 and body.ring is None)
+        self._order = 2 * degree - (simplices and degree == 1 and body.circumference is None)
         points = basix.make_quadrature(mesh.basix_cell(), self._order)[0] if law.state else None
         self._old = {name: self._at_quadrature_points(shape) for name, shape in law.state.items()}
         gradient = _gradient(body, u, on_axis=True)
@@ -39,7 +39,7 @@ class Solid(Contribution):
         if finite:
             F = ufl.Identity(3) + gradient
             stress, strain = stress * F.T / ufl.det(F), green_strain(F)
-        size = range(mesh.geometry.dim if body.ring is None else 3)
+        size = range(mesh.geometry.dim if body.circumference is None else 3)
         self.stresses = Stresses(
             mesh,
             ufl.as_matrix([[stress[a, b] for b in size] for a in size]),
@@ -56,7 +56,7 @@ class Solid(Contribution):
         response = self._law.response(_gradient(body, w if self.is_linear else u), self._old)
         dx = ufl.dx(degree=self._order)
         # On affine boxes that rule is exact. Elsewhere UFL's own allows for distorted cells.
-        exact = not body.mesh.ufl_cell().is_simplex and body.ring is None
+        exact = not body.mesh.ufl_cell().is_simplex and body.circumference is None
         if self.is_linear and not (exact and body.material.is_cellwise and is_affine(body.mesh)):
             dx = ufl.dx
         if response.energy is not None and not self.is_linear:
@@ -137,8 +137,8 @@ class Orientation(Contribution):
 
     def admits(self, old: NDArray | None, new: NDArray) -> bool:
         least = 0.0 if old is None else _LEAST_VOLUME * self._volumes(old)
-        comm = lasting(self._trial.function_space.mesh.comm)
-        return not anywhere(comm, not (self._volumes(new) > least).all())
+        comm = persistent_comm(self._trial.function_space.mesh.comm)
+        return not any_rank(comm, not (self._volumes(new) > least).all())
 
     def _volumes(self, values: NDArray) -> NDArray:
         self._trial.x.array[: len(values)] = values
@@ -149,4 +149,8 @@ class Orientation(Contribution):
 
 
 def _gradient(body: BodyOnMesh, u: Expr, *, on_axis: bool = False) -> Expr:
-    return padded(ufl.grad(u)) if body.ring is None else ring_gradient(u, on_axis=on_axis)
+    return (
+        padded(ufl.grad(u))
+        if body.circumference is None
+        else axisymmetric_gradient(u, on_axis=on_axis)
+    )

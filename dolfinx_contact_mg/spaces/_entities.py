@@ -7,11 +7,11 @@ from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike, NDArray
 
-from ..algebra._parallel import Layout, anywhere, lasting, send, shared_errors
+from ..algebra._parallel import Layout, any_rank, persistent_comm, send, shared_errors
 
 
 def layout_of(mesh: Mesh, index_map: IndexMap) -> Layout:
-    return Layout(lasting(mesh.comm), index_map.size_local)
+    return Layout(persistent_comm(mesh.comm), index_map.size_local)
 
 
 def global_indices(index_map: IndexMap) -> NDArray:
@@ -40,13 +40,13 @@ def entity_mask(
     """Check a user's list of local entities, and return `marked` of it. Collective."""
     mesh.topology.create_entities(dim)
     index_map = mesh.topology.index_map(dim)
-    with shared_errors(lasting(mesh.comm)):
+    with shared_errors(persistent_comm(mesh.comm)):
         indices = np.asarray(entities)
         if indices.ndim != 1 or (indices.size and indices.dtype.kind not in "iu"):
             raise ValueError(f"The {name} must be an array of indices, such as tags.find(tag).")
         if ((indices < 0) | (indices >= index_map.size_local + index_map.num_ghosts)).any():
             raise ValueError(f"The {name} do not belong to this mesh: an index is out of range.")
-    if required and not anywhere(lasting(mesh.comm), indices.size):
+    if required and not any_rank(persistent_comm(mesh.comm), indices.size):
         raise ValueError(
             f"There are no {name} on any rank. Check the tag or the marker, and that it is applied "
             "to the finest mesh."

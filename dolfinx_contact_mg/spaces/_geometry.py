@@ -5,7 +5,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from ..algebra._parallel import anywhere, lasting, total
+from ..algebra._parallel import allreduce, any_rank, persistent_comm
 
 
 def coordinate_basis(mesh: Mesh) -> basix.finite_element.FiniteElement:
@@ -43,8 +43,8 @@ def is_affine(mesh: Mesh) -> bool:
     nodes = mesh.geometry.x.T[:dim, mesh.geometry.dofmaps[0].T]  # Cells last, for long loops.
     offsets = np.ascontiguousarray(nodes - nodes[:, :1])
     misses = np.abs(offsets - points @ offsets[:, ends]).max(axis=(0, 1))
-    return not anywhere(
-        lasting(mesh.comm), (misses > 1e-10 * np.abs(offsets).max(axis=(0, 1))).any()
+    return not any_rank(
+        persistent_comm(mesh.comm), (misses > 1e-10 * np.abs(offsets).max(axis=(0, 1))).any()
     )
 
 
@@ -58,11 +58,11 @@ def facet_planes(mesh: Mesh) -> tuple[NDArray, NDArray]:
 
 def body_size(mesh: Mesh) -> float:
     """Return the longest side of the box with a simplex mesh's inertia per volume. Collective."""
-    dim, comm = mesh.topology.dim, lasting(mesh.comm)
+    dim, comm = mesh.topology.dim, persistent_comm(mesh.comm)
     x = cell_points(mesh, slice(mesh.topology.index_map(dim).size_local))[:, : dim + 1]
     volumes = np.abs(np.linalg.det(x[:, 1:] - x[:, :1]))
-    volumes /= total(comm, volumes.sum())
-    x = x - total(comm, volumes @ x.mean(axis=1))
+    volumes /= allreduce(comm, volumes.sum())
+    x = x - allreduce(comm, volumes @ x.mean(axis=1))
     x = np.concatenate([x, x.sum(axis=1, keepdims=True)], axis=1) * np.sqrt(volumes)[:, None, None]
-    moments = total(comm, x.reshape(-1, dim).T @ x.reshape(-1, dim)) / ((dim + 1) * (dim + 2))
+    moments = allreduce(comm, x.reshape(-1, dim).T @ x.reshape(-1, dim)) / ((dim + 1) * (dim + 2))
     return float(np.sqrt(12 * np.linalg.eigvalsh(moments)[-1]))

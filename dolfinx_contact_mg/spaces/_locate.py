@@ -11,7 +11,7 @@ import scipy.sparse
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from ..algebra._parallel import lasting, send
+from ..algebra._parallel import persistent_comm, send
 from ._entities import global_indices
 from ._geometry import cell_points, coordinate_basis, facet_planes, tabulate
 
@@ -28,7 +28,7 @@ class Locator:
     def __init__(self, space: fem.FunctionSpace, region: NDArray) -> None:
         from scipy.spatial import KDTree  # Slow to import, and seldom needed.
 
-        mesh, comm = space.mesh, lasting(space.mesh.comm)
+        mesh, comm = space.mesh, persistent_comm(space.mesh.comm)
         owned = slice(mesh.topology.index_map(mesh.topology.dim).size_local)
         outlines = cell_points(mesh, owned)
         self._comm, self._route = comm, _near_regions(comm, outlines, region)

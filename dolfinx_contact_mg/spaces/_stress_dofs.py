@@ -51,7 +51,7 @@ class Field:
     """
 
     def __init__(self, mesh: Mesh, element: object, width: int, kinds: NDArray) -> None:
-        self.space, self.width = fem.functionspace(mesh, element), width
+        self.space, self.block_size = fem.functionspace(mesh, element), width
         self.basis, self.nodes = self.space.element.basix_element, self.space.dofmap.list
         self.owned = self.space.dofmap.index_map.size_local
         self.is_flux = self.basis.map_type == basix.MapType.contravariantPiola
@@ -60,7 +60,7 @@ class Field:
 
     def number(self, first: int, fetch: Callable[[NDArray, NDArray], NDArray]) -> None:
         """Give the owned nodes the global dofs from `first` on, and find those of the ghosts."""
-        owned = first + self.width * np.arange(self.owned)
+        owned = first + self.block_size * np.arange(self.owned)
         self.first_dofs = np.append(owned, fetch(owned, self.space.dofmap.index_map.ghosts))
 
     def to_reference(self, kind: int, *, tractions: bool = True) -> NDArray:
@@ -140,8 +140,8 @@ class Field:
         left, shapes, right = np.unravel_index(keys, sizes)
         table = np.linalg.inv(own)[left] @ np.array(blocks)[shapes] @ others[right]
         table[np.abs(table) < 1e-12] = 0.0
-        weights = np.repeat(table[which, places], self.width, axis=0)
-        dofs = (sources[:, None] + np.arange(self.width)[:, None]).reshape(weights.shape)
+        weights = np.repeat(table[which, places], self.block_size, axis=0)
+        dofs = (sources[:, None] + np.arange(self.block_size)[:, None]).reshape(weights.shape)
         kept = weights != 0
         starts = np.append(0, np.cumsum(kept.sum(axis=1)))
         return scipy.sparse.csr_array((weights[kept], dofs[kept], starts), (len(kept), columns))

@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from ..algebra._parallel import lasting, shared_errors
+from ..algebra._parallel import persistent_comm, shared_errors
 from ._entities import node_coordinates, one_cell_per_node
 
 type Value = Any
@@ -80,7 +80,7 @@ def at_nodes(
         def sample() -> NDArray:
             varies = callable(value) or isinstance(value, list | tuple)
             x = node_coordinates(space)[nodes] if varies else np.empty((len(nodes), 0))
-            with shared_errors(lasting(mesh.comm)):
+            with shared_errors(persistent_comm(mesh.comm)):
                 result = at_points(value, x, n, name)
             return result
 

@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..algebra._parallel import lasting, total
+from ..algebra._parallel import allreduce, persistent_comm
 from ..assembly._assembler import assemble_owned
 from ..forms._elasticity import Expr, strain
 from ..forms._stress_based import Unknowns
@@ -51,21 +51,23 @@ class Balance:
         body sheds its bending moment. The third result is the body's volume over that of a cube of
         its size. `pushed` tells if a support or an obstacle moves the body.
         """
-        comm, size = lasting(self._body.mesh.comm), body_size(self._body.mesh)
+        comm, size = persistent_comm(self._body.mesh.comm), body_size(self._body.mesh)
         cells = assemble_owned(self._form, self._space).reshape(-1, self._ends[-1])
-        sizes, (energy,), lost, couple, turn = np.split(total(comm, cells.sum(0)), self._ends[:-1])
+        sizes, (energy,), lost, couple, turn = np.split(
+            allreduce(comm, cells.sum(0)), self._ends[:-1]
+        )
         self.lost = lost
         volume, weight, applied, tractions, squares = sizes
         forces = weight + tractions
         if not weight + applied:
             if not pushed:  # The solution is zero, and all else is rounding error.
                 return 0.0, 0.0, 1.0
-            mu = total(comm, self._body.material.sample()[0].min(initial=np.inf), MPI.MIN)
+            mu = allreduce(comm, self._body.material.sample()[0].min(initial=np.inf), MPI.MIN)
             energy += mu * squares * (_NOISE / size) ** 2
             forces += mu * np.sqrt(squares * volume) * _NOISE / size**2
         couples, turns = np.split(cells[:, self._ends[2] :], 2, axis=1)
         # A rigid rotation of the whole body, which may be large, does not count.
-        work = total(comm, np.sum(couples * turns / cells[:, :1])) - couple @ turn / volume
+        work = allreduce(comm, np.sum(couples * turns / cells[:, :1])) - couple @ turn / volume
         bulk = float(volume * (np.sqrt(len(lost)) / size) ** len(lost))
         return float(np.linalg.norm(lost) / (forces or 1)), float(abs(work) / (energy or 1)), bulk
 

@@ -11,11 +11,11 @@ from dolfinx import fem
 from dolfinx.mesh import exterior_facet_indices
 from numpy.typing import NDArray
 
-from ..algebra._parallel import anywhere, lasting, total
+from ..algebra._parallel import allreduce, any_rank, persistent_comm
 from ..assembly._assembler import assemble_owned, prescribed_values
 from ..assembly._subdomains import with_merged_subdomains
 from ..constraints._nodal_frames import NodalConstraints
-from ..constraints._rigid_body_modes import RigidMotions, support
+from ..constraints._rigid_body_modes import FloatingBodies, support
 from ..constraints._rows import HalfSpaces
 from ..contact._contact import Contact
 from ..contact.surface._surface import BoundaryFacets, Surface
@@ -46,7 +46,7 @@ class Boundary:
 
     def __init__(self, body: BodyOnMesh, contacts: Sequence[Contact]) -> None:
         self._body, self._contacts, mesh = body, contacts, body.mesh
-        self._comm = lasting(mesh.comm)
+        self._comm = persistent_comm(mesh.comm)
         _refuse_friction(contacts)
         mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
         parts = [
@@ -61,7 +61,7 @@ class Boundary:
         ]
         self._bcs, self._rigid = (
             body.dirichlet_conditions(body.space),
-            RigidMotions(*label_bodies(body.space), body.space.dofmap.bs),
+            FloatingBodies(*label_bodies(body.space), body.space.dofmap.bs),
         )
         self.rest = fem.Function(body.space)
 
@@ -90,22 +90,24 @@ class Boundary:
             self.nodal = self._nodal(contacts)
         self.rest.x.array[: rest.size] = rest.ravel()
         self.rest.x.scatter_forward()
-        self.held = np.zeros((len(surface.facets), space.dofmap.bs), bool)
+        self.is_prescribed = np.zeros((len(surface.facets), space.dofmap.bs), bool)
         prescribed = np.zeros((*surface.facet_nodes.shape, space.dofmap.bs))
         for (_, components, value), on in zip(self._body.supports, self._supported, strict=True):
             values = value.x.array.reshape(-1, space.dofmap.bs)[surface.facet_nodes]
             for component in components:
-                self.held[on, component] = True
+                self.is_prescribed[on, component] = True
                 prescribed[on, :, component] = values[on, :, component]
         self._gaps = gaps = [self._by_facet(index, part) for index, part in enumerate(contacts)]
-        self.tractions = Tractions(self._comm, self.basis, self.held, prescribed, applied, gaps)
+        self.tractions = Tractions(
+            self._comm, self.basis, self.is_prescribed, prescribed, applied, gaps
+        )
 
     def reach_further(self, u: fem.Function) -> bool:
         """If `u` may come near an obstacle that was left out, read again and return True."""
         if self._farther == np.inf:
             return False
         sizes = [np.abs(part.x.array).max(initial=0) for part in (u, self.rest)]
-        travel = float(total(self._comm, sum(sizes), MPI.MAX))
+        travel = float(allreduce(self._comm, sum(sizes), MPI.MAX))
         if near := 2 * travel >= self._farther:
             self.read(self.tractions.applied, travel)
         return near
@@ -121,11 +123,11 @@ class Boundary:
             [part.gaps.mean(axis=1).min(initial=np.inf), part.gaps.min(initial=np.inf)]
             for part in self._gaps
         ]
-        means, least = total(self._comm, ends, MPI.MIN).T
+        means, least = allreduce(self._comm, ends, MPI.MIN).T
         means, least = means[means < np.inf], least[means < np.inf]
         sag = (means - least).max(initial=0)
         nodal = (self.force @ self.motions).reshape(self.fixed.shape)
-        load = float(total(self._comm, np.linalg.norm(nodal, axis=1).sum()))
+        load = float(allreduce(self._comm, np.linalg.norm(nodal, axis=1).sum()))
         rests = self.force.any() and sag > 0 and least.min() > -sag
         return load / sag if rests else np.inf
 
@@ -140,17 +142,17 @@ class Boundary:
     def pushes(self) -> bool:
         """Tell whether a support moves the body, or an obstacle overlaps it."""
         overlaps = any((part.gaps < 0).any() for part in self._gaps)
-        return anywhere(self._comm, overlaps or self.prescribed.any())
+        return any_rank(self._comm, overlaps or self.prescribed.any())
 
     def is_sealed(self) -> bool:
         """Tell whether the normal displacement is prescribed everywhere."""
-        return not anywhere(
-            self._comm, (abs(self.surface.normals * ~self.held[:, None]) > 1e-9).any()
+        return not any_rank(
+            self._comm, (abs(self.surface.normals * ~self.is_prescribed[:, None]) > 1e-9).any()
         )
 
     def sliding_part(self, displacement: NDArray) -> NDArray:
         """Return the part of an owned nodal displacement along motions that nothing resists."""
-        return total(self._comm, self._sliding @ displacement) @ self._sliding
+        return allreduce(self._comm, self._sliding @ displacement) @ self._sliding
 
     def _nodal(self, contacts: list[HalfSpaces]) -> NodalConstraints:
         bounds = np.full(self.fixed.shape, -np.inf), np.full(self.fixed.shape, np.inf)
@@ -159,31 +161,31 @@ class Boundary:
     def _place(self, contacts: list[HalfSpaces], travel: float) -> tuple[list[HalfSpaces], NDArray]:
         """Return the contacts within reach, and the motion that brings the body to rest on them."""
         reach = _REACH * max(
-            travel, float(total(self._comm, np.abs(self.prescribed).max(initial=0), MPI.MAX))
+            travel, float(allreduce(self._comm, np.abs(self.prescribed).max(initial=0), MPI.MAX))
         )
         near = [HalfSpaces(*(a[part.gaps <= reach] for a in part)) for part in contacts]
         beyond = [part.gaps[part.gaps > reach].min(initial=np.inf) for part in contacts]
-        self._farther = float(total(self._comm, min(beyond, default=np.inf), MPI.MIN))
+        self._farther = float(allreduce(self._comm, min(beyond, default=np.inf), MPI.MIN))
         self.nodal = self._nodal(near)
         self._rigid.analyse(self._comm, None, self._x, self.fixed, self.nodal.frames)
         self.motions = self._sliding = np.empty((0, self.fixed.size))
         if not self.floats:
             return near, np.zeros(self.fixed.shape)
         try:
-            return near, self._settle().reshape(self.fixed.shape)
+            return near, self._rest_on_obstacles().reshape(self.fixed.shape)
         except NoEquilibrium:  # No obstacle within reach carries the load.
             if self._farther == np.inf:
                 raise
         return self._place(contacts, self._farther)
 
-    def _settle(self) -> NDArray:
+    def _rest_on_obstacles(self) -> NDArray:
         frames, load = self.nodal.frames, assemble_owned(self._work, self._body.space)
         frames.transform_load(load)
         bodies = self._rigid.motions(self._comm, len(load))
         motions, rest = np.concatenate(bodies), support(self._comm, load, self.nodal, bodies)
         sliding = unresisted(self._comm, self.nodal.approach(motions)[0], 1e-24) @ motions
-        self.motions, self.force = motions, total(self._comm, motions @ load)
-        if np.linalg.norm(self.force) <= _BALANCED * total(
+        self.motions, self.force = motions, allreduce(self._comm, motions @ load)
+        if np.linalg.norm(self.force) <= _BALANCED * allreduce(
             self._comm, (np.abs(motions) @ np.abs(load)).sum()
         ):
             self.force[:] = 0.0

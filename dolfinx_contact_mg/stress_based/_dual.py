@@ -3,7 +3,7 @@
 import ufl
 from numpy.typing import NDArray
 
-from ..algebra._parallel import total
+from ..algebra._parallel import allreduce
 from ..forms._stress_based import Unknowns, dual_bilinear_form, dual_linear_form
 from ..multigrid.methods._recipes import DUAL
 from ._formulation import StressFormulation
@@ -26,4 +26,4 @@ class DualFormulation(StressFormulation):
         one = basis.interpolation_matrix.sum(axis=1)
         cells = self._body.mesh.topology.index_map(self._dim).size_local
         dofs = self._space.sub(self._dim).dofmap.list[:cells]
-        return -total(self._comm, one @ self._load[dofs].sum(axis=0).reshape(-1, self._dim))
+        return -allreduce(self._comm, one @ self._load[dofs].sum(axis=0).reshape(-1, self._dim))

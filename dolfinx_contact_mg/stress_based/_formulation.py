@@ -12,8 +12,8 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from ..algebra._cache import Kept
-from ..algebra._parallel import lasting, refuse, total
+from ..algebra._cache import Cached
+from ..algebra._parallel import allreduce, persistent_comm, raise_if_any
 from ..algebra._state import Stateful
 from ..assembly._assembler import Assembler, assemble_owned
 from ..assembly._stresses import Stresses
@@ -28,7 +28,7 @@ from ..multigrid.bases._frames import Frames
 from ..multigrid.bases._scaled import ScaledBasis
 from ..multigrid.levels._stress import StressCoarsening
 from ..multigrid.methods._recipes import Recipe
-from ..multigrid.methods._rigid_body_steps import Falling
+from ..multigrid.methods._rigid_body_steps import RigidBodyLoad
 from ..multigrid.petsc._solver import SnesSolver, System
 from ..multigrid.terms._bounds import BoundsTerm
 from ..results._reactions import FacetReactions
@@ -72,7 +72,7 @@ class StressFormulation:
         self._read_body()
         linear = lagrange(mesh, 1, (self._dim,))
         self._comm, self.meshes, self.fields = (
-            lasting(mesh.comm),
+            persistent_comm(mesh.comm),
             body.hierarchy,
             ContactFields(linear),
         )
@@ -102,7 +102,7 @@ class StressFormulation:
             moments = traction_moments(Unknowns.of(ufl.TestFunction(self._space)), data.tractions)
             self._moments = fem.form(with_merged_subdomains(moments), **self._compiler)
         assemble = partial(coarse_dual_matrix, data.material, self._compiler) if saddle else None
-        self._system, self._levels = Kept[ScaledBasis](), StressCoarsening(spaces, assemble)
+        self._system, self._levels = Cached[ScaledBasis](), StressCoarsening(spaces, assemble)
         unknowns = Unknowns.of(self._w)
         self._mean_pressure = fem.Constant(mesh, 0.0)
         stress = unknowns.stress + self._mean_pressure * ufl.Identity(self._dim)
@@ -158,11 +158,13 @@ class StressFormulation:
         self._store_displacement(self._relative_displacement())
         self._store_stress(self._incompressible and boundary.is_sealed())
         sizes, directions = boundary.tractions.normal_forces(self._on_facets(self._last)[rows])
-        resultants = total(self._comm, -np.einsum("kfn,fna->ka", sizes, directions))
+        resultants = allreduce(self._comm, -np.einsum("kfn,fna->ka", sizes, directions))
         whole = self._on_facets(x)[rows].mean(axis=1)
         applied = boundary.tractions.applied.mean(axis=1)
-        reactions = boundary.held * (whole - applied + np.einsum("kfn,fna->fa", sizes, directions))
-        sums = total(self._comm, [part.sum(axis=0) for part in (whole, applied, reactions)])
+        reactions = boundary.is_prescribed * (
+            whole - applied + np.einsum("kfn,fna->fa", sizes, directions)
+        )
+        sums = allreduce(self._comm, [part.sum(axis=0) for part in (whole, applied, reactions)])
         balance, imbalance = (
             {"Supports": sums[2], "Contacts": resultants.sum(axis=0)},
             self._imbalance(),
@@ -208,7 +210,7 @@ class StressFormulation:
             guess = guess.u
         self._guess = prolonged_displacement(guess, self.meshes, self.u)
         finite = np.isfinite(self._guess.x.array).all()
-        refuse(self._comm, not finite, "initial_guess is NaN or infinite.")
+        raise_if_any(self._comm, not finite, "initial_guess is NaN or infinite.")
 
     def _with_displacement(self, x: NDArray, u: fem.Function) -> NDArray:
         """Return `x` with the displacement `u`, which it holds relative to the place of rest."""
@@ -216,7 +218,7 @@ class StressFormulation:
         relative.interpolate(self._boundary.rest)
         relative.x.array[:] = u.x.array - relative.x.array
         w.sub(self._dim).interpolate(relative)
-        first, last = np.cumsum([field.owned * field.width for field in self._top.fields[:2]])
+        first, last = np.cumsum([field.owned * field.block_size for field in self._top.fields[:2]])
         result = x.copy()
         result[first:last] = (self._basis.T @ w.x.array[: len(x)])[first:last]
         return result
@@ -237,7 +239,7 @@ class StressFormulation:
         moments = np.zeros_like(self._x)
         if self._moments is not None:
             moments = self._basis.T @ assemble_owned(self._moments, self._space)
-        refuse(self._comm, not np.isfinite(moments).all(), "A traction is NaN or infinite.")
+        raise_if_any(self._comm, not np.isfinite(moments).all(), "A traction is NaN or infinite.")
         return self._boundary.basis.from_moments @ self._on_facets(moments)[self._traction_nodes]
 
     def _constraints(self) -> tuple[Frames, NDArray, NDArray]:
@@ -262,7 +264,9 @@ class StressFormulation:
             self._set(function, data)
         frames, lower, upper = self._constraints()
         system, fixed = self._update_system(frames, lower == upper), lower == upper
-        self._levels.falling = self._falling(system) if self._boundary.floats else None
+        self._levels.rigid_body_load = (
+            self._rigid_body_load(system) if self._boundary.floats else None
+        )
         self._load = load = self._assembler.load([], np.zeros((len(x), 1), bool), x)[0]
         box, y = BoundsTerm(lower / system.scale, upper / system.scale, 1), system.from_cartesian(x)
         box.project(y)
@@ -270,7 +274,7 @@ class StressFormulation:
         in_frames = np.where(y >= box.limits.upper, upper, y * system.scale)
         return system.rotation @ in_frames, in_frames
 
-    def _falling(self, system: ScaledBasis) -> Falling:
+    def _rigid_body_load(self, system: ScaledBasis) -> RigidBodyLoad:
         """Return how the rigid motions of floating bodies close the gaps."""
         boundary, direct = self._boundary, self._degree == 1
         rates = np.zeros((len(boundary.motions), len(self._x)))
@@ -281,7 +285,7 @@ class StressFormulation:
             else:
                 self._on_facets(row)[self._traction_nodes] = boundary.work_of(motion)
                 row[:] = system.scale * (system.rotation.T @ row)
-        return Falling(boundary.force, rates, direct)
+        return RigidBodyLoad(boundary.force, rates, direct)
 
     def _update_system(self, frames: Frames, fixed: NDArray) -> ScaledBasis:
         assembler, geometry = self._assembler, node_coordinates(self._body.space)
@@ -338,6 +342,6 @@ class StressFormulation:
             lame, trace = self._body.material.lame, ufl.tr(Unknowns.of(self._w).stress)
             densities = trace / lame.mu, self._dim / lame.mu, abs(lame.ratio)
             dx = ufl.dx(self._body.mesh)
-            sums = total(self._comm, [fem.assemble_scalar(fem.form(f * dx)) for f in densities])
+            sums = allreduce(self._comm, [fem.assemble_scalar(fem.form(f * dx)) for f in densities])
             self._mean_pressure.value = 0.0 if sums[2] else -sums[0] / sums[1]
         self.stresses.update()

@@ -13,7 +13,7 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 from numpy.typing import NDArray
 
-from ..algebra._parallel import total
+from ..algebra._parallel import allreduce
 from ..assembly._assembler import plain_storage
 from ..assembly._subdomains import on_facets
 from ..forms._stress_based import (
@@ -141,7 +141,7 @@ class LeastSquaresFormulation(StressFormulation):
 
     def _largest_weight(self) -> float:
         """Return the largest default weight under which a light body still rests on its contact."""
-        mu = total(self._comm, self._body.material.sample()[0].max(initial=0), MPI.MAX)
+        mu = allreduce(self._comm, self._body.material.sample()[0].max(initial=0), MPI.MAX)
         stiffness = mu * self._weights.size.value ** (self._dim - 2)
         return self._choice(_TRADED * self._given[1] * self._boundary.load_over_sag() / stiffness)
 

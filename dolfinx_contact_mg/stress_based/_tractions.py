@@ -9,7 +9,7 @@ import basix
 import numpy as np
 from numpy.typing import NDArray
 
-from ..algebra._parallel import anywhere
+from ..algebra._parallel import any_rank
 from ..constraints._householder import householder
 
 _IMMOBILE = 1e-9
@@ -45,8 +45,8 @@ class FacetBasis:
 class Tractions:
     """Gives `bases`, `lower` and `upper` bounds in them, and the `target` displacement.
 
-    The traction is `applied`, except in the components where the displacement is `held`, and
-    along the normal of the nearest obstacle, where it may be less. Arrays have the shape
+    The traction is `applied`, except in the components where the displacement is `is_prescribed`,
+    and along the normal of the nearest obstacle, where it may be less. Arrays have the shape
     (facet, node or sample, component). Its use is collective.
     """
 
@@ -54,21 +54,21 @@ class Tractions:
         self,
         comm: MPI.Intracomm,
         basis: FacetBasis,
-        held: NDArray,
+        is_prescribed: NDArray,
         prescribed: NDArray,
         applied: NDArray,
         contacts: Sequence[FacetGaps],
     ) -> None:
-        self._comm, self._basis, self._held = comm, basis, held[:, None, :]
+        self._comm, self._basis, self._is_prescribed = comm, basis, is_prescribed[:, None, :]
         self._prescribed, self.applied = prescribed, applied
         # The first row stands for no contact.
         none = FacetGaps(np.zeros_like(prescribed), np.full(prescribed.shape[:2], np.inf))
         self._normals, self._gaps = map(np.array, zip(none, *contacts, strict=True))
-        free = self._normals * ~self._held
+        free = self._normals * ~self._is_prescribed
         mobile = (np.linalg.norm(free, axis=3) > _IMMOBILE).all(axis=2)
         mobile &= (np.linalg.norm(basis.at_nodes @ free, axis=3) > _IMMOBILE).all(axis=2)
         self._gaps[~mobile] = np.inf
-        self._changes = np.zeros(len(held), int)
+        self._changes = np.zeros(len(is_prescribed), int)
         self._choose(self._slack(prescribed).argmin(axis=0))
 
     def reconsider(self, displacement: NDArray) -> bool:
@@ -77,7 +77,7 @@ class Tractions:
         best = slack.argmin(axis=0)
         deeper = slack[best, facets] < np.minimum(slack[self._choice, facets], 0)
         deeper &= self._changes < _MOST_CHANGES
-        if not anywhere(self._comm, deeper.any()):
+        if not any_rank(self._comm, deeper.any()):
             return False
         self._changes += deeper
         self._choose(np.where(deeper, best, self._choice))
@@ -98,10 +98,14 @@ class Tractions:
 
     def _choose(self, choice: NDArray) -> None:
         facets, (_, count, dim) = np.arange(len(choice)), self.applied.shape
-        self._choice, self.framed, self._slots = choice, choice > 0, self._held[:, 0].argmin(axis=1)
+        self._choice, self.framed, self._slots = (
+            choice,
+            choice > 0,
+            self._is_prescribed[:, 0].argmin(axis=1),
+        )
         touching = np.flatnonzero(self.framed)
         normals, gaps = self._normals[choice, facets], self._gaps[choice, facets]
-        free = (normals * ~self._held)[touching]
+        free = (normals * ~self._is_prescribed)[touching]
         room = (gaps - np.einsum("fsa,fsa->fs", normals, self._prescribed))[touching]
         target = self._prescribed.copy()
         target[touching] += free * (room / np.einsum("fsa,fsa->fs", free, free))[:, :, None]
@@ -110,7 +114,7 @@ class Tractions:
         self._directions[touching] /= np.linalg.norm(
             self._directions[touching], axis=2, keepdims=True
         )
-        free = (self._directions * ~self._held)[touching]
+        free = (self._directions * ~self._is_prescribed)[touching]
         self._lengths = np.ones((len(choice), count))
         self._lengths[touching] = np.linalg.norm(free, axis=2)
         free = (free / self._lengths[touching, :, None]).reshape(-1, dim)
@@ -118,5 +122,7 @@ class Tractions:
         values = self.applied.copy()
         turned = self.bases @ values[touching].reshape(-1, dim, 1)
         values[touching] = turned.reshape(-1, count, dim)
-        self.lower, self.upper = (np.where(self._held, end, values) for end in (-np.inf, np.inf))
+        self.lower, self.upper = (
+            np.where(self._is_prescribed, end, values) for end in (-np.inf, np.inf)
+        )
         self.lower[touching, :, self._slots[touching]] = -np.inf

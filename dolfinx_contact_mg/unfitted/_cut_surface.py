@@ -12,7 +12,7 @@ from dolfinx.fem import petsc
 from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
-from ..algebra._parallel import refuse, shared_errors, total
+from ..algebra._parallel import allreduce, raise_if_any, shared_errors
 from ..algebra._sparse import Csr, product, rows_of, times, transpose
 from ..assembly._assembler import assemble_owned, compiled, plain_storage
 from ..assembly._block_spaces import Spaces
@@ -73,13 +73,13 @@ class CutSurfaceCondition(Condition):
         self.areas = self._summing_of(self._nodal_areas)
         if weight is not None:
             proper = np.isfinite(self.areas) & (self.areas > 0)
-            refuse(self._nodes.comm, not proper.all(), BAD_WEIGHT)
+            raise_if_any(self._nodes.comm, not proper.all(), BAD_WEIGHT)
         if isinstance(self.constraint, Contact):
             gap, self._normal, far = self._obstacle(self.constraint)
             upper = np.where(self._summing_of(far) > 0, np.inf, self._tested(gap))
             rows = self._rows(lambda u: ufl.dot(u, self._normal))
             finite = np.isfinite(rows.data).all() and (upper > -np.inf).all()
-            refuse(
+            raise_if_any(
                 self._nodes.comm,
                 not finite,
                 "The gap or the normal is NaN on the surface. Make it finite.",
@@ -93,7 +93,9 @@ class CutSurfaceCondition(Condition):
         value = self._cut.sampled(value, self._shape, degree + 1, "value")
         rows = [self._rows(lambda u, index=index: u[index]) for index in indices]
         limits = np.concatenate([self._tested(value[index]) for index in indices])
-        refuse(self._nodes.comm, not np.isfinite(limits).all(), "The value is NaN or infinite.")
+        raise_if_any(
+            self._nodes.comm, not np.isfinite(limits).all(), "The value is NaN or infinite."
+        )
         families = np.repeat(np.arange(len(indices)), len(self.areas))
         matrix = scipy.sparse.vstack(rows, format="csr")
         return [Rows(limits, limits, matrix=matrix, families=families)]
@@ -136,19 +138,19 @@ class CutSurfaceCondition(Condition):
         halo = self._nodes.halo_for(dofmap.index_map.ghosts)
         places = halo.to_local(global_indices(dofmap.index_map)[dofmap.list[: band.owned]])
         shares = closed_shares(halo, places, pressure, "share")
-        area = float(total(comm, shares @ self._nodal_areas))
-        counts = total(comm, [[np.sum(multipliers > 0), np.sum(~far & (multipliers <= 0))]])
+        area = float(allreduce(comm, shares @ self._nodal_areas))
+        counts = allreduce(comm, [[np.sum(multipliers > 0), np.sum(~far & (multipliers <= 0))]])
         return band.background_nodes(self._tests)[0], gaps, area, counts
 
     def _draw(self, obstacle: Obstacle | None, scene: Scene) -> None:
         pressure = self._fields.pressure
         cut, pieces, space = self._cut, self._cut._surface, pressure.function_space
         cells, dim = cut.cells[pieces.cells], cut.mesh.topology.dim
-        maps, hats = (
+        maps, p1_basis = (
             tabulate(basis, pieces.corners.reshape(-1, dim)).reshape(-1, dim, basis.dim)
             for basis in (coordinate_basis(cut.mesh), space.element.basix_element)
         )
-        values = np.einsum("pcn,pn->pc", hats, pressure.x.array[space.dofmap.list[cells]])
+        values = np.einsum("pcn,pn->pc", p1_basis, pressure.x.array[space.dofmap.list[cells]])
         scene.contacts.append((x := maps @ cell_points(cut.mesh, cells), values))
         draw_obstacle(scene, obstacle, x, project=True)
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ..algebra._parallel import Layout, total
+from ..algebra._parallel import Layout, allreduce
 from ..algebra._sparse import Csr, times
 from ..multigrid._null_space import unresisted
 
@@ -30,7 +30,7 @@ def freed(rows: Csr, motions: NDArray, layout: Layout) -> Csr:
     np.add.at(grams, owners, values[:, :, None] * values[:, None])
     factors = np.linalg.pinv(grams, 1e-12) @ (rates.T @ free)[:, :, None]
     change = np.einsum("ek,ek->e", values, factors[owners, :, 0])
-    changed, whole = total(layout.comm, [change @ change, rows.data @ rows.data])
+    changed, whole = allreduce(layout.comm, [change @ change, rows.data @ rows.data])
     if changed > _NOISE**2 * whole:  # The surface is merely small beside its body.
         return rows
     return Csr((rows.data - change, rows.indices, rows.indptr), rows.shape)

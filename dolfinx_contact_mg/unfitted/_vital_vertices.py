@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from ..algebra._parallel import Layout, anywhere, total
+from ..algebra._parallel import Layout, allreduce, any_rank
 from ..algebra._sparse import Csr, gather_entries, product, scaled_rows, transpose
 from ..cut._cut import Cut
 from ..spaces._entities import global_indices, layout_of, node_coordinates
@@ -57,8 +57,8 @@ def _matching(nodes: Layout, pairs: NDArray, x: NDArray) -> NDArray:
     """
     comm, halo = nodes.comm, nodes.halo_for(pairs.ravel())
     ends = halo.to_local(pairs.ravel()).reshape(-1, 2)
-    x = halo.extend(x - total(comm, x.min(axis=0, initial=np.inf), MPI.MIN))
-    x = x[ends] / total(comm, x.max(initial=0), MPI.MAX)
+    x = halo.extend(x - allreduce(comm, x.min(axis=0, initial=np.inf), MPI.MIN))
+    x = x[ends] / allreduce(comm, x.max(initial=0), MPI.MAX)
     crowd = halo.extend(halo.reduce(np.bincount(ends.ravel(), minlength=halo.size)))[ends].sum(
         axis=1
     )
@@ -70,7 +70,7 @@ def _matching(nodes: Layout, pairs: NDArray, x: NDArray) -> NDArray:
     order = np.minimum(crowd, 127) << 56 | (255 - lengths.astype(np.int64)) << 48
     keys = order | (keys >> np.uint64(16)).astype(np.int64)
     chosen, undecided = np.zeros(len(ends), bool), np.ones(len(ends), bool)
-    while anywhere(comm, undecided.any()):
+    while any_rank(comm, undecided.any()):
         least, taken = np.full(halo.size, _LAST), np.zeros(halo.size, bool)
         np.minimum.at(least, ends[undecided], keys[undecided, None])
         least = halo.extend(halo.reduce(least, np.minimum))

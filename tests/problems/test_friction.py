@@ -10,7 +10,7 @@ from hard import random_model
 from rough import Sheared, law_defect
 
 import dolfinx_contact_mg as cmg
-from dolfinx_contact_mg.multigrid._fallbacks import Remedies
+from dolfinx_contact_mg.multigrid._fallbacks import Fallbacks
 
 parallel, slow = pytest.mark.parallel, pytest.mark.slow
 pytestmark = pytest.mark.filterwarnings("ignore:A contact touches")
@@ -247,13 +247,13 @@ def test_the_shear_is_as_exact_as_the_report_says(seed):
 @parallel
 def test_held_bounds_that_are_too_low_do_not_let_a_block_slide(monkeypatch):
     """The block starts in the air, so the first bounds are zero."""
-    begin = Remedies.begin
+    begin = Fallbacks.begin
 
     def hold_at_once(self, **keywords):
         begin(self, **keywords)
         self.last = keywords["last"]
 
-    monkeypatch.setattr(Remedies, "begin", hold_at_once)
+    monkeypatch.setattr(Fallbacks, "begin", hold_at_once)
     problem, weight = on_a_slope("triangle", 0.49, friction=0.5)
     assert solved(problem).force == pytest.approx(-weight, abs=1e-6 * np.abs(weight).max())
     with pytest.raises(ValueError, match="slides away"):

@@ -10,8 +10,8 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from ...algebra._cache import Kept
-from ...algebra._parallel import refuse, shared_errors, total
+from ...algebra._cache import Cached
+from ...algebra._parallel import allreduce, raise_if_any, shared_errors
 from ...algebra._sparse import times
 from ...constraints._condition import (
     Claims,
@@ -58,7 +58,7 @@ class MortarContact(Condition):
     ) -> None:
         require_displacement(space)
         self._contact, self._meshes, self._fields = contact, meshes, fields
-        self._interface, self._cache = MortarInterface(contact, space, meshes), Kept[Mortar]()
+        self._interface, self._cache = MortarInterface(contact, space, meshes), Cached[Mortar]()
         self._surface, self._near = self._interface.surface, np.empty(0, bool)
         self._rotations: NDArray | None = None
 
@@ -85,7 +85,8 @@ class MortarContact(Condition):
         )
         if at.finite_sliding and not (contact.gap is None and contact.normal is None):
             raise ValueError(
-                "Under large deformation a gap between bodies is measured. Leave out gap and normal."
+                "Under large deformation a gap between bodies is measured. "
+                "Leave out gap and normal."
             )
         surface.displacement = at.functions[0] if at.finite_sliding else None
         weight = at.weight if contact.weight is None else contact.weight
@@ -98,7 +99,7 @@ class MortarContact(Condition):
             gaps = gaps + (normals * self._jump(at.u)).sum(axis=1)
         if contact.gap is not None:
             given = interface.evaluate(contact.gap, 1, "gap")[:, 0]
-            refuse(surface.comm, not (given > -np.inf).all(), "The gap is NaN or -inf.")
+            raise_if_any(surface.comm, not (given > -np.inf).all(), "The gap is NaN or -inf.")
             gaps = mortar.mean(given)
         if contact.normal is not None:
             given = interface.evaluate(contact.normal, dim, "normal")
@@ -131,7 +132,7 @@ class MortarContact(Condition):
         nodal, loaded = np.zeros((2, len(surface.nodes))), forces.multipliers > 0
         nodal[slave] = pressure * surface.shares(slave) * surface.holds(slave)
         around = surface.shares(slave, 0.0) @ (nodal[slave] > 0)
-        area, around, covered, *counts = total(
+        area, around, covered, *counts = allreduce(
             surface.comm,
             [closed_area(surface, nodal), around, areas @ loaded, loaded.sum(), (~loaded).sum()],
         )
@@ -181,10 +182,10 @@ class MortarContact(Condition):
     def _faceting(
         self, loaded: NDArray, gaps: NDArray, lengths: Sequence[NDArray], pressed: NDArray
     ) -> list[Faceting]:
-        """Compare the facets' sag with the `lengths`: the slip, the overlap and the displacement."""
+        """Compare the facets' sag with the `lengths`: slip, overlap and displacement."""
         sag, meshes = self._mortar.sag[self._near], self._meshes
         largest = [part.max(initial=0) for part in (sag[loaded | (gaps < 10 * sag)], *lengths)]
-        sag, slid, *scales = total(self._surface.comm, largest, MPI.MAX)
+        sag, slid, *scales = allreduce(self._surface.comm, largest, MPI.MAX)
         if not (scale := max(scales)) > 0:
             return []
         if self._contact.gap is None:

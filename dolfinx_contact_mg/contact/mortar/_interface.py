@@ -8,8 +8,8 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from ...algebra._cache import Kept
-from ...algebra._parallel import anywhere, refuse, total
+from ...algebra._cache import Cached
+from ...algebra._parallel import allreduce, any_rank, raise_if_any
 from ...constraints._condition import Claims, Condition, Configuration, Reaction, Tractions
 from ...constraints._linear import Equality
 from ...constraints._rows import Jump, Rows, dofs_of
@@ -37,7 +37,7 @@ class MortarInterface:
         self.surface, self._block_size = Surface(space, parts), space.dofmap.bs
         self.slave: int | None = None
         self._x = self._weights = np.empty(0)
-        refuse(
+        raise_if_any(
             self.surface.comm,
             self.surface.members.all(axis=0).any(),
             "The two surfaces of a contact or a tie share facets. Give each body's own side.",
@@ -64,7 +64,7 @@ class MortarInterface:
             self.slave = self._choose(self._blocked(fixed, claims.taken), stiffness)
 
     def pair(
-        self, cache: Kept[Mortar], fixed: NDArray, taken: NDArray, before: NDArray | None = None
+        self, cache: Cached[Mortar], fixed: NDArray, taken: NDArray, before: NDArray | None = None
     ) -> Mortar:
         """Return the operators. A contact gives the slave's nodes that were in use `before`."""
         surface, slave, weights = self.surface, self.slave or 0, self._weights
@@ -102,7 +102,7 @@ class MortarInterface:
             usable, x = stiffness[own] > 0, self._x[surface.nodes[own], :dim]
             moduli = np.log(stiffness[own][usable] / sizes[usable] ** (dim - 2))
             sums = [moduli.sum(), blocked[own].sum(), np.log(sizes).sum(), *x.sum(axis=0)]
-            count, free, modulus, *sums = total(surface.comm, [own.sum(), usable.sum(), *sums])
+            count, free, modulus, *sums = allreduce(surface.comm, [own.sum(), usable.sum(), *sums])
             taken, size, *centre = np.array(sums) / count
             place = np.divide(centre, np.exp(size))
             measures.append([taken > 0.6, modulus / max(free, 1), size, np.log(count), *place])
@@ -120,7 +120,7 @@ class Tie(Condition):
         self, tie: Equality, space: fem.FunctionSpace, meshes: MeshHierarchy | Mesh
     ) -> None:
         self._tie, self._interface = tie, MortarInterface(tie, space, meshes)
-        self._avoiding, self._sharing = Kept[Mortar](), Kept[Mortar]()
+        self._avoiding, self._sharing = Cached[Mortar](), Cached[Mortar]()
 
     def begin(self) -> None:
         self._interface.slave = None
@@ -128,17 +128,17 @@ class Tie(Condition):
     def linearise(self, at: Configuration, claims: Claims) -> list[Rows]:
         interface, surface, taken = self._interface, self._interface.surface, claims.taken
         interface.measure(at.reference, at.weight, at.fixed, claims)
-        if shares := claims.may_share and anywhere(surface.comm, taken[surface.nodes].any()):
+        if shares := claims.may_share and any_rank(surface.comm, taken[surface.nodes].any()):
             mortar = interface.pair(self._sharing, at.fixed, np.zeros_like(taken))
             # Only matching nodes can be tied one to one. Each weight then has its negative.
-            shares = not anywhere(
+            shares = not any_rank(
                 surface.comm, (abs(mortar.rows.power(3).sum(axis=1)) > 1e-8).any()
             )
         if not shares:
             mortar = interface.pair(self._avoiding, at.fixed, taken)
         taken[surface.nodes[mortar.touched]] = True
         given = interface.evaluate(self._tie.value, at.u.shape[1], "value")
-        refuse(surface.comm, not np.isfinite(given).all(), "The value of a tie is NaN.")
+        raise_if_any(surface.comm, not np.isfinite(given).all(), "The value of a tie is NaN.")
         values = interface.sign * np.column_stack([mortar.mean(part) for part in given.T]).ravel()
         dofs, matrix = interface.jump(mortar)
         free = np.flatnonzero(~at.fixed.ravel()[dofs])

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ...algebra._parallel import Layout, total
+from ...algebra._parallel import Layout, allreduce
 from ...algebra._sparse import Csr, gather_entries, scaled_rows, times
 from ..surface._surface import Surface
 from ._search import SMOOTH, Overlaps
@@ -49,7 +49,7 @@ class Mortar:
             self._sum(areas),
             self._sum(areas[..., None] * surface.normals[self._facets]),
         )
-        if not total(surface.comm, covered.sum()) > 0:
+        if not allreduce(surface.comm, covered.sum()) > 0:
             raise ValueError(
                 "The two surfaces of a contact or a tie face each other nowhere. Check that they "
                 "are the sides that meet, and that both parts lie where they belong."
@@ -123,7 +123,7 @@ class Mortar:
         least = surface.spread(self._least_cover)[self._facets] * cover.max(axis=1, keepdims=True)
         thin = self._sum(used[:, None] & ~(partly[:, None] & (cover < least))) == 0
         kept = ~surface.spread(blocked | thin)[self._facets] & used[:, None]
-        lost, all_ = total(surface.comm, [areas[~kept.any(axis=1)].sum(), areas.sum()])
+        lost, all_ = allreduce(surface.comm, [areas[~kept.any(axis=1)].sum(), areas.sum()])
         if lost > _MOST_LOST * all_:
             raise ValueError(
                 "Both surfaces of a contact or a tie are largely taken by supports, bounds or "

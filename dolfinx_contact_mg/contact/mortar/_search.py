@@ -9,7 +9,7 @@ import basix
 import numpy as np
 from numpy.typing import NDArray
 
-from ...algebra._parallel import anywhere, gather_all, total
+from ...algebra._parallel import allreduce, any_rank, gather_all
 from ...kernels._segments import Moments, integrate
 from ...spaces._geometry import tabulate
 from ..surface._surface import Surface
@@ -55,7 +55,9 @@ class Overlaps:
     def __init__(self, surface: Surface, slave: int, master: int, weight: NDArray) -> None:
         comm, dim = surface.comm, surface.mesh.geometry.dim
         self.facets = np.flatnonzero(surface.members[slave])
-        depth = float(total(comm, surface.areas.min(initial=np.inf), MPI.MIN)) if dim == 2 else 1.0
+        depth = (
+            float(allreduce(comm, surface.areas.min(initial=np.inf), MPI.MIN)) if dim == 2 else 1.0
+        )
         mine = _facets(surface, slave, depth)
         others = _facets(surface, master, depth)
         others = Facets(*(gather_all(comm, part) for part in others))
@@ -79,7 +81,7 @@ class Overlaps:
             for f in (mine, others)
         ]
         boxes = dim == 3 and mine.outlines.shape[1] == 4
-        order = 2 * degree * (1 + boxes) + 1 + 12 * anywhere(comm, any(map(np.any, bent)))
+        order = 2 * degree * (1 + boxes) + 1 + 12 * any_rank(comm, any(map(np.any, bent)))
         rule = basix.make_quadrature(basix.CellType.triangle, order)
         first = mine.outlines[:, 1] - mine.outlines[:, 0]
         first -= mine.normals * (first * mine.normals).sum(axis=1, keepdims=True)

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from ...algebra._parallel import Halo
 from ._surface import Surface
 
-# A node's force is the pressure's integral over its own share of the surface, or against its hat
-# function, or it is the mean of the forces of the facets around it.
-type Spread = Literal["share", "hat", "facets"]
+# A node's force is the pressure's integral over its own share of the surface, or against its P1
+# basis function, or it is the mean of the forces of the facets around it.
+type Spread = Literal["share", "p1", "facets"]
 
 
 def closed_shares(halo: Halo, places: NDArray, pressure: NDArray, spread: Spread) -> NDArray:
@@ -32,25 +32,25 @@ def closed_shares(halo: Halo, places: NDArray, pressure: NDArray, spread: Spread
     if spread == "share":
         root = (ratio / (1 + ratio)) ** (2 / 3)
     else:
-        root = (ratio / (1 + 2 * ratio)) ** (2 / 5) if spread == "hat" else ratio ** (2 / 3)
+        root = (ratio / (1 + 2 * ratio)) ** (2 / 5) if spread == "p1" else ratio ** (2 / 3)
     root = np.minimum(root, 0.6)
     reach = root / (1 - root) - (0.0 if spread == "share" else 0.5)
     # Along a line, a node closes only when the true edge is well into its share.
-    most = {"share": 1.2 if places.shape[1] == 2 else 1.0, "hat": 1.0, "facets": 0.5}
+    most = {"share": 1.2 if places.shape[1] == 2 else 1.0, "p1": 1.0, "facets": 0.5}
     reach = np.minimum(reach, most[spread])
     return np.where(pressure > 0, np.where(beside_open > 0, reach, 1.0), 0.0)
 
 
 def closed_area(surface: Surface, forces: NDArray, *, by_facets: bool = False) -> float:
     """Return this rank's share of the weighted area, from each part's nodal forces. Collective."""
-    quadratic, hats = surface.basis.degree == 2, surface._hats()
-    corners = hats.any(axis=0)
-    spread: Spread = "hat" if quadratic else "facets" if by_facets else "share"
+    quadratic, p1_basis = surface.basis.degree == 2, surface._p1_basis()
+    corners = p1_basis.any(axis=0)
+    spread: Spread = "p1" if quadratic else "facets" if by_facets else "share"
     areas = []
     for part, (members, nodal) in enumerate(zip(surface.members, forces, strict=True)):
-        integrals = surface._weighted.get(part, members[:, None] * surface._integrals) @ hats
+        integrals = surface._weighted.get(part, members[:, None] * surface._integrals) @ p1_basis
         if quadratic:  # The forces of vertices and of midpoints alternate near the edge.
-            nodal = surface._on_hats(part, nodal)
+            nodal = surface._to_vertices(part, nodal)
         sums, places = surface.sum(integrals), surface._places[members][:, corners]
         pressure = nodal / np.where(sums > 0, sums, np.inf)
         shares = closed_shares(surface._halo, places, pressure, spread)

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from ...algebra._parallel import lasting, total
+from ...algebra._parallel import allreduce, persistent_comm
 from ...constraints._condition import ContactState
 from ...constraints._rows import HalfSpaces
 from ...files.output._nodal_fields import simplices_of
@@ -57,7 +57,7 @@ class ContactFields:
 
     def peak_pressure(self) -> float:
         largest = self.pressure.x.array.max(initial=0)
-        return float(total(lasting(self.space.mesh.comm), largest, MPI.MAX))
+        return float(allreduce(persistent_comm(self.space.mesh.comm), largest, MPI.MAX))
 
     def set_gaps(self, contacts: Sequence[ContactState]) -> None:
         """Give each node its least gap, and those with none the largest."""
@@ -68,7 +68,7 @@ class ContactFields:
             nodes = index_map.local_to_global(contact.nodes.astype(np.int32))
             np.minimum.at(gaps, halo.to_local(nodes), contact.gaps)
         gaps = halo.reduce(gaps, np.minimum)
-        widest = total(halo.layout.comm, gaps.max(initial=0, where=gaps < np.inf), MPI.MAX)
+        widest = allreduce(halo.layout.comm, gaps.max(initial=0, where=gaps < np.inf), MPI.MAX)
         self.gap.x.array[: len(gaps)] = np.minimum(gaps, widest)
         self.gap.x.scatter_forward()
 

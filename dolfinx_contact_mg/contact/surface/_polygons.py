@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from ...algebra._parallel import anywhere, gather_all, total
+from ...algebra._parallel import allreduce, any_rank, gather_all
 from ...hierarchy._hierarchy import MeshHierarchy
 from ...hierarchy._origins import coarse_facets
 from ._surface import Surface
@@ -28,7 +28,7 @@ def harmful_sag(
     gaps = surface.spread(surface.gaps[part])
     chosen = surface.members[part] & np.isfinite(gaps).all(axis=1)
     angles = _angle(means[chosen])
-    if not anywhere(comm, ((angles > _FLAT) & (angles < _SHARP)).any()):
+    if not any_rank(comm, ((angles > _FLAT) & (angles < _SHARP)).any()):
         return None
     patches, is_corner, x = coarse_facets(hierarchy, surface.facets, surface.cells, surface.sides)
     chosen &= patches >= 0
@@ -41,7 +41,7 @@ def harmful_sag(
     known = np.unique(gather_all(comm, np.unique(patches[chosen])))
     places, areas = np.searchsorted(known, patches[chosen]), surface.areas[chosen]
     sums = areas, areas * gaps[chosen, :vertices].mean(axis=1), touching[chosen].any(axis=1)
-    area, gap, loaded = total(comm, [np.bincount(places, row, len(known)) for row in sums])
+    area, gap, loaded = allreduce(comm, [np.bincount(places, row, len(known)) for row in sums])
     at = np.nonzero(is_corner & chosen[:, None])
     numbers = surface.global_nodes
     pairs = np.column_stack([np.searchsorted(known, patches[at[0]]), numbers[at]])
@@ -60,8 +60,8 @@ def kept_angle(hierarchy: MeshHierarchy, surface: Surface, part: int, loaded: ND
     patches = coarse_facets(hierarchy, surface.facets, surface.cells, surface.sides)[0]
     chosen = surface.members[part] & (patches >= 0) & (surface.spread(1.0 * loaded) > 0).any(axis=1)
     angles = _angle(_mean_normals(surface, part)[chosen])
-    flat, count = total(surface.comm, [(angles < _FLAT).any(axis=1).sum(), len(angles)])
-    largest = total(surface.comm, angles[angles < _GENTLE].max(initial=0.0), MPI.MAX)
+    flat, count = allreduce(surface.comm, [(angles < _FLAT).any(axis=1).sum(), len(angles)])
+    largest = allreduce(surface.comm, angles[angles < _GENTLE].max(initial=0.0), MPI.MAX)
     # If few are flat, the user has moved the new points to the true surface.
     return float(largest) if 2 * flat > count else 0.0
 

@@ -12,7 +12,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
 from numpy.typing import ArrayLike, NDArray
 
-from ...algebra._parallel import Layout, lasting, refuse, shared_errors, total
+from ...algebra._parallel import Layout, allreduce, persistent_comm, raise_if_any, shared_errors
 from ...spaces._entities import (
     cells_of_facets,
     entity_mask,
@@ -43,7 +43,7 @@ class BoundaryFacets:
     """
 
     def __init__(self, mesh: Mesh, parts: Sequence[ArrayLike], name: str) -> None:
-        topology, comm = mesh.topology, lasting(mesh.comm)
+        topology, comm = mesh.topology, persistent_comm(mesh.comm)
         dim = topology.dim - 1
         topology.create_entities(dim)
         topology.create_connectivity(dim, dim + 1)
@@ -52,7 +52,7 @@ class BoundaryFacets:
         for mask, part in zip(masks, parts, strict=True):
             mask[:] = entity_mask(mesh, dim, part, name, required=True)[:owned]
         self.facets = np.flatnonzero(masks.any(axis=0))
-        refuse(
+        raise_if_any(
             comm,
             not np.isin(self.facets, exterior_facet_indices(topology)).all(),
             f"Some {name} lie inside the body. Take them from the boundary of the finest mesh.",
@@ -71,7 +71,11 @@ class Surface(BoundaryFacets):
     def __init__(self, space: fem.FunctionSpace, parts: Sequence[ArrayLike]) -> None:
         mesh, index_map = space.mesh, space.dofmap.index_map
         super().__init__(mesh, parts, "contact facets")
-        self.mesh, self.comm, self.basis = mesh, lasting(mesh.comm), space.element.basix_element
+        self.mesh, self.comm, self.basis = (
+            mesh,
+            persistent_comm(mesh.comm),
+            space.element.basix_element,
+        )
         self.closures = np.array(self.basis.entity_closure_dofs[-2])
         self.facet_nodes = space.dofmap.list[self.cells[:, None], self.closures[self.sides]]
         on_surface = marked(mesh, index_map, self.facet_nodes.ravel())[: index_map.size_local]
@@ -83,8 +87,9 @@ class Surface(BoundaryFacets):
         self._halo = layout.halo_for(numbers)
         self._places = self._halo.to_local(numbers)
         self._expressions: dict[object, fem.Expression] = {}
-        # The vertex functions of P2 integrate to zero over a triangle, so hats stand in for them.
-        self._by_hats = self.basis.degree == 2 and mesh.topology.cell_name() == "tetrahedron"
+        # The vertex functions of P2 integrate to zero over a triangle, so those of P1 stand in for
+        # them.
+        self._via_p1 = self.basis.degree == 2 and mesh.topology.cell_name() == "tetrahedron"
         self.gaps = np.full((len(parts), len(self.nodes)), np.inf)
         self._weighted: dict[int, NDArray] = {}
         self.displacement: fem.Function | None = None
@@ -125,9 +130,9 @@ class Surface(BoundaryFacets):
             check_symbolic(symbolic, self.mesh, 1, "weight")
             sampled = self._evaluate_by_facet(symbolic, 1, self._points, self._samples)
             values[members] = sampled[members, :, 0]
-        refuse(self.comm, not np.isfinite(values).all(), BAD_WEIGHT)
-        largest = total(self.comm, values.max(initial=0), MPI.MAX)
-        refuse(self.comm, largest == 0 or (values < -1e-12 * largest).any(), BAD_WEIGHT)
+        raise_if_any(self.comm, not np.isfinite(values).all(), BAD_WEIGHT)
+        largest = allreduce(self.comm, values.max(initial=0), MPI.MAX)
+        raise_if_any(self.comm, largest == 0 or (values < -1e-12 * largest).any(), BAD_WEIGHT)
         self._weighted[part] = self._tested(self._measures * np.maximum(values, 0))
 
     def shares(self, part: int, least: float = 1e-4) -> NDArray:
@@ -170,17 +175,17 @@ class Surface(BoundaryFacets):
         A node's force is spread over those facets around it whose part is loaded at that node.
         """
         loaded, force = np.zeros(self.facet_nodes.shape, bool), np.zeros(len(self.nodes))
-        weights = self._integrals @ self._hats() if self._by_hats else self._integrals
+        weights = self._integrals @ self._p1_basis() if self._via_p1 else self._integrals
         for part, (members, nodal) in enumerate(zip(self.members, forces, strict=True)):
             if part in self._weighted:
                 nodal = self._unweighted(part, nodal) * self.sum(members[:, None] * weights)
-            elif self._by_hats:
-                nodal = self._on_hats(part, nodal)
+            elif self._via_p1:
+                nodal = self._to_vertices(part, nodal)
             loaded |= members[:, None] & (self.spread(nodal) > 0)
             force += nodal
         area = self.sum(loaded * weights)
         result = force / np.where(area > 0, area, 1.0)
-        return self._from_hats(loaded, result) if self._by_hats else result
+        return self._from_vertices(loaded, result) if self._via_p1 else result
 
     def write(self, nodal: NDArray, function: fem.Function) -> None:
         """Set a function of the same degree to values at the `nodes`, except where these are 0."""
@@ -192,9 +197,9 @@ class Surface(BoundaryFacets):
 
     def with_vertices(self, nodal: NDArray) -> NDArray:
         """Give the vertices of quadratic tetrahedra, which bear no force, their edges' value."""
-        if not self._by_hats:
+        if not self._via_p1:
             return nodal
-        ends = (self._hats() > 0) | np.eye(self.facet_nodes.shape[1], dtype=bool)
+        ends = (self._p1_basis() > 0) | np.eye(self.facet_nodes.shape[1], dtype=bool)
         return self.largest((self.spread(nodal)[:, :, None] * ends).max(axis=1))
 
     def dofs(self, space: fem.FunctionSpace) -> NDArray:
@@ -205,28 +210,28 @@ class Surface(BoundaryFacets):
         """Return, by facet, the integral of each node's function under these quadrature weights."""
         return np.einsum("fp,fpn->fn", measures, self._by_side(self.basis, self._samples, True))
 
-    def _on_hats(self, part: int, forces: NDArray) -> NDArray:
+    def _to_vertices(self, part: int, forces: NDArray) -> NDArray:
         """Move a part's nodal forces to the vertices."""
         members = self.members[part]
         shares = forces / np.maximum(self.sum(self._by_facet(members)), 1)
-        return self.sum(members[:, None] * (self.spread(shares) @ self._hats()))
+        return self.sum(members[:, None] * (self.spread(shares) @ self._p1_basis()))
 
-    def _from_hats(self, counted: NDArray, nodal: NDArray) -> NDArray:
+    def _from_vertices(self, counted: NDArray, nodal: NDArray) -> NDArray:
         """Interpolate between the vertices' values, of which each facet takes those `counted`."""
-        return self.largest((counted * self.spread(nodal)) @ self._hats().T)
+        return self.largest((counted * self.spread(nodal)) @ self._p1_basis().T)
 
     def _unweighted(self, part: int, forces: NDArray) -> NDArray:
         """Divide a part's nodal forces by their weighted areas.
 
-        Under the weight r, a quadratic function on the axis has no integral. The hats stand in.
+        Under the weight r, a quadratic function on the axis has no integral. P1 stands in.
         """
         integrals, means = self._weighted[part], self._weighted[part].sum(axis=1) / self.areas
         areas = self.sum(integrals)
-        by_hats = _ratio(self._on_hats(part, forces), self._on_hats(part, areas))
-        if self._by_hats:
-            return by_hats
+        via_p1 = _ratio(self._to_vertices(part, forces), self._to_vertices(part, areas))
+        if self._via_p1:
+            return via_p1
         faint = areas < _FAINT * self.sum(means[:, None] * self._integrals)
-        between = self._from_hats(self.members[part, :, None], by_hats)
+        between = self._from_vertices(self.members[part, :, None], via_p1)
         return np.where(faint, between, _ratio(forces, areas))
 
     def _by_side(self, basis: Any, samples: NDArray, own: bool = False) -> NDArray:
@@ -271,8 +276,8 @@ class Surface(BoundaryFacets):
         dofmap = self.displacement.function_space.dofmap
         return self.displacement.x.array.reshape(-1, dofmap.bs)[dofmap.list[cells]]
 
-    def _hats(self) -> NDArray:
-        """Return the hat functions of a facet's vertices at its nodes, as (node, vertex)."""
+    def _p1_basis(self) -> NDArray:
+        """Return the P1 basis functions of a facet's vertices at its nodes, as (node, vertex)."""
         closure, linear = self.closures[0], lagrange_basis(self.mesh, 1)
         values = tabulate(linear, self.basis.points[closure])[:, linear.entity_closure_dofs[-2][0]]
         return np.pad(np.round(values, 12), ((0, 0), (0, len(closure) - values.shape[1])))

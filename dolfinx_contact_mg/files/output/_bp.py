@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from dolfinx import io
 
-from ...algebra._parallel import refuse
+from ...algebra._parallel import raise_if_any
 from ...algebra._warn import warn
 from ._nodal_fields import Part, mesh_of
 from ._ownership import MARK_FILE, check_folder, folder_mark
@@ -70,7 +70,7 @@ class Stream:
         return own and _continues(self._comm, self._path, t)
 
     def append(self, fields: Part, t: float | None) -> None:
-        refuse(
+        raise_if_any(
             self._comm,
             self._fields.keys() - fields.keys(),
             "A .bp series cannot lose a field on the way. Write .xdmf or .pvd.",

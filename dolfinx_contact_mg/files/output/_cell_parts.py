@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
 
-from ...algebra._parallel import lasting, total
+from ...algebra._parallel import allreduce, persistent_comm
 from ...hierarchy._groups import Groups
 from ...hierarchy._hierarchy import MeshHierarchy
 from ...spaces._bodies import label_bodies
@@ -44,7 +44,7 @@ def _smallest_groups(mesh: Mesh, groups: Groups) -> tuple[NDArray, dict[str, int
     classes = _values(mesh, groups.classes)
     members = {key: np.asarray(value, int) for key, value in groups.members.items()}
     count = 1 + max((int(value.max(initial=0)) for value in members.values()), default=0)
-    sizes = total(lasting(mesh.comm), np.bincount(classes, minlength=count))
+    sizes = allreduce(persistent_comm(mesh.comm), np.bincount(classes, minlength=count))
     keys = list(members)
     # The last one wins: the user's, then the smallest, then one with a number, then the first.
     ranking = [
@@ -77,7 +77,7 @@ def _bodies(mesh: Mesh) -> NDArray:
     index_map, x = space.dofmap.index_map, node_coordinates(space)[: len(labels)]
     boxes = np.full((count, 6), np.inf)
     np.minimum.at(boxes, labels, np.hstack([x, -x]))
-    boxes = total(lasting(mesh.comm), boxes, MPI.MIN)
+    boxes = allreduce(persistent_comm(mesh.comm), boxes, MPI.MIN)
     boxes -= boxes.min(axis=0)
     keys = np.rint(boxes * (1e9 / (boxes.max() or 1.0)))
     numbers = 1 + np.argsort(np.lexsort(keys.T[::-1]))

@@ -8,7 +8,7 @@ from dolfinx import fem, la
 from dolfinx.mesh import Mesh, create_mesh, create_submesh
 from numpy.typing import NDArray
 
-from ...algebra._parallel import Layout, anywhere, joined_indices, lasting
+from ...algebra._parallel import Layout, any_rank, joined_indices, persistent_comm
 from ...hierarchy._refinement import keeping_ranks
 from ...spaces._entities import global_indices, node_coordinates
 from ...spaces._geometry import lagrange_basis, tabulate
@@ -45,9 +45,9 @@ def on_one_mesh(
     joined = len(parts) > 1 or degree != own
     if joined:
         mesh = _joined(meshes, degree)
-    comm, count = lasting(mesh.comm), owned_cells(mesh)
+    comm, count = persistent_comm(mesh.comm), owned_cells(mesh)
     order = np.array(mesh.topology.original_cell_index[:count]) if joined else None
-    if not ghosts and anywhere(comm, len(mesh.geometry.dofmaps[0]) > count):
+    if not ghosts and any_rank(comm, len(mesh.geometry.dofmaps[0]) > count):
         mesh = create_submesh(mesh, mesh.topology.dim, np.arange(count, dtype=np.int32))[0]
 
     def by_cell(arrays: Sequence[NDArray]) -> NDArray:
@@ -89,7 +89,7 @@ def owned_cells(mesh: Mesh) -> int:
 
 def _joined(meshes: Sequence[Mesh], degree: int) -> Mesh:
     """Return one mesh of this degree. It is given each rank's cells mesh by mesh."""
-    comm, dim = lasting(meshes[0].comm), meshes[0].geometry.dim
+    comm, dim = persistent_comm(meshes[0].comm), meshes[0].geometry.dim
     spaces = [lagrange(mesh, degree) for mesh in meshes]
     table = np.array(comm.allgather([V.dofmap.index_map.size_local for V in spaces]))
     cells, x = [], []

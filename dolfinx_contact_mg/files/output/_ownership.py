@@ -43,7 +43,7 @@ def mark(path: Path, name: str, text: bytes = b"") -> bytes:
 
 
 def marked_text(file: Path) -> bytes:
-    """Return what the mark of a file vouches for. HDF5 data would be dear to read again."""
+    """Return what the mark of a file vouches for. HDF5 data would be expensive to read again."""
     return b"" if file.suffix == ".h5" else file.read_bytes()
 
 

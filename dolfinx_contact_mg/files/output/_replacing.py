@@ -13,7 +13,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from ...algebra._parallel import refuse, shared_errors
+from ...algebra._parallel import raise_if_any, shared_errors
 
 # From Linux's headers.
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
@@ -51,7 +51,7 @@ def writable(comm: MPI.Intracomm, path: Any, suffixes: tuple[str, ...]) -> Path:
         if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() not in suffixes:
             raise ValueError(f"The file's name must end in one of {', '.join(suffixes)}: {path!r}.")
         result = Path(path).expanduser().absolute()
-    refuse(comm, result != comm.bcast(result), "All ranks must give the same file name.")
+    raise_if_any(comm, result != comm.bcast(result), "All ranks must give the same file name.")
 
     def prepare() -> Path:
         result.parent.mkdir(parents=True, exist_ok=True)

@@ -14,7 +14,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from ...algebra._parallel import refuse
+from ...algebra._parallel import raise_if_any
 from . import _formats, _ownership
 from ._bp import Stream
 from ._nodal_fields import Part, mesh_of, owned_cells
@@ -57,7 +57,7 @@ class Writer:
 
     def checked(self, path: Any, t: Any) -> Path:
         proper = t is None or (isinstance(t, Real) and np.isfinite(float(t)))
-        refuse(self._comm, not proper, f"The time t must be a finite number, not {t!r}.")
+        raise_if_any(self._comm, not proper, f"The time t must be a finite number, not {t!r}.")
         if str(path).lower().endswith(".bp") and not dolfinx.has_adios2:
             raise ValueError("This DOLFINx has no ADIOS2 for .bp files. Write .xdmf or .pvd.")
         return writable(self._comm, path, _SUFFIXES)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from ...algebra._parallel import Layout, anywhere
+from ...algebra._parallel import Layout, any_rank
 from ...algebra._petsc import as_aij, communicator, detached, from_scipy, galerkin, logged, modes_of
 from ...algebra._sparse import CompactMatrix, Csr, combine, product, times_blocks
 from ..levels._aggregation import null_space
@@ -35,7 +35,7 @@ class JumpBasis:
         series, step = units[dofs] + others, combine(place, others)
         for _ in range(_MOST_TERMS):
             term = product(term, step, layout)
-            if not anywhere(comm, np.abs(term.data).max(initial=0) > 1e-15):
+            if not any_rank(comm, np.abs(term.data).max(initial=0) > 1e-15):
                 break
             series = series + term
         scale = np.ones(layout.owned)

@@ -10,7 +10,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from ...algebra._block_matrix import SymmetricMatrix
-from ...algebra._parallel import Layout, total
+from ...algebra._parallel import Layout, allreduce
 from ...algebra._petsc import (
     as_aij,
     communicator,
@@ -77,7 +77,7 @@ def _without_noise(matrix: SymmetricMatrix) -> Csr:
 def orthonormal(comm: MPI.Intracomm, modes: NDArray) -> NDArray:
     """Return an orthonormal basis of the independent rows of `modes`. Collective."""
     for _ in range(2):  # The second pass removes the rounding of the first.
-        modes = np.linalg.inv(np.linalg.cholesky(total(comm, modes @ modes.T))) @ modes
+        modes = np.linalg.inv(np.linalg.cholesky(allreduce(comm, modes @ modes.T))) @ modes
     return modes
 
 
@@ -95,7 +95,7 @@ def null_space(matrix: PETSc.Mat, modes: NDArray) -> PETSc.NullSpace:
 def fit(transfer: Transfer, modes: NDArray) -> NDArray:
     """Return the coarse vectors whose prolongations are closest to the rows of `modes`."""
     comm, work = transfer.halo.layout.comm, np.empty(modes.shape[1])
-    result = np.empty((len(modes), transfer.halo.layout.owned * transfer.width))
+    result = np.empty((len(modes), transfer.halo.layout.owned * transfer.block_size))
 
     def there_and_back(coarse: NDArray) -> NDArray:
         transfer.prolong(image := coarse.copy(), work)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...algebra._direct import DirectSolver
-from ...algebra._parallel import Halo, anywhere
+from ...algebra._parallel import Halo, any_rank
 from ...algebra._sparse import Matrix
 from .._box import Box
 
@@ -32,10 +32,10 @@ class Smoother(Protocol):
 
 
 class Transfer(Protocol):
-    """The prolongation from the level below. `halo` numbers its nodes of `width` dofs."""
+    """The prolongation from the level below. `halo` numbers its nodes of `block_size` dofs."""
 
     halo: Halo
-    width: int
+    block_size: int
 
     @property
     def interpolates(self) -> bool:
@@ -62,7 +62,7 @@ class Level:
         twice: Whether the default cycle visits this level twice.
         strong: A smoother that linear cycles use in place of the usual one.
         exact: Whether cycles end here with a direct solve, though there are coarser levels.
-        remedies: What has been tried on a finest level, which is then `accelerated` by a Krylov
+        fallbacks: What has been tried on a finest level, which is then `accelerated` by a Krylov
             method and twice the sweeps. While it `may_improve`, that method gives up early.
         convex: Whether negative curvature is an error.
         robin: The share of the diagonal that a patch smoother adds on each patch's rim.
@@ -83,7 +83,7 @@ class Level:
         self.prolongation: PETSc.Mat | None = None
         self.aggregated = self.twice = self.exact = self.accelerated = self.may_improve = False
         self.strong: Smoother | None = None
-        self.remedies: set[str] = set()
+        self.fallbacks: set[str] = set()
         self._direct: DirectSolver | None = None
 
     @property
@@ -139,7 +139,7 @@ class Level:
 
     def pins(self) -> Box | None:
         """Return bounds that hold a correction at zero on the truncated dofs, if there are any."""
-        if not anywhere(self.matrix.comm, len(self.truncated)):
+        if not any_rank(self.matrix.comm, len(self.truncated)):
             return None
         return Box.on(self.truncated, 0.0, 0.0, len(self.x), self.matrix.block_size)
 

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...algebra._block_matrix import SymmetricMatrix
-from ...algebra._cache import Kept, contents
+from ...algebra._cache import Cached, contents
 from ...algebra._direct import DirectSolver
 from ...algebra._operator import INDEFINITE, Indefinite, Operator
-from ...algebra._parallel import anywhere, refuse
+from ...algebra._parallel import any_rank, raise_if_any
 from ...algebra._petsc import communicator, logged
 from ...kernels import _galerkin
 from ...kernels._compile import BlockCsr
@@ -28,8 +28,8 @@ from ._level import Level, Smoother
 from ._nodal_transfer import NodalTransfer
 from ._regroup import regroup
 
-# A coarsest matrix with more nonzeros than this, and than its share of the finest, is too dear to
-# factor at each change of the active set. Aggregation then adds levels below it.
+# A coarsest matrix with more nonzeros than this, and than its share of the finest, is too expensive
+# to factor at each change of the active set. Aggregation then adds levels below it.
 _DIRECT_NONZEROS = 100_000
 _DIRECT_SHARE = 0.005
 _SELDOM_NONZEROS = 500_000
@@ -72,7 +72,7 @@ class NodalLevel(Level):
     def truncate(self, dofs: NDArray) -> None:
         """Compute again only the coarse rows near the dofs that come or go."""
         matrix, old = self.matrix, self.mask
-        if not anywhere(matrix.comm, not np.array_equal(dofs, self.truncated)):
+        if not any_rank(matrix.comm, not np.array_equal(dofs, self.truncated)):
             return
         with logged("MMGTruncate"):
             mask = np.zeros(matrix.dofs, bool)
@@ -151,7 +151,7 @@ class NodalLevel(Level):
 
     def _replace_curvature(self, nodes: NDArray, blocks: NDArray) -> None:
         old = self._curvature
-        self._curvature = (nodes, blocks) if anywhere(self.matrix.comm, len(nodes)) else None
+        self._curvature = (nodes, blocks) if any_rank(self.matrix.comm, len(nodes)) else None
         if self.below and (old or self._curvature):
             old_nodes, old_blocks = old or (nodes[:0], blocks[:0])
             both = np.union1d(nodes, old_nodes).astype(np.uint32)
@@ -169,21 +169,21 @@ class NodalLevel(Level):
                 level.strong = ClusterSmoother(level.matrix, level.magnitudes, patches, usual)
             if level.aggregated:
                 break
-            twins = level.transfer.twins(np.arange(level.matrix.nodes))
-            nodes, positions = level.transfer.inject(twins, points[twins.rows])
+            coincident = level.transfer.coincident(np.arange(level.matrix.nodes))
+            nodes, positions = level.transfer.inject(coincident, points[coincident.rows])
             level = level.below
             points = np.full((level.matrix.nodes, points.shape[1]), np.nan)
             points[nodes] = positions
         return found
 
     def coarse_box(self, box: Box) -> Box:
-        """Give each coarse node the bounds of its twin."""
+        """Give each coarse node the bounds of its coincident node."""
         transfer, n = self.transfer, self.matrix.block_size
-        twins = transfer.twins(np.flatnonzero(box.limits.bounded))
-        dofs = twins.rows[:, None] * n + np.arange(n)
+        coincident = transfer.coincident(np.flatnonzero(box.limits.bounded))
+        dofs = coincident.rows[:, None] * n + np.arange(n)
         bounds = np.stack([box.limits.lower[dofs], box.limits.upper[dofs]], axis=-1)
         bounds[self.mask[dofs] | (self.magnitudes[dofs] == 0)] = -np.inf, np.inf
-        nodes, bounds = transfer.inject(twins, bounds)
+        nodes, bounds = transfer.inject(coincident, bounds)
         dofs = nodes[:, None] * n + np.arange(n)
         return Box.on(dofs, bounds[..., 0], bounds[..., 1], transfer.halo.layout.owned * n, n)
 
@@ -222,7 +222,7 @@ class NodalCoarsening:
         if not all(isinstance(matrix, PETSc.Mat) for matrix in self.given):
             raise ValueError("The prolongations must be PETSc matrices, from coarse to fine.")
         self.seldom_changes, self._hard_nodes = seldom_changes, hard_nodes
-        self._smoother, self._kept = smoother, Kept[NodalLevel]()
+        self._smoother, self._cache = smoother, Cached[NodalLevel]()
         self.basis: Basis | None = None
         self.points: NDArray | None = None
         self.degree, self.tests_convexity = 1, True
@@ -233,18 +233,18 @@ class NodalCoarsening:
 
     @property
     def finest(self) -> NodalLevel | None:
-        return self._kept.value
+        return self._cache.value
 
     def levels_of(self, matrix: PETSc.Mat, options: MethodOptions) -> NodalLevel:
         """Return the finest level of a matrix, which is given in the present `basis`."""
         frames = self.basis.frames if self.basis else Frames.none(matrix.getBlockSize())
         inputs = [*contents(matrix), frames.nodes, frames.bases]
-        return self._kept.get(
+        return self._cache.get(
             communicator(matrix), inputs, lambda: self._build(matrix, frames, options.prefix)
         )
 
     def release(self) -> None:
-        self._kept.clear()
+        self._cache.clear()
 
     def close(self) -> None:
         """Let go of all PETSc objects, for good."""
@@ -265,7 +265,7 @@ class NodalCoarsening:
         finest.operator, finest.isolated = operator, operator.isolated
         finest.diagonal, transfers = operator.diagonal, []
         finest.points, finest.degree = self.points, self.degree
-        refuse(comm, not finest.definite, INDEFINITE, Indefinite)
+        raise_if_any(comm, not finest.definite, INDEFINITE, Indefinite)
         cartesian = self.basis and self.basis.cartesian
         for prolongation in reversed(self.prolongations):
             fine, (level, frames) = level, self._coarsen(level, prolongation, frames)
@@ -284,6 +284,6 @@ class NodalCoarsening:
         each = finest
         while self._smoother and each.below:
             each.smoother, each = self._smoother(each), each.below
-        if finest.below and self._hard_nodes is not None and anywhere(comm, self._hard_nodes.any()):
+        if finest.below and self._hard_nodes is not None and any_rank(comm, self._hard_nodes.any()):
             finest.smoother = BandSmoother(finest.matrix, self._hard_nodes, finest.smoother)
         return finest

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...algebra._block_matrix import SymmetricMatrix, to_owners
-from ...algebra._parallel import Halo, Layout, anywhere, ranges, refuse, send
+from ...algebra._parallel import Halo, Layout, any_rank, raise_if_any, ranges, send
 from ...algebra._petsc import communicator, owned_rows
 from ...kernels import _galerkin, _transfers
 from ...kernels._compile import BlockCsr, size_of
@@ -16,8 +16,8 @@ from ...kernels._convert import split_weights
 from ...kernels._galerkin import Entries
 from ..bases._frames import Frames
 
-# Above one half, so that the ends of an edge do not take its midpoint for their twin.
-_TWIN_WEIGHT = 0.55
+# Above one half, so that the ends of an edge do not take its midpoint for their coincident node.
+_COINCIDENT_WEIGHT = 0.55
 
 
 class NodalTransfer:
@@ -29,22 +29,22 @@ class NodalTransfer:
 
     def __init__(self, weights: BlockCsr, dense: BlockCsr, halo: Halo, fine: Halo) -> None:
         self.weights, self.dense, self.halo, self.fine = weights, dense, halo, fine
-        self.width = len(dense.width)
-        self._extended = np.empty((halo.size, self.width))
+        self.block_size = len(dense.width)
+        self._extended = np.empty((halo.size, self.block_size))
 
     @classmethod
     def from_petsc(cls, matrix: PETSc.Mat, fine: Halo, height: int) -> "NodalTransfer":
         """Read a prolongation to the nodes of `fine`, which have `height` dofs each."""
         comm, rows = communicator(matrix), owned_rows(matrix)
         local_rows, local_columns = matrix.getLocalSize()
-        refuse(
+        raise_if_any(
             comm,
             local_rows != fine.layout.owned * height,
             "A prolongation does not match the level above it. List the prolongations from coarse "
             "to fine, for the space of the matrix.",
         )
         width = matrix.getBlockSizes()[1]
-        if matrix.getBlockSizes() == (1, 1) and not anywhere(comm, local_columns % height):
+        if matrix.getBlockSizes() == (1, 1) and not any_rank(comm, local_columns % height):
             width = height
         layout = Layout(comm, local_columns // width)
         starts, columns, values, others = split_weights(rows.local, size_of(height))
@@ -83,7 +83,7 @@ class NodalTransfer:
         return cls(weights, _compress(dense, fine.size), halo, fine)
 
     def prolong(self, coarse: NDArray, fine: NDArray) -> None:
-        extended = self.halo.extend(coarse.reshape(-1, self.width))
+        extended = self.halo.extend(coarse.reshape(-1, self.block_size))
         _transfers.prolong(self.weights, self.dense, extended.ravel(), fine)
 
     def restrict(self, fine: NDArray, coarse: NDArray) -> None:
@@ -95,7 +95,7 @@ class NodalTransfer:
         """Estimate the diagonal that a diagonal matrix has on the coarse level."""
         weights = self.weights._replace(values=np.abs(self.weights.values))
         dense = self.dense._replace(values=self.dense.values**2)
-        result = np.empty(self.halo.layout.owned * self.width)
+        result = np.empty(self.halo.layout.owned * self.block_size)
         NodalTransfer(weights, dense, self.halo, self.fine).restrict(fine, result)
         return result
 
@@ -128,23 +128,23 @@ class NodalTransfer:
             counted &= sizes == sizes.max(axis=2, keepdims=True)
         counted &= np.isin(rows[:, None] * m + np.arange(m), dofs)[:, :, None]
         k, a, b = np.nonzero(counted)
-        return rows[k] * m + a, columns[k] * self.width + b, blocks[k, a, b]
+        return rows[k] * m + a, columns[k] * self.block_size + b, blocks[k, a, b]
 
     @cached_property
     def interpolates(self) -> bool:
         """Whether coarse dofs are values at points, so that bounds on them mean something."""
-        if self.width != len(self.dense.height):
+        if self.block_size != len(self.dense.height):
             return False
-        sums = np.empty(self.fine.layout.owned * self.width)
-        self.prolong(np.ones(self.halo.layout.owned * self.width), sums)
+        sums = np.empty(self.fine.layout.owned * self.block_size)
+        self.prolong(np.ones(self.halo.layout.owned * self.block_size), sums)
         ones = np.count_nonzero(np.abs(sums - 1) < 1e-6)
-        return 2 * self.halo.layout.comm.allreduce(ones) > self.fine.layout.size * self.width
+        return 2 * self.halo.layout.comm.allreduce(ones) > self.fine.layout.size * self.block_size
 
-    def twins(self, nodes: NDArray) -> Entries:
+    def coincident(self, nodes: NDArray) -> Entries:
         """For each coarse node, pick the one of the fine `nodes` that it weighs most, if much."""
         rows, columns, blocks = self.blocks(nodes)
-        weight = np.sqrt(np.einsum("kab,kab->k", blocks, blocks) / self.width)
-        chosen = np.flatnonzero(weight > _TWIN_WEIGHT)
+        weight = np.sqrt(np.einsum("kab,kab->k", blocks, blocks) / self.block_size)
+        chosen = np.flatnonzero(weight > _COINCIDENT_WEIGHT)
         for key in (weight, self.fine.to_global(rows)):  # The second breaks ties.
             best = np.full(self.halo.size, -1, key.dtype)
             np.maximum.at(best, columns[chosen], key[chosen])
@@ -152,22 +152,22 @@ class NodalTransfer:
             chosen = chosen[key[chosen] == best[columns[chosen]]]
         return Entries(rows[chosen], columns[chosen], weight[chosen])
 
-    def inject(self, twins: Entries, values: NDArray) -> tuple[NDArray, NDArray]:
-        """Give each twin's row of `values` to its coarse node; return these nodes and the rows."""
-        layout, columns = self.halo.layout, self.halo.to_global(twins.columns)
+    def inject(self, coincident: Entries, values: NDArray) -> tuple[NDArray, NDArray]:
+        """Give each row of `values` to the `coincident` coarse node. Return the nodes and rows."""
+        layout, columns = self.halo.layout, self.halo.to_global(coincident.columns)
         columns, values = send(layout.comm, layout.owners(columns), columns, values)
         order = np.argsort(columns)
         return columns[order] - layout.first, values[order]
 
     def rotate(self, frames: Frames) -> Frames:
         """Change to the fine `frames`, and to coarse frames copied from them. Return those."""
-        if not anywhere(self.halo.layout.comm, len(frames.nodes)):
-            return Frames.none(self.width)
-        coarse = Frames.none(self.width)
+        if not any_rank(self.halo.layout.comm, len(frames.nodes)):
+            return Frames.none(self.block_size)
+        coarse = Frames.none(self.block_size)
         if self.interpolates:
-            twins = self.twins(frames.nodes)
-            bases = frames.bases[np.searchsorted(frames.nodes, twins.rows)]
-            coarse = Frames(*self.inject(twins, bases))
+            coincident = self.coincident(frames.nodes)
+            bases = frames.bases[np.searchsorted(frames.nodes, coincident.rows)]
+            coarse = Frames(*self.inject(coincident, bases))
         row_places, row_table = frames.table(self.fine)
         column_places, column_table = coarse.table(self.halo)
         touched = (row_places > 0) | (np.diff(self.dense.starts) > 0)

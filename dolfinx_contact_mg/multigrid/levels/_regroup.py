@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from ...algebra._parallel import Layout, anywhere, send
+from ...algebra._parallel import Layout, any_rank, send
 from ...algebra._petsc import communicator, from_nodal, owned_rows
 from ...algebra._sparse import scaled_rows
 
@@ -63,21 +63,21 @@ def _trace(prolongations: Sequence[PETSc.Mat], n: int) -> _Ancestry | None:
     names, parts = finest.first + np.arange(finest.owned), []
     for matrix in reversed(prolongations):
         height, width = matrix.getLocalSize()
-        if anywhere(comm, matrix.getBlockSizes() != (n, n) or height != len(names) * n):
+        if any_rank(comm, matrix.getBlockSizes() != (n, n) or height != len(names) * n):
             return None
         coarse, rows = Layout(comm, width // n), owned_rows(matrix).select(np.arange(0, height, n))
         columns = rows.col // n
-        twin = (np.bincount(rows.row, minlength=len(names))[rows.row] == 1) & (rows.data == 1)
-        places, twins = send(
-            comm, coarse.owners(columns[twin]), columns[twin], names[rows.row[twin]]
+        coincides = (np.bincount(rows.row, minlength=len(names))[rows.row] == 1) & (rows.data == 1)
+        places, coincident = send(
+            comm, coarse.owners(columns[coincides]), columns[coincides], names[rows.row[coincides]]
         )
         order = np.argsort(places)
-        if anywhere(
+        if any_rank(
             comm, not np.array_equal(places[order], coarse.first + np.arange(coarse.owned))
         ):
             return None
-        children, names = names[rows.row[~twin]], twins[order]
-        parts.append((children, coarse.fetch(names, columns[~twin]), rows.data[~twin]))
+        children, names = names[rows.row[~coincides]], coincident[order]
+        parts.append((children, coarse.fetch(names, columns[~coincides]), rows.data[~coincides]))
     children, parents, weights = map(np.concatenate, zip(*parts, strict=True))
     children, parents, weights = send(comm, finest.owners(children), children, parents, weights)
     entries, shape = (weights, (children - finest.first, parents)), (finest.owned, finest.size)

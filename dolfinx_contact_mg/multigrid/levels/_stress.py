@@ -11,9 +11,9 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from ...algebra._cache import Kept, contents
+from ...algebra._cache import Cached, contents
 from ...algebra._direct import DirectSolver
-from ...algebra._parallel import Layout, anywhere
+from ...algebra._parallel import Layout, any_rank
 from ...algebra._petsc import from_scipy, galerkin, logged
 from ...algebra._sparse import Csr, ScalarMatrix, product, rows_of, scaled_rows, signed_magnitudes
 from ...kernels._patches import Patches
@@ -21,7 +21,7 @@ from .._box import Box
 from .._options import MethodOptions, StressOptions
 from ..bases._frames import Frames
 from ..bases._scaled import ScaledBasis
-from ..methods._rigid_body_steps import Falling
+from ..methods._rigid_body_steps import RigidBodyLoad
 from ..smoothers._patch import PatchSmoother
 from ._level import Level
 from ._stress_patches import facet_patches
@@ -77,7 +77,7 @@ class StressLevel(Level):
         self.space, self._frames, self._scale, self._options = space, frames, scale, options
         self.inherits = self.mask = np.zeros(space.layout.owned, bool)
         self.robin = options.robin
-        self.falling: Falling | None = None
+        self.rigid_body_load: RigidBodyLoad | None = None
         self.assemble_below: Callable[[], PETSc.Mat] | None = None
         self._built_for: NDArray | None = None
         self._below_is_built = False
@@ -108,7 +108,7 @@ class StressLevel(Level):
 
     def build_below(self) -> None:
         """Make the next coarser level fit the truncated dofs. Collective."""
-        if self._built_for is not None and not anywhere(
+        if self._built_for is not None and not any_rank(
             self.matrix.comm, (self.mask != self._built_for).any()
         ):
             return
@@ -148,22 +148,26 @@ class StressLevel(Level):
             np.maximum.at(loosest, columns[alone], limit[rows[alone]] / weights[alone])
             loosest = halo.reduce(loosest, np.maximum)
             bounds.append(np.where((loosest == -np.inf) | self.below.inherits, np.inf, loosest))
-        self.below.falling = self._coarse_falling(rows[alone], columns[alone], weights[alone])
+        self.below.rigid_body_load = self._coarse_rigid_body_load(
+            rows[alone], columns[alone], weights[alone]
+        )
         return Box(-bounds[0], bounds[1], 1)
 
-    def _coarse_falling(self, rows: NDArray, columns: NDArray, weights: NDArray) -> Falling | None:
+    def _coarse_rigid_body_load(
+        self, rows: NDArray, columns: NDArray, weights: NDArray
+    ) -> RigidBodyLoad | None:
         """Sample a motion at the coarse nodes, or sum its work over each traction's children."""
-        if (falling := self.falling) is None:
+        if (rigid_body_load := self.rigid_body_load) is None:
             return None
         halo = self.transfer.halo
-        if falling.direct:
-            rates = np.zeros((halo.size, len(falling.force)))
-            np.add.at(rates, columns, (falling.rates[:, rows] / weights).T)
-            return falling._replace(rates=halo.reduce(rates).T)
-        rates = np.empty((len(falling.force), halo.layout.owned))
-        for fine, coarse in zip(falling.rates, rates, strict=True):
+        if rigid_body_load.direct:
+            rates = np.zeros((halo.size, len(rigid_body_load.force)))
+            np.add.at(rates, columns, (rigid_body_load.rates[:, rows] / weights).T)
+            return rigid_body_load._replace(rates=halo.reduce(rates).T)
+        rates = np.empty((len(rigid_body_load.force), halo.layout.owned))
+        for fine, coarse in zip(rigid_body_load.rates, rates, strict=True):
             self.transfer.restrict(np.where(self.mask, 0.0, fine), coarse)
-        return falling._replace(rates=rates)
+        return rigid_body_load._replace(rates=rates)
 
     def summary(self) -> str:
         return f"{self.space.layout.size} dofs"
@@ -175,7 +179,7 @@ class StressLevel(Level):
     def _smoother(self) -> PatchSmoother:
         if self._options.smoother == "patch":
             patches, layout = self.space.vertex_patches, self.space.layout
-            if anywhere(layout.comm, (self.signed_magnitudes < 0).any()):
+            if any_rank(layout.comm, (self.signed_magnitudes < 0).any()):
                 return PatchSmoother([patches])
             return PatchSmoother([patches, *facet_patches(patches, self._frames, layout)])
         layout, n = self.space.layout, self._frames.bases.shape[1]
@@ -204,21 +208,21 @@ class StressCoarsening:
     ) -> None:
         self._assemble = assemble
         self.basis: ScaledBasis | None = None
-        self.spaces, self._kept, self.floats = spaces, Kept[StressLevel](), False
-        self.falling: Falling | None = None
+        self.spaces, self._cache, self.floats = spaces, Cached[StressLevel](), False
+        self.rigid_body_load: RigidBodyLoad | None = None
 
     @property
     def finest(self) -> StressLevel | None:
-        return self._kept.value
+        return self._cache.value
 
     def levels_of(self, matrix: PETSc.Mat, options: MethodOptions) -> StressLevel:
         comm, inputs = self.spaces[-1].layout.comm, contents(matrix)
-        finest = self._kept.get(comm, inputs, lambda: self._build(matrix, options.stress))
-        finest.falling = self.falling
+        finest = self._cache.get(comm, inputs, lambda: self._build(matrix, options.stress))
+        finest.rigid_body_load = self.rigid_body_load
         return finest
 
     def release(self) -> None:
-        self._kept.clear()
+        self._cache.clear()
 
     def close(self) -> None:
         self.release()

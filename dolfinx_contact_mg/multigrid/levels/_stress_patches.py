@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ...algebra._parallel import Layout, anywhere, ranges, send
+from ...algebra._parallel import Layout, any_rank, ranges, send
 from ...kernels._patches import Patches
 from ..bases._frames import Frames
 
@@ -28,7 +28,7 @@ def facet_patches(vertices: Patches, frames: Frames, layout: Layout) -> list[Pat
     lowest = np.full(len(starts), np.inf)
     np.minimum.at(lowest, patches, marks[entries])
     turning = np.isin(patches, patches[marks[entries] > lowest[patches] + _SAME])
-    if not anywhere(layout.comm, turning.any()):
+    if not any_rank(layout.comm, turning.any()):
         return []
     entries, patches = entries[turning], patches[turning]
     lengths = np.diff(starts)[patches]

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from ...algebra._parallel import Layout, anywhere, ranges, send
+from ...algebra._parallel import Layout, any_rank, ranges, send
 from ...algebra._petsc import from_scipy
 from ...algebra._sparse import Csr, ScalarMatrix, combine, select_rows, times_blocks
 from ...kernels._patches import Patches
@@ -112,7 +112,7 @@ class StressTransfer:
         members = dofs[np.where(valid, starts[chosen, None] + np.arange(valid.shape[1]), 0)]
         lost = fine.fetch(fixed, members.ravel()).reshape(valid.shape) & valid
         partly = lost.any(axis=1)
-        if not anywhere(fine.comm, partly.any()):
+        if not any_rank(fine.comm, partly.any()):
             return
         members, lost, free, columns = (
             a[partly] for a in (members, lost, valid & ~lost, columns[chosen])

@@ -5,13 +5,13 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from ...algebra._parallel import Layout, anywhere, total
+from ...algebra._parallel import Layout, allreduce, any_rank
 from ...algebra._petsc import Shell, shell_matrix
 from .._cycle import Cycle
-from .._model import Model
 from .._options import MethodOptions
+from .._quadratic_problem import QuadraticProblem
 from ..levels._stress import StressLevel
-from ._rigid_body_steps import Falling, fall
+from ._rigid_body_steps import RigidBodyLoad, follow_load
 from ._stress_interior import interior_start
 
 # While the active set changes, a rough solve tells as much as an exact one.
@@ -19,7 +19,7 @@ _ROUGH = 1e-2
 # Algorithm 13 of Rovi (2021) lowers the Robin parameter after a cycle that gains less than this.
 _ENOUGH = 10**-0.6
 _MOST_KRYLOV_STEPS = 40
-# A set that still changes after this many steps creeps, as it does along a slender body. Rough
+# A set that still changes after this many steps stagnates, as it does along a slender body. Rough
 # solves mislead there, so the later ones are finer.
 _PATIENCE, _INTERIOR = 10, 1e-6
 
@@ -28,19 +28,19 @@ class ActiveSets:
     """Each step fixes the dofs that press on their bounds, and solves for the rest. Collective.
 
     On the finest level it solves down to the residual `target`; with None, only roughly. For a body
-    that is `falling`, every set lets the obstacles carry it, or there would be no solution.
+    that is `rigid_body_load`, every set lets the obstacles carry it, or there would be no solution.
     """
 
     rate = None
 
     def __init__(
         self,
-        model: Model,
+        model: QuadraticProblem,
         options: MethodOptions,
         target: float | None = None,
-        falling: Falling | None = None,
+        rigid_body_load: RigidBodyLoad | None = None,
     ) -> None:
-        self._falling = falling
+        self._rigid_body_load = rigid_body_load
         self._model, self._level, self._box = model, model.level, model.term.box
         self._options, self._target, self._comm = options, target, model.comm
         self._seen: list[NDArray] = []
@@ -57,7 +57,7 @@ class ActiveSets:
         x[active] = np.where(self._sides > 0, box.upper, box.lower)[self._sides != 0]
         level.truncate(active)
         level.matrix.residual(before, x - start, residual)
-        repeats = [not anywhere(self._comm, (old != self._sides).any()) for old in self._seen[-4:]]
+        repeats = [not any_rank(self._comm, (old != self._sides).any()) for old in self._seen[-4:]]
         self._seen.append(self._sides)
         final = any(repeats) and self._target is not None
         rough = _INTERIOR if len(self._seen) > _PATIENCE else _ROUGH
@@ -72,14 +72,14 @@ class ActiveSets:
         residual[level.void] = 0.0
         if self._options.stress.robin_reduction and self._model.norm() > _ENOUGH * norm:
             self._robin /= 2
-        return float(total(self._comm, (x - start) @ (before + residual))) / 2
+        return float(allreduce(self._comm, (x - start) @ (before + residual))) / 2
 
     def _leap(self) -> None:
         """Take the set from an interior point method, unless it has come to rest."""
         model, box, level = self._model, self._box, self._level
-        convex = not (self._falling and self._falling.direct)
-        two_sided = anywhere(self._comm, ((box.lower > -np.inf) & (box.lower < box.upper)).any())
-        changing = anywhere(self._comm, (self._sides != self._seen[-1]).any())
+        convex = not (self._rigid_body_load and self._rigid_body_load.direct)
+        two_sided = any_rank(self._comm, ((box.lower > -np.inf) & (box.lower < box.upper)).any())
+        changing = any_rank(self._comm, (self._sides != self._seen[-1]).any())
         if changing and convex and not two_sided and isinstance(level, StressLevel):
             active = interior_start(model, level, lambda rhs: self._solve(rhs, _INTERIOR))
             self._sides = self._supported(active.astype(int), *model.point)
@@ -96,15 +96,15 @@ class ActiveSets:
 
     def _supported(self, sides: NDArray, x: NDArray, residual: NDArray) -> NDArray:
         """Bring into contact the dofs that the body would fall onto."""
-        if self._falling is None:
+        if self._rigid_body_load is None:
             return sides
-        box, (force, rates, direct) = self._box, self._falling
+        box, (force, rates, direct) = self._box, self._rigid_body_load
         rates = rates[:, box.dofs]
         if direct:
-            met = fall(self._comm, force, rates, np.array(box.room(x)), sides != 0)[1]
+            met = follow_load(self._comm, force, rates, np.array(box.room(x)), sides != 0)[1]
             return np.where(met != 0, met, sides)
         room = np.array([np.full(len(sides), -np.inf), residual[box.dofs]])
-        met = fall(self._comm, force, rates * (box.lower < box.upper), room, sides == 0)[1]
+        met = follow_load(self._comm, force, rates * (box.lower < box.upper), room, sides == 0)[1]
         return np.where(met != 0, 0, sides)
 
     def _precondition(self, rhs: NDArray) -> NDArray:

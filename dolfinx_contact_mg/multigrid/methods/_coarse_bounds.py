@@ -7,9 +7,9 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from ...algebra._parallel import total
+from ...algebra._parallel import allreduce
 from .._box import Box
-from .._model import Method, Model
+from .._quadratic_problem import Method, QuadraticProblem
 from ..levels._level import Level
 from ..terms._bounds import BoundsTerm
 
@@ -25,7 +25,12 @@ class RestrictedBounds:
     """
 
     def __init__(
-        self, rule: str, coarsest: Callable[[Model], Method], *, exact: bool, damped: bool = False
+        self,
+        rule: str,
+        coarsest: Callable[[QuadraticProblem], Method],
+        *,
+        exact: bool,
+        damped: bool = False,
     ) -> None:
         self._rule, self._coarsest, self._exact, self._damped = rule, coarsest, exact, damped
 
@@ -80,7 +85,9 @@ class RestrictedBounds:
         if self._damped:
             # A node that already touches would cut the step to zero, so it is projected.
             wanted[((below >= 0) & (wanted < 0)) | ((above <= 0) & (wanted > 0))] = 0.0
-            factor = min(1.0, float(total(level.matrix.comm, box.longest_step(x, wanted), MPI.MIN)))
+            factor = min(
+                1.0, float(allreduce(level.matrix.comm, box.longest_step(x, wanted), MPI.MIN))
+            )
             correction *= factor
             wanted *= factor
         correction[box.dofs] = np.clip(wanted, below, above)
@@ -89,6 +96,6 @@ class RestrictedBounds:
         level.x.fill(0.0)
         np.copyto(level.residual, level.rhs)
         term = BoundsTerm.of(box, level.matrix.block_size)
-        model = Model(level, term, level.rhs, level.x, residual=level.residual)
+        model = QuadraticProblem(level, term, level.rhs, level.x, residual=level.residual)
         model.improve(self._coarsest(model), 1e-6, 10)
         level.truncate(np.empty(0, np.int64))

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from ...algebra._parallel import total
+from ...algebra._parallel import allreduce
 from .._cycle import Cycle
-from .._model import Model
+from .._quadratic_problem import QuadraticProblem
 
 # After this many steps, conjugate gradients give up if they are slower than this.
 _PATIENCE, _HOPELESS = 4, 0.7
@@ -22,7 +22,7 @@ class Correction:
     `cycles` counts the cycles, and `rate` is how fast the last CG reduced the error.
     """
 
-    def __init__(self, model: Model, cycle: Cycle) -> None:
+    def __init__(self, model: QuadraticProblem, cycle: Cycle) -> None:
         self._model, self._cycle, self._result = model, cycle, np.empty_like(model.x)
         self.cycles = 0
         self.rate: float | None = None
@@ -33,14 +33,14 @@ class Correction:
         term, motions = model.term, model.motions
         if motions or not smoothed:
             term.free_forces(forces := forces.copy())
-        if motions:  # The coarse solve would blow up the rounding along loose motions.
-            motions.remove_loose(forces)
+        if motions:  # The coarse solve would blow up the rounding along unsupported motions.
+            motions.remove_unsupported(forces)
         if smoothed:
             self._cycle.correct(model.level, model.x, forces, term.box, correction)
         else:
             correction = self._cycle.precondition(model.level, forces)
         if motions:
-            motions.remove_loose(correction)
+            motions.remove_unsupported(correction)
         term.free_step(correction)
         self.cycles += 1
         return correction
@@ -59,10 +59,10 @@ class Correction:
         gains, last = list[float](), np.inf
         while len(gains) < most_steps:
             step = self.by_cycle(forces)
-            size = float(total(model.comm, step @ forces))
+            size = float(allreduce(model.comm, step @ forces))
             direction = step + size / last * direction
             multiply(direction, product)
-            curvature, last = float(total(model.comm, direction @ product)), size
+            curvature, last = float(allreduce(model.comm, direction @ product)), size
             if not (size > 0 and curvature > 0):
                 result = result if gains else step  # The line search judges such a direction.
                 break

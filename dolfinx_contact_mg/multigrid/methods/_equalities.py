@@ -10,7 +10,7 @@ import scipy.linalg
 from numpy.typing import NDArray
 
 from ...algebra._krylov import Krylov
-from ...algebra._parallel import Layout, gather_all, total
+from ...algebra._parallel import Layout, allreduce, gather_all
 from ...algebra._petsc import (
     Shell,
     from_scipy,
@@ -21,7 +21,7 @@ from ...algebra._petsc import (
 )
 from ...algebra._sparse import Csr
 from .._cycle import Cycle
-from .._null_space import FreeMotions
+from .._null_space import RigidBodyModes
 from .._options import CycleOptions, MethodOptions, choice
 from ..levels._nodal_level import NodalCoarsening
 from ..petsc._pc import TruncatedMultigridPC
@@ -83,7 +83,7 @@ class EqualitySolver:
 
     def _project(self, load: NDArray, step: NDArray, inner: Callable[[NDArray], NDArray]) -> None:
         """Run CG within the constraints."""
-        rows, loose = self.rows, self._loose_motions(load)
+        rows, unsupported = self.rows, self._unsupported_modes(load)
 
         def multiply(x: NDArray) -> NDArray:
             rows.matrix.multiply(x, forces := np.empty_like(x))
@@ -92,22 +92,24 @@ class EqualitySolver:
 
         def precondition(forces: NDArray) -> NDArray:
             rows.free_forces(forces := forces.copy())
-            if loose:
-                loose.remove_loose(forces)
+            if unsupported:
+                unsupported.remove_unsupported(forces)
             result = inner(forces)
-            if loose:
-                loose.remove_loose(result)
+            if unsupported:
+                unsupported.remove_unsupported(result)
             rows.free_step(result)
             return result
 
         self._run(shell_matrix(rows.matrix.layout, multiply), Shell(precondition), load, step)
 
-    def _loose_motions(self, load: NDArray) -> FreeMotions | None:
+    def _unsupported_modes(self, load: NDArray) -> RigidBodyModes | None:
         A = self.rows.matrix.source
         if not len(modes := modes_of(A, A.getNullSpace())):
             return None
-        result = FreeMotions(self.rows.matrix.comm, modes, self.rows.rates(modes), load, 0 * load)
-        result.hold(np.flatnonzero(self.rows.short))
+        result = RigidBodyModes(
+            self.rows.matrix.comm, modes, self.rows.rates(modes), load, 0 * load
+        )
+        result.support_at(np.flatnonzero(self.rows.short))
         return result
 
     def _rotate(self, load: NDArray, step: NDArray) -> None:
@@ -180,7 +182,7 @@ class EqualitySolver:
         B, D = projection.B, projection.diagonal
         squares = projection.rows.power(2).sum(axis=1)
         # Dirichlet's choice has units, so it gets those of Lacour's on average.
-        mean = total(comm, squares.sum()) / Layout(comm, len(squares)).size
+        mean = allreduce(comm, squares.sum()) / Layout(comm, len(squares)).size
 
         def stiffen(values: NDArray) -> NDArray:
             whole = np.zeros(projection.layout.owned)

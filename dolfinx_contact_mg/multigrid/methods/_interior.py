@@ -1,4 +1,4 @@
-"""Mehrotra's interior-point method, which finds an active set whose edge would creep."""
+"""Mehrotra's interior-point method, which finds an active set where the cycles stagnate."""
 
 from functools import partial
 
@@ -7,11 +7,11 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from ...algebra._parallel import total
+from ...algebra._parallel import allreduce
 from ...algebra._sparse import CompactMatrix, short_rows, squares
 from .._cycle import Cycle
-from .._model import Model
 from .._options import MethodOptions
+from .._quadratic_problem import QuadraticProblem
 from ._correction import Correction, Product
 from ._mehrotra import mehrotra_step
 
@@ -29,11 +29,11 @@ class InteriorStart:
 
     rate = None
 
-    def __init__(self, model: Model, options: MethodOptions) -> None:
+    def __init__(self, model: QuadraticProblem, options: MethodOptions) -> None:
         self._model, self._correction = model, Correction(model, Cycle(options.cycle))
         self._rows, self._limits = model.term.inequalities(model)
         self._B = CompactMatrix(self._rows, model.layout)
-        self._count = float(total(model.comm, len(self._limits)))
+        self._count = float(allreduce(model.comm, len(self._limits)))
 
     @property
     def cycles(self) -> int:
@@ -44,18 +44,18 @@ class InteriorStart:
         if not self._count:
             return 0.0
         step, slack = np.zeros_like(model.x), self._limits - B.times(model.x[B.dofs])
-        term.hold(model, model.x, np.zeros(len(slack), bool))
+        term.activate(model, model.x, np.zeros(len(slack), bool))
         if model.motions:
-            model.motions.hold(slice(None))
+            model.motions.support_at(slice(None))
         active = self._follow_path(step, slack)
-        term.hold(model, x := model.x + step, active)
+        term.activate(model, x := model.x + step, active)
         if model.motions:
-            term.settle(x, model.motions)
+            term.move_rigid_bodies(x, model.motions)
             term.truncate(model.level, x)
         x += self._solve(self._residual(x - model.x), model.matrix.multiply, _REDUCTION**2)
         term.project(x)
         residual = self._residual(x - model.x)
-        gain = float(total(model.comm, (x - model.x) @ (model.residual + residual))) / 2
+        gain = float(allreduce(model.comm, (x - model.x) @ (model.residual + residual))) / 2
         if not gain > 0:
             return 0.0
         model.x[:], model.residual[:] = x, residual
@@ -71,10 +71,12 @@ class InteriorStart:
         forces, before = model.residual.copy(), pair[0] / pair[1]
         with model.level.restored() as restore:
             for _ in range(_MOST_STEPS):
-                gap, done = total(comm, [pair[0] @ pair[1], (model.x + step) @ model.rhs])
+                gap, done = allreduce(comm, [pair[0] @ pair[1], (model.x + step) @ model.rhs])
                 if gap < _GAP * min(work, abs(done)):
                     break
-                model.level.add(squares(self._rows, pair[1] / pair[0], model.layout, model.width))
+                model.level.add(
+                    squares(self._rows, pair[1] / pair[0], model.layout, model.block_size)
+                )
                 defect, before = slack - B.times(step[B.dofs]) - pair[0], pair[0] / pair[1]
                 dx, change = mehrotra_step(comm, pair, partial(self._newton, forces, defect, pair))
                 step += dx
@@ -92,9 +94,9 @@ class InteriorStart:
             step = self._solve(model.residual, model.matrix.multiply, _REDUCTION)
         overlap = (B.times(step[B.dofs]) - slack).max(initial=0)
         size = np.abs(B.times(model.x[B.dofs])).max(initial=0) if model.motions else 0.0
-        work = abs(total(model.comm, model.x @ model.rhs)) if model.motions else 0.0
-        length = total(model.comm, max(overlap, size), MPI.MAX)
-        return float(length), float(work + total(model.comm, step @ model.residual))
+        work = abs(allreduce(model.comm, model.x @ model.rhs)) if model.motions else 0.0
+        length = allreduce(model.comm, max(overlap, size), MPI.MAX)
+        return float(length), float(work + allreduce(model.comm, step @ model.residual))
 
     def _newton(
         self, forces: NDArray, defect: NDArray, pair: NDArray, products: NDArray

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...algebra._operator import INDEFINITE, Indefinite
-from ...algebra._parallel import total
+from ...algebra._parallel import allreduce
 from ...kernels import _vectors
-from .._model import Model
+from .._quadratic_problem import QuadraticProblem
 
 # A projected correction that allows only a shorter step than this is mostly a kink.
 _SPOILED = 0.5
@@ -19,7 +19,7 @@ _BLOCKED = 3.0
 _TRIAL_LENGTHS = 0.5 ** np.arange(0, 64, 0.5)
 
 
-def search_line(model: Model, correction: NDArray) -> float:
+def search_line(model: QuadraticProblem, correction: NDArray) -> float:
     """Make a `correction` feasible, and move the iterate to the lowest energy along it.
 
     Return the share of it that was left, if the first constraints in its way cut it short, or 1.
@@ -36,7 +36,7 @@ def search_line(model: Model, correction: NDArray) -> float:
         term.clip(x, correction)
         length = term.line_minimum(model, correction, *_measure(model, correction, True)[:2])
     if length > 1:
-        longest = float(total(model.comm, term.longest_step(x, correction[term.dofs]), MPI.MIN))
+        longest = float(allreduce(model.comm, term.longest_step(x, correction[term.dofs]), MPI.MIN))
         length = min(length, max(longest, 1.0))
     if length > 0:
         _vectors.advance(length, correction, model.level.work, model.point)
@@ -44,19 +44,19 @@ def search_line(model: Model, correction: NDArray) -> float:
     return left
 
 
-def _measure(model: Model, direction: NDArray, flag: bool) -> NDArray:
+def _measure(model: QuadraticProblem, direction: NDArray, flag: bool) -> NDArray:
     """Return slope, curvature and whether `flag` holds anywhere. The product goes to `work`."""
     level = model.level
     model.matrix.multiply(direction, level.work)
     products = _vectors.line_products(direction, level.work, model.residual)
-    result = total(model.comm, [*products, flag])
+    result = allreduce(model.comm, [*products, flag])
     negative = result[1] < 0 and level.convex
-    if negative and result[1] < -1e-10 * total(model.comm, level.magnitudes @ direction**2):
+    if negative and result[1] < -1e-10 * allreduce(model.comm, level.magnitudes @ direction**2):
         raise Indefinite(INDEFINITE)
     return result
 
 
-def _best_scale(model: Model, correction: NDArray) -> tuple[float, float]:
+def _best_scale(model: QuadraticProblem, correction: NDArray) -> tuple[float, float]:
     """Return the factor for `correction` after which its projection has about the least energy.
 
     Shortening it before the projection lets nodes reach the obstacle; shortening it after does
@@ -65,16 +65,16 @@ def _best_scale(model: Model, correction: NDArray) -> tuple[float, float]:
     """
     slope, curvature, _ = _measure(model, correction, False)
     own = correction[model.term.dofs]
-    slope -= float(total(model.comm, model.term.along(model.x, own[None])[0][0]))
+    slope -= float(allreduce(model.comm, model.term.along(model.x, own[None])[0][0]))
     hits = model.term.collisions(model, correction, model.level.work)
     reach, force, push, spring = hits[:, np.argsort(hits[0])]
     # A constraint that is reached at length s takes away (t - s) times its share of the step at
     # length t. Each loss is taken to act alone, so it costs an energy that is quadratic in t.
     terms = [(spring * reach - force) * reach, force + (push - 2 * spring) * reach, spring - push]
     sums = np.pad(np.cumsum(terms, axis=1), ((0, 0), (1, 0)))
-    first = float(total(model.comm, reach.min(initial=1), MPI.MIN))
+    first = float(allreduce(model.comm, reach.min(initial=1), MPI.MIN))
     t = np.append(_TRIAL_LENGTHS, first * (1 + 1e-12))  # Rounding must not stop it short of that.
-    constant, linear, quadratic = total(model.comm, sums[:, np.searchsorted(reach, t)])
+    constant, linear, quadratic = allreduce(model.comm, sums[:, np.searchsorted(reach, t)])
     energies = constant + t * (linear - slope) + t**2 * (quadratic + max(curvature, 0) / 2)
     return float(t[np.argmin(energies)]), first
 
@@ -82,7 +82,7 @@ def _best_scale(model: Model, correction: NDArray) -> tuple[float, float]:
 class PlaneSearch:
     """Minimises over the last two steps, as conjugate gradients would, and follows the energy."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: QuadraticProblem) -> None:
         self._model, self._start = model, (model.x.copy(), model.residual.copy())
         self._previous = np.zeros_like(model.x), np.zeros_like(model.x)
 
@@ -96,12 +96,14 @@ class PlaneSearch:
         steps = np.array([x[dofs] - start[0][dofs], previous[0][dofs]])
         slopes, curvatures, kinks = term.along(x, steps)
         products = _vectors.plane_products(model.point, start, previous)
-        sums = total(model.comm, [*products, *slopes, *kinks, *curvatures.flat])
+        sums = allreduce(model.comm, [*products, *slopes, *kinks, *curvatures.flat])
         (sr, pr, sas, sap, pap), slopes, kinks = sums[:5], sums[5:7], sums[7:9]
         if sas < 0:
             _measure(model, x - start[0], False)  # It raises if the matrix is indefinite.
         if search and model.motions:  # Along a rigid motion, slope and curvature are rounding.
-            search = sas > _RIGID * total(model.comm, model.level.magnitudes @ (x - start[0]) ** 2)
+            search = sas > _RIGID * allreduce(
+                model.comm, model.level.magnitudes @ (x - start[0]) ** 2
+            )
         a = b = 0.0
         if search and not kinks[0] and sas > 0:
             sf, pf = sr - slopes[0], pr - slopes[1]
@@ -109,7 +111,9 @@ class PlaneSearch:
             a, determinant = sf / ss, ss * pp - sp**2
             if not kinks[1] and pp > 0 and determinant > 1e-6 * ss * pp:
                 a, b = (sf * pp - pf * sp) / determinant, (pf * ss - sf * sp) / determinant
-            longest = total(model.comm, term.longest_step(x, a * steps[0] + b * steps[1]), MPI.MIN)
+            longest = allreduce(
+                model.comm, term.longest_step(x, a * steps[0] + b * steps[1]), MPI.MIN
+            )
             a, b = (float(factor * np.minimum(longest, 1.0)) for factor in (a, b))
         _vectors.advance_in_plane(a, b, model.point, start, previous)
         term.project(x)

@@ -3,8 +3,8 @@
 from numpy.typing import NDArray
 
 from .._cycle import CoarseBounds, Cycle
-from .._model import Model
 from .._options import MethodOptions
+from .._quadratic_problem import QuadraticProblem
 from ._correction import Correction
 from ._line_search import PlaneSearch, search_line
 
@@ -13,7 +13,7 @@ from ._line_search import PlaneSearch, search_line
 _ONE_WAY_STEPS = 8
 # How far conjugate gradients go, and in how many steps at most.
 _ROUGH, _FINE = (0.3, 6), (2e-3, 12)
-# A slower rate may stem from the cycle as it was before a remedy.
+# A slower rate may stem from the cycle as it was before a fallback.
 _DOUBTFUL = 0.4
 # Once a step has been cut to this share, rough corrections are known to mislead the active set.
 _WASTED = 1e-2
@@ -28,7 +28,7 @@ class MonotoneCycle:
 
     def __init__(
         self,
-        model: Model,
+        model: QuadraticProblem,
         options: MethodOptions,
         coarse_bounds: CoarseBounds | None = None,
         *,
@@ -53,7 +53,7 @@ class MonotoneCycle:
         self._steps += 1
         term.relax(level, model.point, 0 if self._blocked else sweeps)
         if model.motions:
-            term.settle(model.x, model.motions)
+            term.move_rigid_bodies(model.x, model.motions)
             # No step can lower the rounding error along a free motion, and some would chase it.
             model.motions.remove_drift(model.residual, model.rounding_floor())
         if method != "gs":

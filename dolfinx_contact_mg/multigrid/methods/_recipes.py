@@ -4,13 +4,13 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-from .._model import Method, Model
 from .._options import CycleOptions, MethodOptions, StressOptions
+from .._quadratic_problem import Method, QuadraticProblem
 from ..levels._stress import StressLevel
 from ._active_sets import ActiveSets
 from ._coarse_bounds import RestrictedBounds
 from ._monotone import MonotoneCycle
-from ._rigid_body_steps import Falling, Settling
+from ._rigid_body_steps import RigidBodyLoad, RigidBodySteps
 
 
 class Recipe(NamedTuple):
@@ -21,14 +21,14 @@ class Recipe(NamedTuple):
     """
 
     name: str
-    method: Callable[[Model, MethodOptions, float | None], Method]
+    method: Callable[[QuadraticProblem, MethodOptions, float | None], Method]
     known: str = ""
     options: MethodOptions = MethodOptions()
     most_steps: int = 200
     minimises: bool = False
 
 
-def _displacement(model: Model, options: MethodOptions, target: float | None) -> Method:
+def _displacement(model: QuadraticProblem, options: MethodOptions, target: float | None) -> Method:
     if target is None:
         return MonotoneCycle(model, MethodOptions(cycle=options.cycle))
     bounds = None
@@ -42,11 +42,11 @@ def _displacement(model: Model, options: MethodOptions, target: float | None) ->
     return MonotoneCycle(model, options, bounds)
 
 
-def _rows(model: Model, options: MethodOptions, target: float | None) -> Method:
+def _rows(model: QuadraticProblem, options: MethodOptions, target: float | None) -> Method:
     return MonotoneCycle(model, MethodOptions(cycle=options.cycle))
 
 
-def _least_squares(model: Model, options: MethodOptions, target: float | None) -> Method:
+def _least_squares(model: QuadraticProblem, options: MethodOptions, target: float | None) -> Method:
     if model.level.below is None:
         return _saddle(model, options, target)
     # Clipping a stress spoils its equilibrium, so the coarsest level keeps its bounds exactly.
@@ -55,19 +55,19 @@ def _least_squares(model: Model, options: MethodOptions, target: float | None) -
     )
     bounded = options.coarse_bounds != "d"
     method = MonotoneCycle(model, options, bounds if bounded else None, symmetric=True)
-    if target is None or (falling := _falling(model)) is None:
+    if target is None or (rigid_body_load := _rigid_body_load(model)) is None:
         return method
-    return Settling(model, method, falling.rates)
+    return RigidBodySteps(model, method, rigid_body_load.rates)
 
 
-def _saddle(model: Model, options: MethodOptions, target: float | None) -> Method:
+def _saddle(model: QuadraticProblem, options: MethodOptions, target: float | None) -> Method:
     if target is None:
         options = replace(options, stress=replace(options.stress, robin_reduction=False))
-    return ActiveSets(model, options, target, _falling(model))
+    return ActiveSets(model, options, target, _rigid_body_load(model))
 
 
-def _falling(model: Model) -> Falling | None:
-    return model.level.falling if isinstance(model.level, StressLevel) else None
+def _rigid_body_load(model: QuadraticProblem) -> RigidBodyLoad | None:
+    return model.level.rigid_body_load if isinstance(model.level, StressLevel) else None
 
 
 DISPLACEMENT = Recipe(

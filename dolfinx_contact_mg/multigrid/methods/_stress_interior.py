@@ -1,4 +1,4 @@
-"""An interior point method, which finds the contact zone of a mixed system where sets creep."""
+"""An interior point method, for a mixed system whose active set converges slowly."""
 
 from collections.abc import Callable
 
@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from ...algebra._parallel import total
+from ...algebra._parallel import allreduce
 from ...algebra._petsc import from_scipy
-from .._model import Model
+from .._quadratic_problem import QuadraticProblem
 from ..levels._stress import StressLevel
 from ._mehrotra import mehrotra_step
 
@@ -18,7 +18,7 @@ _MOST_STEPS, _REDUCTION = 30, 1e-9
 
 
 def interior_start(
-    model: Model, level: StressLevel, solve: Callable[[NDArray], NDArray]
+    model: QuadraticProblem, level: StressLevel, solve: Callable[[NDArray], NDArray]
 ) -> NDArray:
     """Move the iterate near the solution by Mehrotra's predictor and corrector. Collective.
 
@@ -29,8 +29,8 @@ def interior_start(
     dofs, upper = box.dofs[box.lower < box.upper], box.upper[box.lower < box.upper]
     # The rows are the slack to the bound, and the multiplier of the bound.
     pair = np.abs([upper - x[dofs], residual[dofs]])
-    pair += total(comm, pair.max(axis=1, initial=0), MPI.MAX)[:, None]
-    if not (first := float(total(comm, pair[0] @ pair[1]))):
+    pair += allreduce(comm, pair.max(axis=1, initial=0), MPI.MAX)[:, None]
+    if not (first := float(allreduce(comm, pair[0] @ pair[1]))):
         return box.lower == box.upper
     x[dofs], plain = upper - pair[0], level.matrix
     rows, places = plain.rows, (dofs, level.space.layout.first + dofs)
@@ -42,7 +42,7 @@ def interior_start(
 
     try:
         for _ in range(_MOST_STEPS):
-            if total(comm, pair[0] @ pair[1]) < _REDUCTION * first:
+            if allreduce(comm, pair[0] @ pair[1]) < _REDUCTION * first:
                 break
             plain.residual(model.rhs, x, residual)
             barrier = scipy.sparse.csr_array((pair[1] / pair[0], places), rows.shape)
@@ -56,7 +56,7 @@ def interior_start(
         model.matrix = level.matrix
     model.residual_at(x, residual)
     # In a slender body slacks and multipliers differ in size, so each is set against its largest.
-    slack, multiplier = pair / total(comm, pair.max(axis=1, initial=0), MPI.MAX)[:, None]
+    slack, multiplier = pair / allreduce(comm, pair.max(axis=1, initial=0), MPI.MAX)[:, None]
     active = box.lower == box.upper
     active[~active] = slack < multiplier
     return active

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...algebra._krylov import Krylov
-from ...algebra._parallel import total
+from ...algebra._parallel import allreduce
 from ...algebra._petsc import communicator
-from .._fallbacks import Remedies
-from .._options import MethodOptions, RemedyOptions, check_names
+from .._fallbacks import Fallbacks
+from .._options import FallbackOptions, MethodOptions, check_names
 from .._report import Report
 from ..levels._nodal_level import NodalCoarsening
 from ..methods._equalities import QR_OBJECTION, EqualitySolver
@@ -54,11 +54,11 @@ class KspSolver(Solver):
         self._use(matrix)
         with self._running():
             ksp.setFromOptions()
-            remedies = RemedyOptions().updated(PETSc.Options(f"{prefix}ksp_mmg_"))
+            fallbacks = FallbackOptions().updated(PETSc.Options(f"{prefix}ksp_mmg_"))
             method = PETSc.Options(prefix).getString("ksp_mmg_type", "")
         self.objection = f" {QR_OBJECTION}" if method == "qr" else ""
-        self._constrained, self._remedies = False, Remedies()
-        self._method = MethodOptions(remedies=remedies, prefix=f"{prefix}pc_tmg_")
+        self._constrained, self._fallbacks = False, Fallbacks()
+        self._method = MethodOptions(fallbacks=fallbacks, prefix=f"{prefix}pc_tmg_")
 
     def solve(self, x: NDArray, system: System) -> None:
         """Improve `x` in place, with no constraints."""
@@ -82,7 +82,7 @@ class KspSolver(Solver):
         rhs, step = np.where(fixed, 0.0, system.rhs), np.where(fixed, 0.0, x)
         rows.project(start := np.zeros_like(x))
         rows.matrix.residual(rhs, start, load := np.empty_like(x))
-        energy = -float(total(projection.comm, start @ (rhs + load))) / 2
+        energy = -float(allreduce(projection.comm, start @ (rhs + load))) / 2
         rows.free_forces(load)
         rows.free_step(step)
         solver = EqualitySolver(self._krylov, rows, self._levels, fixed)
@@ -98,7 +98,7 @@ class KspSolver(Solver):
     def _improver(
         self, matrix: PETSc.Mat, rows: LinearRows | None = None
     ) -> Callable[[float], bool]:
-        """Return the function that applies the next remedy if a rate calls for it."""
+        """Return the function that applies the next fallback if a rate calls for it."""
         level = self._levels.levels_of(matrix, self._method)
 
         def fit(changed: bool) -> bool:
@@ -106,9 +106,9 @@ class KspSolver(Solver):
                 rows.truncate(level, level.x)
             return changed
 
-        self._remedies.prepare(level, self._method)
+        self._fallbacks.prepare(level, self._method)
         fit(True)
-        return lambda rate: fit(self._remedies.improve(level, rate))
+        return lambda rate: fit(self._fallbacks.improve(level, rate))
 
     def _use(self, matrix: PETSc.Mat) -> None:
         self._constrained = False
@@ -120,5 +120,5 @@ class KspSolver(Solver):
         report = Report._of(reason > 0, cycles, self._krylov.history, 1.0)
         level = self._levels.finest
         count = level.count_factorisations() if level else 0
-        report = replace(report, factorisations=count, remedies=self._remedies.learnt[:])
+        report = replace(report, factorisations=count, remedies=self._fallbacks.learnt[:])
         self._conclude(report, offset, _ADVICE)

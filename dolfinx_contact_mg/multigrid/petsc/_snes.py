@@ -9,10 +9,10 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from ...algebra._parallel import refuse
+from ...algebra._parallel import raise_if_any
 from ...algebra._petsc import communicator, require_real_scalars
 from .._driver import Driver
-from .._model import Term
+from .._quadratic_problem import Term
 from .._stopping import Stopping
 from ..levels._level import view_levels
 from ..levels._nodal_level import NodalCoarsening
@@ -132,7 +132,7 @@ def _read_bounds(snes: PETSc.SNES, solution: PETSc.Vec) -> BoundsTerm:
         # PETSc's infinity is a large finite number.
         np.copyto(lower, below.array_r, where=~(below.array_r <= PETSc.NINFINITY))
         np.copyto(upper, above.array_r, where=~(above.array_r >= PETSc.INFINITY))
-    refuse(
+    raise_if_any(
         communicator(solution),
         not (lower <= upper).all(),
         "A lower bound lies above its upper bound, or one is NaN. Correct the bounds.",

@@ -10,13 +10,13 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from ...algebra._cache import Kept, contents
-from ...algebra._parallel import total
+from ...algebra._cache import Cached, contents
+from ...algebra._parallel import allreduce
 from ...algebra._petsc import communicator, release_with, temporary_options, unwrapped_errors
 from .._driver import Driver
-from .._model import Term
-from .._options import REMEDIES, MethodOptions, check_names
+from .._options import FALLBACKS, MethodOptions, check_names
 from .._parts import Coarsening
+from .._quadratic_problem import Term
 from .._report import ConvergenceError, Report
 from .._stopping import Stopping
 from ..levels._nodal_level import NodalCoarsening
@@ -113,7 +113,7 @@ class SnesSolver(Solver):
         pc = TruncatedMultigridPC._around(cycle) if cycle else None
         self._driver, self._pc, self._comm = Driver(coarsening, recipe), pc, communicator(matrix)
         self._terms: list[tuple[Term, float]] = []
-        self._solved = Kept[list[float]]()
+        self._solved = Cached[list[float]]()
         context = MonotoneMultigrid._around(self._driver, self._terms)
         snes = PETSc.SNES().createPython(context, self._comm)
         super().__init__(snes, coarsening, prefix, options)
@@ -122,7 +122,7 @@ class SnesSolver(Solver):
                 f"ksp_mmg_type qr is for the equalities of LinearProblem. {QR_OBJECTION}"
             )
         known = {
-            "snes_mmg_": f"start sweeps cycle_type {REMEDIES} {recipe.known}",
+            "snes_mmg_": f"start sweeps cycle_type {FALLBACKS} {recipe.known}",
             "ksp_mmg_": None,
         }
         check_names(self._options, known)
@@ -154,7 +154,7 @@ class SnesSolver(Solver):
         inputs = [*contents(system.matrix), system.rhs, *system.term.inputs()]
         error = self._solved.get(self._comm, inputs, lambda: [np.inf])
         sizes = [np.abs(v).max(initial=0) for v in (x - self._x.array_r, x)]
-        change, size = total(self._comm, sizes, MPI.MAX)
+        change, size = allreduce(self._comm, sizes, MPI.MAX)
         known, error[0] = error[0] if change <= 1e-10 * size else np.inf, np.inf
         self._rhs.array[:], self._x.array[:] = system.rhs, x
         system.term.box.snap(self._x.array, self._comm)
@@ -195,7 +195,7 @@ class SnesSolver(Solver):
         def measure(point: PETSc.Vec) -> tuple[float, float]:
             _function(snes, point, value, self._operands)
             work = np.where(fixed, 0.0, point.array_r) @ (system.rhs - value.array_r)
-            sums = total(
+            sums = allreduce(
                 self._comm, [system.term.squared_residual(point.array_r, -value.array_r), work]
             )
             return float(np.sqrt(sums[0])), float(-sums[1] / 2)

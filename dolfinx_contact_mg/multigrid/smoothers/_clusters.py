@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...algebra._block_matrix import SymmetricMatrix
-from ...algebra._parallel import gather_all, ranges, send, total
+from ...algebra._parallel import allreduce, gather_all, ranges, send
 from ...algebra._sparse import Csr
 from ...kernels._components import components
 from ...kernels._patches import Patches
@@ -73,7 +73,7 @@ def clusters(matrix: SymmetricMatrix, points: NDArray, degree: int) -> Patches |
     parts = labels[nodes], halo.to_global(nodes), points[nodes], counts[nodes]
     labels, nodes, x, counts = send(comm, halo.layout.owners(labels[nodes]), *parts)
     members = _in_order(np.unique(labels, return_inverse=True)[1], x, counts, _MOST_DOFS // n)
-    if not total(comm, members.nnz):
+    if not allreduce(comm, members.nnz):
         return None
     dofs = (nodes[members.indices, None] * n + np.arange(n)).ravel()
     return Patches(

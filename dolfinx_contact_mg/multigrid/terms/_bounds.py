@@ -7,12 +7,12 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from ...algebra._parallel import anywhere
+from ...algebra._parallel import any_rank
 from ...algebra._sparse import Csr
-from ...kernels._vectors import Pair, squared_norm
+from ...kernels._vectors import Iterate, squared_norm
 from .._box import Box
-from .._model import Coarser, Fallback, Model
-from .._null_space import FreeMotions
+from .._null_space import RigidBodyModes
+from .._quadratic_problem import Coarser, Fallback, QuadraticProblem
 from ..levels._level import Level
 
 
@@ -43,16 +43,18 @@ class BoundsTerm(Box):
     def bind(self, level: Level) -> None:
         pass
 
-    def linearised(self, model: Model) -> AbstractContextManager[NDArray]:
+    def linearised(self, model: QuadraticProblem) -> AbstractContextManager[NDArray]:
         return nullcontext(model.residual)
 
-    def line_minimum(self, model: Model, step: NDArray, slope: float, curvature: float) -> float:
+    def line_minimum(
+        self, model: QuadraticProblem, step: NDArray, slope: float, curvature: float
+    ) -> float:
         return max(slope / curvature if curvature > 0 else float(slope > 0), 0.0)
 
     def _on_level_below(self, level: Level) -> "BoundsTerm":
         return BoundsTerm.of(level.coarse_box(self), level.matrix.block_size)
 
-    def coarsen(self, model: Model) -> Coarser | None:
+    def coarsen(self, model: QuadraticProblem) -> Coarser | None:
         """Restrict the problem to the level below, if bounds mean something there."""
         level, below = model.level, model.level.below
         if below is None or level.aggregated or not level.transfer.interpolates:
@@ -73,33 +75,33 @@ class BoundsTerm(Box):
             self.project(x)
             return x
 
-        return Model(below, box, load, guess), prolong
+        return QuadraticProblem(below, box, load, guess), prolong
 
-    def relax(self, level: Level, point: Pair, sweeps: int, *, reverse: bool = False) -> None:
+    def relax(self, level: Level, point: Iterate, sweeps: int, *, reverse: bool = False) -> None:
         (level.smoother.reverse if reverse else level.smoother.forward)(*point, self, sweeps)
 
     def rates(self, motions: NDArray) -> NDArray:
         return motions
 
-    def settle(self, x: NDArray, motions: FreeMotions) -> None:
-        motions.settle(x, self, x)
+    def move_rigid_bodies(self, x: NDArray, motions: RigidBodyModes) -> None:
+        motions.move_rigid_bodies(x, self, x)
 
     def truncate(self, level: Level, x: NDArray) -> bool:
         before, self._active = self._active, self.active(x)
         level.truncate(self._active)
-        return anywhere(level.matrix.comm, not np.array_equal(before, self._active))
+        return any_rank(level.matrix.comm, not np.array_equal(before, self._active))
 
-    def inequalities(self, model: Model) -> tuple[Csr, NDArray]:
+    def inequalities(self, model: QuadraticProblem) -> tuple[Csr, NDArray]:
         dofs, signs, limits = self._one_sided(model)
         arrays = signs, dofs + model.layout.first, np.arange(len(dofs) + 1)
         return Csr(arrays, (len(dofs), model.layout.size)), signs * limits
 
-    def hold(self, model: Model, x: NDArray, active: NDArray) -> None:
+    def activate(self, model: QuadraticProblem, x: NDArray, active: NDArray) -> None:
         dofs, _, limits = self._one_sided(model)
         x[dofs[active]], self._active = limits[active], np.union1d(self.pinned, dofs[active])
         model.level.truncate(self._active)
 
-    def _one_sided(self, model: Model) -> tuple[NDArray, NDArray, NDArray]:
+    def _one_sided(self, model: QuadraticProblem) -> tuple[NDArray, NDArray, NDArray]:
         """Return the dof, the sign and the value of each bound on a dof that can move."""
         mobile = (self.lower < self.upper) & ~np.isin(self.dofs, model.isolated)
         limits = np.array([self.upper, self.lower])
@@ -120,7 +122,7 @@ class BoundsTerm(Box):
         step[self.dofs] = clipped = np.clip(wanted, *self.room(x))
         return bool((clipped != wanted).any())
 
-    def collisions(self, model: Model, step: NDArray, product: NDArray) -> NDArray:
+    def collisions(self, model: QuadraticProblem, step: NDArray, product: NDArray) -> NDArray:
         wanted = step[self.dofs]
         allowed = np.clip(wanted, *self.room(model.x))
         dofs, c = self.dofs[blocked := allowed != wanted], wanted[blocked]

@@ -9,14 +9,14 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from ...algebra._parallel import Layout, anywhere, total
+from ...algebra._parallel import Layout, allreduce, any_rank
 from ...algebra._sparse import CompactMatrix
 from ...kernels._convert import RawCsr
 from ...kernels._friction import Laws, sweep
-from ...kernels._vectors import Pair, squared_norm
+from ...kernels._vectors import Iterate, squared_norm
 from .._box import Box
-from .._model import Fallback, Model
-from .._null_space import FreeMotions
+from .._null_space import RigidBodyModes
+from .._quadratic_problem import Fallback, QuadraticProblem
 from .._report import NoEquilibrium
 from ..levels._level import Level
 from ..levels._nodal_level import NodalLevel
@@ -75,13 +75,13 @@ class Friction(BoundsTerm):
         )
         self._blocks = matrix.rows.values[matrix.rows.starts[self.nodes + 1] - 1]
         # Ranks sweep at the same time, which is safe if the diagonal covers their coupling.
-        rough = layout.fetch(np.repeat(marked, n), rows.indices) & layout.is_foreign(rows.indices)
+        foreign = layout.fetch(np.repeat(marked, n), rows.indices) & layout.is_foreign(rows.indices)
         scale = np.sqrt(layout.fetch(level.magnitudes, rows.indices) + 1e-300)
-        rows.data = np.abs(rows.data) * rough / scale
+        rows.data = np.abs(rows.data) * foreign / scale
         coupling = rows.sum(axis=1) * np.sqrt(level.magnitudes[own]) / 2
         self._blocks += coupling.reshape(count, n, 1) * np.eye(n)
 
-    def relax(self, level: Level, point: Pair, sweeps: int, *, reverse: bool = False) -> None:
+    def relax(self, level: Level, point: Iterate, sweeps: int, *, reverse: bool = False) -> None:
         (x, residual), own, limits = point, self._own, self._frozen.limits
         for count in range(sweeps + 1):
             if count:
@@ -94,18 +94,18 @@ class Friction(BoundsTerm):
             x[own] = values
         self._sweep(x[own], residual[own], moving=False)
 
-    def settle(self, x: NDArray, motions: FreeMotions) -> None:
+    def move_rigid_bodies(self, x: NDArray, motions: RigidBodyModes) -> None:
         comm = self._rows.layout.comm
-        if anywhere(comm, (self._slips(x[self._own])[1] * (self._most > 0) > self._runaway).any()):
+        if any_rank(comm, (self._slips(x[self._own])[1] * (self._most > 0) > self._runaway).any()):
             raise NoEquilibrium(SLIDES)
-        gripping = ((self._most > 0)[..., None] & (self.laws.weights > 0)).any(axis=1)
-        motions.settle(x, self, x, self._own[gripping])
+        frictional = ((self._most > 0)[..., None] & (self.laws.weights > 0)).any(axis=1)
+        motions.move_rigid_bodies(x, self, x, self._own[frictional])
 
     def active(self, x: NDArray) -> NDArray:
         return np.union1d(super().active(x), self._own[self._stuck_dofs(x)])
 
     @contextmanager
-    def linearised(self, model: Model) -> Iterator[NDArray]:
+    def linearised(self, model: QuadraticProblem) -> Iterator[NDArray]:
         forces, level = model.residual.copy(), model.level
         forces[self._own] -= self.shear.sum(axis=1)
         assert isinstance(level, NodalLevel)
@@ -121,7 +121,7 @@ class Friction(BoundsTerm):
             step[self._own[chosen]] = (laws.origins[:, j] - x[self._own])[chosen]
         return super().clip(x, step) or bool((lengths**2 + change < 0)[self._most > 0].any())
 
-    def collisions(self, model: Model, step: NDArray, product: NDArray) -> NDArray:
+    def collisions(self, model: QuadraticProblem, step: NDArray, product: NDArray) -> NDArray:
         """A slip that reaches zero is a collision, too."""
         own, (slips, lengths) = self._own, self._slips(model.x[self._own])
         change = (slips * self.laws.weights * step[own][:, None]).sum(axis=2)
@@ -132,8 +132,10 @@ class Friction(BoundsTerm):
         hits = [-(lengths**2)[nodes, j] / change[nodes, j], *((c * f).sum(axis=1) for f in forces)]
         return np.hstack([super().collisions(model, step, product), hits])
 
-    def line_minimum(self, model: Model, step: NDArray, slope: float, curvature: float) -> float:
-        """Narrow down where the slope changes its sign, with the shears' bounds held."""
+    def line_minimum(
+        self, model: QuadraticProblem, step: NDArray, slope: float, curvature: float
+    ) -> float:
+        """Narrow down where the slope changes its sign, with the shears' bounds frozen."""
         slips = self._slips(model.x[self._own])[0][self._most > 0]
         change = (self.laws.weights * step[self._own][:, None])[self._most > 0]
         low, high, most = 0.0, 4.0, self._most[self._most > 0]
@@ -141,7 +143,7 @@ class Friction(BoundsTerm):
             t = np.linspace(low, high, 17)
             moved = slips + np.maximum(t, 1e-9)[:, None, None] * change
             lengths = np.maximum(np.linalg.norm(moved, axis=2), 1e-300)
-            resistance = total(model.comm, (moved * change).sum(axis=2) / lengths @ most)
+            resistance = allreduce(model.comm, (moved * change).sum(axis=2) / lengths @ most)
             rising = int(np.append(t * curvature + resistance >= slope, True).argmax())
             low, high = t[max(rising - 1, 0)], t[min(rising, 16)]
         # A clipped step ends in kinks, which it must meet exactly.
@@ -174,7 +176,7 @@ class Friction(BoundsTerm):
     def snap(self, x: NDArray, comm: MPI.Intracomm) -> None:
         """Also put a slip of the size of rounding to zero."""
         super().snap(x, comm)
-        size = total(comm, np.abs(x[self._own]).max(initial=0), MPI.MAX)
+        size = allreduce(comm, np.abs(x[self._own]).max(initial=0), MPI.MAX)
         for j in range(self.shear.shape[1]):
             origins, weights = self.laws.origins[:, j], self.laws.weights[:, j]
             near = (np.abs(x[self._own] - origins) < 1e-13 * size) & (weights > 0)
@@ -182,10 +184,10 @@ class Friction(BoundsTerm):
         self.project(x)
 
     def stuck(self, x: NDArray) -> NDArray:
-        """Mark the conditions that grip and do not slip."""
+        """Mark the conditions that are loaded and do not slip."""
         return (self._slips(x[self._own])[1] == 0) & (self._most > 0)
 
-    def bounds(self, point: Pair) -> NDArray:
+    def bounds(self, point: Iterate) -> NDArray:
         """Return the most that each condition's shear may be at a point."""
         self._sweep(point[0][self._own], point[1][self._own], moving=False)
         return self._most.copy()
@@ -201,16 +203,21 @@ class Friction(BoundsTerm):
             self.laws = laws
 
     def _on_level_below(self, level: Level) -> "Friction":
-        """Give each coarse node the laws of its twin."""
+        """Give each coarse node the laws of its coincident node."""
         assert isinstance(level, NodalLevel) and level.below
-        twins = level.transfer.twins(self.nodes)
-        places, mobile = np.searchsorted(self.nodes, twins.rows), level.magnitudes[self._own] > 0
+        coincident = level.transfer.coincident(self.nodes)
+        places, mobile = (
+            np.searchsorted(self.nodes, coincident.rows),
+            level.magnitudes[self._own] > 0,
+        )
         laws = self.laws._replace(weights=self.laws.weights * mobile[:, None])
         nodes, parts = zip(
-            *(level.transfer.inject(twins, part[places]) for part in laws), strict=True
+            *(level.transfer.inject(coincident, part[places]) for part in laws), strict=True
         )
         sums = [limits[limits < np.inf].sum() for limits in (laws.limits, parts[3])]
-        fine, coarse = total(level.matrix.comm, sums)  # The limits are forces, and keep their sum.
+        fine, coarse = allreduce(
+            level.matrix.comm, sums
+        )  # The limits are forces, and keep their sum.
         laws = Laws(*parts)._replace(limits=parts[3] * (fine / coarse if coarse else 1.0))
         result = Friction(level.coarse_box(self), nodes[0], laws)
         result._floats = self._floats

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...algebra._anderson import Anderson
-from ...kernels._vectors import Pair
-from .._model import Method, Model
+from ...kernels._vectors import Iterate
+from .._quadratic_problem import Method, QuadraticProblem
 from .._report import NoEquilibrium
 
 # How far each of Tresca's problems is solved, and in how many steps at most.
@@ -18,7 +18,7 @@ _DEPTH, _DAMPING = 6, 0.5
 
 
 class ShearBounds(Protocol):
-    def bounds(self, point: Pair) -> NDArray: ...
+    def bounds(self, point: Iterate) -> NDArray: ...
 
     def frozen_at(self, bounds: NDArray) -> AbstractContextManager[None]: ...
 
@@ -30,7 +30,7 @@ class FrozenFriction:
     collective.
     """
 
-    def __init__(self, term: ShearBounds, model: Model, method: Method) -> None:
+    def __init__(self, term: ShearBounds, model: QuadraticProblem, method: Method) -> None:
         self._model, self._term, self._method = model, term, method
         self._bounds, self._anderson = term.bounds(model.point), Anderson(model.comm, _DEPTH)
 

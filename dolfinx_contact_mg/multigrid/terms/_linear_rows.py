@@ -7,20 +7,20 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from ...algebra._parallel import anywhere
+from ...algebra._parallel import any_rank
 from ...algebra._petsc import as_aij, galerkin, logged, modes_of, without_rows
 from ...algebra._sparse import Csr, ScalarMatrix, combine, product, rows_of, short_rows, squares
-from ...kernels._vectors import Pair
+from ...kernels._vectors import Iterate
 from .._box import Box
-from .._model import Coarser, Model
-from .._null_space import FreeMotions
+from .._null_space import RigidBodyModes
 from .._options import MethodOptions
+from .._quadratic_problem import Coarser, QuadraticProblem
 from .._report import Contradiction
 from ..levels._aggregation import fit, null_space, orthonormal
 from ..levels._level import Level
 from ..levels._nodal_level import NodalCoarsening
 from ..terms._bounds import BoundsTerm
-from ._projection import Conditions, Projection
+from ._projection import OneSidedRows, Projection
 
 _TRACE = 1e-10
 # A factorisation can afford much stiffer rows than a cycle, and then all but keeps them exactly.
@@ -38,7 +38,7 @@ class LinearRows:
 
     smooths, is_convex, fallback = False, True, None
 
-    def __init__(self, A: PETSc.Mat, conditions: Conditions, prefix: str = "") -> None:
+    def __init__(self, A: PETSc.Mat, conditions: OneSidedRows, prefix: str = "") -> None:
         with logged("MMGSetUp"):
             self.projection = projection = Projection(A, conditions)
             self.matrix, self.dofs, self._prefix = ScalarMatrix(A), projection.dofs, prefix
@@ -52,12 +52,12 @@ class LinearRows:
         self._level: Level | None = None
         self.use(conditions)
 
-    def use(self, conditions: Conditions) -> None:
+    def use(self, conditions: OneSidedRows) -> None:
         """Take new limits for the same rows."""
         self.conditions, self._active = conditions, conditions.equal
         self.projection.limits = self.projection.scale * conditions.limits
         self._multipliers = np.zeros(len(conditions.limits))
-        self._held: NDArray | None = None
+        self._frozen: NDArray | None = None
 
     @property
     def multipliers(self) -> NDArray:
@@ -74,39 +74,41 @@ class LinearRows:
     def bind(self, level: Level) -> None:
         pass
 
-    def linearised(self, model: Model) -> AbstractContextManager[NDArray]:
+    def linearised(self, model: QuadraticProblem) -> AbstractContextManager[NDArray]:
         return self.box.linearised(model)
 
-    def line_minimum(self, model: Model, step: NDArray, slope: float, curvature: float) -> float:
+    def line_minimum(
+        self, model: QuadraticProblem, step: NDArray, slope: float, curvature: float
+    ) -> float:
         return self.box.line_minimum(model, step, slope, curvature)
 
-    def project(self, x: NDArray, held: NDArray | None = None) -> None:
-        """The `held` rows become equalities, and are taken for active in the next step."""
-        x[self.dofs] = self.projection.project(x[self.dofs], 0 * self._multipliers, held)
-        self._held = held
+    def project(self, x: NDArray, frozen: NDArray | None = None) -> None:
+        """The `frozen` rows become equalities, and are taken for active in the next step."""
+        x[self.dofs] = self.projection.project(x[self.dofs], 0 * self._multipliers, frozen)
+        self._frozen = frozen
 
-    def relax(self, level: Level, point: Pair, sweeps: int, *, reverse: bool = False) -> None:
-        (x, residual), stiffness, held = point, self.projection.stiffness, self._held
-        if not sweeps and held is None:
+    def relax(self, level: Level, point: Iterate, sweeps: int, *, reverse: bool = False) -> None:
+        (x, residual), stiffness, frozen = point, self.projection.stiffness, self._frozen
+        if not sweeps and frozen is None:
             values = x[self.dofs]
-            held = self._active | (self.projection.slack(values) <= self.projection.noise(values))
-        for _ in range(sweeps if held is None else 0):
+            frozen = self._active | (self.projection.slack(values) <= self.projection.noise(values))
+        for _ in range(sweeps if frozen is None else 0):
             step = self._jacobi_step(x, residual)
             x[self.dofs] += step
             residual[stiffness.dofs] -= stiffness.transposed(step)
-        self._active = (self._multipliers > 0 if held is None else held) | self.projection.equal
-        self._held = None
+        self._active = (self._multipliers > 0 if frozen is None else frozen) | self.projection.equal
+        self._frozen = None
 
     def rates(self, motions: NDArray) -> NDArray:
         return np.array([self.projection.B.times(motion[self.dofs]) for motion in motions])
 
-    def settle(self, x: NDArray, motions: FreeMotions) -> None:
+    def move_rigid_bodies(self, x: NDArray, motions: RigidBodyModes) -> None:
         slack = self.projection.slack(x[self.dofs])
         excess = np.where(self._active, 0.0, np.minimum(-slack, -1e-300))
         box = Box(np.where(self.projection.equal, 0.0, -np.inf), np.zeros(len(slack)), 1)
-        motions.settle(x, box, excess)
+        motions.move_rigid_bodies(x, box, excess)
         self._active = excess >= 0
-        motions.hold(np.flatnonzero(self._active & self.short))
+        motions.support_at(np.flatnonzero(self._active & self.short))
 
     def truncate(self, level: Level, x: NDArray) -> bool:
         if level is not self._level:
@@ -114,19 +116,19 @@ class LinearRows:
         wanted = (self._active & self.short) * (
             _STIFF if level.exact else _FIRM if level.accelerated else 1.0
         )
-        if changed := anywhere(level.matrix.comm, (wanted != self._included).any()):
+        if changed := any_rank(level.matrix.comm, (wanted != self._included).any()):
             level.add(self._squares(wanted - self._included))
             self._included = wanted
         return changed
 
-    def inequalities(self, model: Model) -> tuple[Csr, NDArray]:
+    def inequalities(self, model: QuadraticProblem) -> tuple[Csr, NDArray]:
         projection, chosen = self.projection, np.flatnonzero(~self.projection.equal)
         return projection.rows[chosen], projection.limits[chosen]
 
-    def hold(self, model: Model, x: NDArray, active: NDArray) -> None:
+    def activate(self, model: QuadraticProblem, x: NDArray, active: NDArray) -> None:
         self._active = self.projection.equal.copy()
         self._active[~self.projection.equal] = active
-        if anywhere(model.comm, active.any()):
+        if any_rank(model.comm, active.any()):
             with suppress(Contradiction):  # Then the correction starts from beside these rows.
                 x[self.dofs] = self.projection.project(
                     x[self.dofs], 0.0 * self._active, self._active
@@ -150,7 +152,7 @@ class LinearRows:
             step[self.dofs] += self.projection.project(wanted, 0 * self._multipliers) - wanted
         return violated
 
-    def collisions(self, model: Model, step: NDArray, product: NDArray) -> NDArray:
+    def collisions(self, model: QuadraticProblem, step: NDArray, product: NDArray) -> NDArray:
         projection, dofs = self.projection, self.dofs
         c, slack = projection.B.times(step[dofs]), np.maximum(projection.slack(model.x[dofs]), 0)
         forces = [
@@ -177,7 +179,7 @@ class LinearRows:
         free[self.dofs] = self.projection.diagonal * self._jacobi_step(x, residual)
         return float(free @ free)
 
-    def coarsen(self, model: Model) -> Coarser | None:
+    def coarsen(self, model: QuadraticProblem) -> Coarser | None:
         """Restrict the problem to the level below, where neighbouring rows are added up."""
         levels, A, comm = list(model.level), self.matrix.source, model.comm
         given = [level.prolongation for level in levels[::-1] if level.prolongation]
@@ -188,7 +190,7 @@ class LinearRows:
         P, transfer = without_rows(as_aij(given[-1]), fixed), model.level.transfer
         rows = product(self.conditions.rows, rows_of(P), self.projection.layout)
         merged, groups = _merge(self.conditions._replace(rows=rows), P.getBlockSizes()[1])
-        if anywhere(comm, (abs(merged.rows).sum(axis=1) == 0).any()):
+        if any_rank(comm, (abs(merged.rows).sum(axis=1) == 0).any()):
             return None
         matrix, load = galerkin(A, P), np.empty(P.getLocalSize()[1])
         transfer.restrict(model.rhs, load)
@@ -202,7 +204,9 @@ class LinearRows:
         coarsening.prolongations = given[:-1]  # They are regrouped already.
         level = coarsening.levels_of(term.augmented, MethodOptions(prefix=self._prefix))
         term.project(x := np.zeros_like(load))
-        coarse = Model(level, term, load, x, matrix=term.matrix, isolated=np.empty(0, int))
+        coarse = QuadraticProblem(
+            level, term, load, x, matrix=term.matrix, isolated=np.empty(0, int)
+        )
         coarse.let_float(modes)
 
         def prolong() -> NDArray:
@@ -221,7 +225,7 @@ class LinearRows:
         return squares(self.projection.rows, weights, self.matrix.layout, self.augmented.block_size)
 
 
-def _merge(conditions: Conditions, block_size: int) -> tuple[Conditions, NDArray]:
+def _merge(conditions: OneSidedRows, block_size: int) -> tuple[OneSidedRows, NDArray]:
     """Add up the rows of a family that weigh the same node most. Return also each row's group."""
     rows = conditions.rows
     sizes = abs(rows)
@@ -231,4 +235,4 @@ def _merge(conditions: Conditions, block_size: int) -> tuple[Conditions, NDArray
     _, first, groups = np.unique(keys, return_index=True, return_inverse=True)
     adding = Csr((np.ones(len(keys)), (groups, np.arange(len(keys)))), (len(first), len(keys)))
     sums = combine(adding, rows), adding @ conditions.limits
-    return Conditions(*sums, conditions.equal[first], conditions.families[first]), groups
+    return OneSidedRows(*sums, conditions.equal[first], conditions.families[first]), groups

@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from ...algebra._parallel import Layout, anywhere, total
+from ...algebra._parallel import Layout, allreduce, any_rank
 from ...algebra._petsc import communicator, from_scipy, owned_rows
 from ...algebra._sparse import CompactMatrix, Csr, combine, product, transpose
-from .._model import Model
 from .._options import CycleOptions, MethodOptions
+from .._quadratic_problem import QuadraticProblem
 from .._report import Contradiction
 from ..levels._nodal_level import NodalCoarsening
 from ..methods._monotone import MonotoneCycle
@@ -26,7 +26,7 @@ _MOST_STEPS = 100
 _ROUNDING = 4e-15
 
 
-class Conditions(NamedTuple):
+class OneSidedRows(NamedTuple):
     """This rank's `rows` times x are at most `limits`, or where `equal` just that.
 
     Rows of one of the `families` are alike enough for neighbours to be added up.
@@ -45,7 +45,7 @@ class Projection:
     the multipliers, between bounds and with the matrix S, which the usual cycle does. Collective.
     """
 
-    def __init__(self, A: PETSc.Mat, conditions: Conditions) -> None:
+    def __init__(self, A: PETSc.Mat, conditions: OneSidedRows) -> None:
         self.comm = comm = communicator(A)
         self.layout, own = Layout(comm, A.getLocalSize()[0]), Layout(comm, len(conditions.limits))
         unscaled = CompactMatrix(conditions.rows, self.layout)
@@ -53,7 +53,7 @@ class Projection:
         touched[self.dofs] = 1.0
         self.stiffness = CompactMatrix(owned_rows(A).select(self.dofs).tocsr(), self.layout)
         sums = self.stiffness.times(touched[self.stiffness.dofs], absolute=True)
-        typical = total(comm, sums.sum()) / max(unscaled.layout.size, 1) or 1.0
+        typical = allreduce(comm, sums.sum()) / max(unscaled.layout.size, 1) or 1.0
         self.diagonal = np.where(sums > 0, sums, typical)
         rows = unscaled.rows.copy()
         rows.data *= unscaled.layout.fetch(self.diagonal**-0.5, rows.indices)
@@ -79,13 +79,13 @@ class Projection:
         return _ROUNDING * self.B.times(np.abs(values), absolute=True)
 
     def project(
-        self, values: NDArray, multipliers: NDArray, held: NDArray | None = None
+        self, values: NDArray, multipliers: NDArray, frozen: NDArray | None = None
     ) -> NDArray:
-        """Return the nearest feasible values, with the `held` rows as equalities.
+        """Return the nearest feasible values, with the `frozen` rows as equalities.
 
         `multipliers` is a guess, and is overwritten.
         """
-        equal = self.equal if held is None else self.equal | held
+        equal = self.equal if frozen is None else self.equal | frozen
         lower, upper = np.where(equal, -np.inf, 0.0), np.full(len(equal), np.inf)
         if not self._minimise(-self.slack(values), multipliers, lower, upper, self.noise(values)):
             raise Contradiction(CONTRADICTION)
@@ -112,12 +112,14 @@ class Projection:
         box, alone, residual = BoundsTerm(lower, upper, 1), level.isolated, np.empty_like(rhs)
         x[alone] = rhs[alone]
         box.project(x)
-        floor, size = np.sqrt(total(self.comm, [noise @ noise, box.squared_residual(0 * x, rhs)]))
+        floor, size = np.sqrt(
+            allreduce(self.comm, [noise @ noise, box.squared_residual(0 * x, rhs)])
+        )
         iteration, best = None, np.inf
         for _ in range(_MOST_STEPS):
             level.matrix.residual(rhs, x, residual)
             residual[alone] = 0.0
-            norm, length = np.sqrt(total(self.comm, [box.squared_residual(x, residual), x @ x]))
+            norm, length = np.sqrt(allreduce(self.comm, [box.squared_residual(x, residual), x @ x]))
             # Rows that disagree by rounding alone drive x to about floor / _ROUNDING.
             if length > max(1e8 * (size + floor), 100 * floor / _ROUNDING) and iteration:
                 return False
@@ -125,7 +127,8 @@ class Projection:
             if norm <= floor + _ROUNDING * length or (best < 2 * norm < 1e-10 * size + 1e3 * floor):
                 return True
             iteration = iteration or MonotoneCycle(
-                Model(level, box, rhs, x, residual=residual), MethodOptions(cycle=CycleOptions(2))
+                QuadraticProblem(level, box, rhs, x, residual=residual),
+                MethodOptions(cycle=CycleOptions(2)),
             )
             iteration.step()
             best = min(best, norm)
@@ -134,4 +137,4 @@ class Projection:
     def is_violated_by(self, values: NDArray, active: NDArray) -> bool:
         """Tell whether a row fails that is not `active`."""
         slack = self.slack(values)
-        return anywhere(self.comm, ((slack < -self.noise(values)) & ~active).any())
+        return any_rank(self.comm, ((slack < -self.noise(values)) & ~active).any())

@@ -10,15 +10,15 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from ..algebra._parallel import Layout, total
+from ..algebra._parallel import Layout, allreduce
 from ..algebra._sparse import Csr, Matrix
-from ..kernels._vectors import Pair
+from ..kernels._vectors import Iterate
 from ._box import Box
-from ._null_space import FreeMotions
+from ._null_space import RigidBodyModes
 from .levels._level import Level
 
 # A model on the next coarser level, and the function that prolongs its solution.
-type Coarser = tuple["Model", Callable[[], NDArray]]
+type Coarser = tuple["QuadraticProblem", Callable[[], NDArray]]
 
 
 class Method(Protocol):
@@ -39,7 +39,7 @@ class Fallback(NamedTuple):
     """What a term turns to when nothing else converges: a method that wraps the usual one."""
 
     name: str
-    wrap: Callable[["Model", Method], Method]
+    wrap: Callable[["QuadraticProblem", Method], Method]
 
 
 class TermSetup(Protocol):
@@ -60,7 +60,7 @@ class TermSetup(Protocol):
     def bind(self, level: Level) -> None:
         """Read what the term needs of the level that it will work on."""
 
-    def coarsen(self, model: "Model") -> Coarser | None:
+    def coarsen(self, model: "QuadraticProblem") -> Coarser | None:
         """Return a coarser problem for the nested start, if there is one."""
 
     def project(self, x: NDArray) -> None:
@@ -86,19 +86,19 @@ class TermForces(Protocol):
 class TermTruncation(Protocol):
     """What the monotone cycle and its linear correction ask of a term."""
 
-    def relax(self, level: Level, point: Pair, sweeps: int, *, reverse: bool = False) -> None:
+    def relax(self, level: Level, point: Iterate, sweeps: int, *, reverse: bool = False) -> None:
         """Lower the energy by local solves, which also find where the term is active.
 
         With no `sweeps`, what was active stays so, and what has just touched joins it.
         """
 
-    def settle(self, x: NDArray, motions: FreeMotions) -> None:
+    def move_rigid_bodies(self, x: NDArray, motions: RigidBodyModes) -> None:
         """Let floating bodies fall until the term holds them."""
 
     def truncate(self, level: Level, x: NDArray) -> bool:
         """Fit the levels to the directions in which the term is smooth. Tell if they changed."""
 
-    def linearised(self, model: "Model") -> AbstractContextManager[NDArray]:
+    def linearised(self, model: "QuadraticProblem") -> AbstractContextManager[NDArray]:
         """Give the residual less the term's slope, while the levels hold its curvature."""
 
     def free_forces(self, forces: NDArray) -> None:
@@ -114,14 +114,16 @@ class TermSearch(Protocol):
     def clip(self, x: NDArray, step: NDArray) -> bool:
         """Make `x + step` feasible. Return whether that changed this rank's share of `step`."""
 
-    def collisions(self, model: "Model", step: NDArray, product: NDArray) -> NDArray:
+    def collisions(self, model: "QuadraticProblem", step: NDArray, product: NDArray) -> NDArray:
         """Return a column for each of this rank's constraints that a step crosses.
 
         It has the length at which that happens and, for the part c of the step that crosses it,
         c . residual, c . `product` (which is A step) and c . A c / 2.
         """
 
-    def line_minimum(self, model: "Model", step: NDArray, slope: float, curvature: float) -> float:
+    def line_minimum(
+        self, model: "QuadraticProblem", step: NDArray, slope: float, curvature: float
+    ) -> float:
         """Return the best length of a feasible step, given the quadratic energy along it."""
 
     def longest_step(self, x: NDArray, step: NDArray) -> float:
@@ -134,10 +136,10 @@ class TermSearch(Protocol):
 class TermInequalities(Protocol):
     """What the interior-point method asks of a term."""
 
-    def inequalities(self, model: "Model") -> tuple[Csr, NDArray]:
+    def inequalities(self, model: "QuadraticProblem") -> tuple[Csr, NDArray]:
         """Return this rank's rows B and limits g of the inequalities B x <= g."""
 
-    def hold(self, model: "Model", x: NDArray, active: NDArray) -> None:
+    def activate(self, model: "QuadraticProblem", x: NDArray, active: NDArray) -> None:
         """Put `x` on the `active` ones of those inequalities, and truncate just them."""
 
 
@@ -154,7 +156,7 @@ class Term(TermSetup, TermForces, TermTruncation, TermSearch, TermInequalities, 
     is_convex: bool
 
 
-class Model:
+class QuadraticProblem:
     """Minimise x^T A x / 2 - rhs^T x plus a `term`. Its use is collective.
 
     The `matrix` A is that of the `level`, unless the term has stiffened that. The `isolated` dofs
@@ -177,9 +179,9 @@ class Model:
         self.isolated = level.void if isolated is None else isolated
         self.residual = self.residual_at(x, np.empty_like(x)) if residual is None else residual
         term.bind(level)
-        self.width = level.matrix.block_size
+        self.block_size = level.matrix.block_size
         self.point = self.x, self.residual
-        self.motions: FreeMotions | None = None
+        self.motions: RigidBodyModes | None = None
 
     @cached_property
     def layout(self) -> Layout:
@@ -190,7 +192,7 @@ class Model:
         if len(modes):
             modes[:, self.isolated] = 0.0
             noise = 1e-12 * np.abs(self.rhs) + 1e-15 * np.abs(self.level.magnitudes * self.x)
-            self.motions = FreeMotions(self.comm, modes, self.term.rates(modes), self.rhs, noise)
+            self.motions = RigidBodyModes(self.comm, modes, self.term.rates(modes), self.rhs, noise)
 
     def cold_start(self) -> NDArray:
         """Return the feasible point nearest to zero, with the Dirichlet values set."""
@@ -213,19 +215,19 @@ class Model:
         squares = self.term.squared_residual(
             self.x, self.residual if residual is None else residual
         )
-        return float(np.sqrt(total(self.comm, squares)))
+        return float(np.sqrt(allreduce(self.comm, squares)))
 
     def measure(self, x: NDArray | None = None) -> tuple[float, float]:
         """Return that norm and the quadratic energy, at the iterate or at another point."""
         x, residual = self.point if x is None else (x, self.residual_at(x, self.level.work))
         parts = self.term.squared_residual(x, residual), x @ self.rhs + x @ residual
-        squares, work = total(self.comm, parts)
+        squares, work = allreduce(self.comm, parts)
         return float(np.sqrt(squares)), float(-work / 2)
 
     def rounding_floor(self) -> float:
         """Return the residual that the rounding of `x` alone may cause."""
         forces = self.level.magnitudes * self.x
-        return 8 * np.finfo(float).eps * float(np.sqrt(total(self.comm, forces @ forces)))
+        return 8 * np.finfo(float).eps * float(np.sqrt(allreduce(self.comm, forces @ forces)))
 
     def improve(self, method: Method, reduction: float, most_steps: int) -> None:
         """Solve roughly: step until the residual has fallen by the factor `reduction`."""
