@@ -44,7 +44,7 @@ class StressTransfer:
     `cells` has the coarse dofs of each boundary facet, and the fine dofs on it and in its cell.
     """
 
-    interpolates, width = True, 1
+    interpolates, block_size = True, 1
 
     def __init__(
         self,
