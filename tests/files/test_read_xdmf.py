@@ -1,5 +1,7 @@
 """XDMF files give the right tags, take any mix of cells, and may be open elsewhere."""
 
+import contextlib
+
 import meshio
 import numpy as np
 import pytest
@@ -99,3 +101,12 @@ def test_the_hdf5_file_may_be_open(locking, path):
     on_first(WRITERS["hdf.xdmf"], path)
     with h5py.File(path.with_suffix(".h5"), "r", locking=locking):
         assert len(middles(cmg.read_mesh(path), 1)) == 4
+
+
+def test_an_hdf5_file_that_is_being_written_is_refused(path):
+    on_first(WRITERS["hdf.xdmf"], path)
+    with contextlib.ExitStack() as stack:
+        if COMM.rank == 0:
+            stack.enter_context(h5py.File(path.with_suffix(".h5"), "r+"))
+        with pytest.raises(ValueError, match="open for writing"):
+            cmg.read_mesh(path)

@@ -3,7 +3,9 @@
 No reference is followed out of the file, except to HDF5 files in its folder.
 """
 
+import os
 import re
+from contextlib import suppress
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -248,17 +250,20 @@ def _mixed(values: NDArray, base: int) -> tuple[list[Block], NDArray]:
 
 def _opened(path: Path) -> Any:
     """Open an HDF5 file without a lock, or with the lock that this process already has on it."""
-    for locking in (False, "best-effort", True):
-        try:
-            return import_h5py().File(path, "r", locking=locking)
-        except OSError as error:
-            if "already open for write" in str(error):
-                raise BadFile(f"{path.name} is open for writing. Close it first.") from None
-            if isinstance(error, PermissionError):
-                raise BadFile(f"{path.name} is not readable. Check its permissions.") from None
-            if "lock" not in str(error).replace("block", ""):
-                raise
-    raise BadFile(f"{path.name} is locked. Close it first.")
+    h5py = import_h5py()
+    for file in h5py.h5f.get_obj_ids(types=h5py.h5f.OBJ_FILE):
+        name = os.fsdecode(file.name)
+        if file.get_intent() and os.path.exists(name) and path.samefile(name):
+            raise BadFile(f"{path.name} is open for writing. Close it first.")
+    for locking in (False, "best-effort"):
+        with suppress(OSError):
+            return h5py.File(path, "r", locking=locking)
+    try:
+        return h5py.File(path, "r", locking=True)
+    except PermissionError:
+        raise BadFile(f"{path.name} is not readable. Check its permissions.") from None
+    except BlockingIOError:
+        raise BadFile(f"{path.name} is locked. Close it first.") from None
 
 
 def _from_hdf5(path: Path, name: str) -> NDArray:
