@@ -20,6 +20,7 @@ from ..assembly._initial_guess import prolonged
 from ..constraints._condition import Configuration, Reaction
 from ..constraints._rows import RowForces, Rows
 from ..contact.surface._fields import ContactFields
+from ..cut._submesh import Submesh
 from ..hierarchy._hierarchy import MeshHierarchy
 from ..multigrid.levels._nodal_level import NodalCoarsening
 from ..multigrid.methods._recipes import DISPLACEMENT, LINEAR_ROWS
@@ -271,5 +272,9 @@ def _with_shift(tangent: ufl.Form, u: fem.Function) -> tuple[fem.Constant, ufl.F
     """Add a Laplacian to the tangent, and return its factor too."""
     space, mesh = u.function_space, u.function_space.mesh
     v, w, shift = ufl.TestFunction(space), ufl.TrialFunction(space), fem.Constant(mesh, 0.0)
+    laplacian = shift * ufl.inner(ufl.grad(w), ufl.grad(v))
+    if isinstance(mesh, Submesh):  # A cut body's integrals run over cells of the background.
+        cells = tangent.integrals_by_type("cell")
+        return shift, tangent + ufl.Form([each.reconstruct(laplacian) for each in cells])
     degree = 2 * lagrange_degree(space) - 2 * mesh.ufl_cell().is_simplex
-    return shift, tangent + shift * ufl.inner(ufl.grad(w), ufl.grad(v)) * ufl.dx(degree=degree)
+    return shift, tangent + laplacian * ufl.dx(degree=degree)

@@ -39,6 +39,7 @@ class NonlinearForms(Contribution):
         self._residual = (
             form if form.arguments() else ufl.derivative(form, u, ufl.TestFunction(space))
         )
+        self._is_given = J is not None
         self._is_symmetric = J is None and self._energy is not None
         self._jacobian = (
             ufl.derivative(self._residual, u, ufl.TrialFunction(space)) if J is None else J
@@ -62,7 +63,7 @@ class NonlinearForms(Contribution):
         )
         skew, whole = allreduce(comm, [np.sum((forward - backward) ** 2), np.sum(forward**2)])
         if not skew > 1e-20 * whole:
-            return ""
+            return "J may be too far from the residual's derivative." * self._is_given
         return (
             "The Jacobian is not symmetric, and the solver can use only its symmetric part. Move "
             "the other terms to an outer iteration."

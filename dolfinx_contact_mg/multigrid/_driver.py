@@ -40,7 +40,14 @@ class Driver:
             return
         model, origin = self._linearise(energy, term, residual), energy.x.copy()
         nested = self.options.start == "nested"
-        stopping.reference = reference = start(model, self._rough if nested else None)
+        noise = model.rounding_floor()
+        if 0 < (reference := start(model, self._rough if nested else None)) <= noise:
+            # The load has all but gone, and the guess has left more rounding error in the model.
+            energy.x[:] = origin[:] = model.cold_start()
+            if (residual := energy.residual()) is not None:
+                model = self._linearise(energy, term, residual)
+                reference = start(model, None)
+        stopping.reference = reference
         norm, value = model.measure()
         fallbacks, warm = self._fallbacks, is_good(norm, reference)
         fallbacks.begin(minimises=self.recipe.minimises, warm=warm, last=term.fallback)

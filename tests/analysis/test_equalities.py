@@ -155,3 +155,39 @@ def test_refusals():
         model.problem(dealt(row, np.array([0, 1e-3]))).solve()
     with pytest.raises(ValueError, match="cannot have friction"):
         model.problem(cmg.LinearConstraint(row, upper=1.0)).solve()
+
+
+@parallel
+@pytest.mark.parametrize("gap", [0.0, 1e-5])
+def test_a_hinged_lever_with_friction_unloads_to_nothing(gap):
+    hierarchy = levels("triangle", (10, 2), 1, move=lambda x: x * [0.1, 0.01])
+    weight = fem.Constant(hierarchy.mesh, (0.0, -1e6))
+    stop = cmg.Contact(lambda x: (x[0] > 0.0799) & (x[1] < 1e-9), gap=gap, friction=0.3)
+    steel = cmg.Material.from_young(210e9, 0.3)
+    u = fem.Function(fem.functionspace(hierarchy.mesh, ("Lagrange", 1, (2,))))
+    end = points(u.function_space)[:, 0] < 1e-9
+    hinge = dealt(scipy.sparse.csr_array(np.kron(end / end.sum(), np.eye(2))))
+    body = cmg.ElasticBody(hierarchy, steel, body_force=weight, contacts=[stop])
+    problem = cmg.PrimalProblem(body, u=u, constraints=[hinge])
+    problem.solve()
+    assert problem.forces.sum(axis=0) == pytest.approx([0, 1e3], abs=1e-3)
+    problem.advance()
+    weight.value[1] = 0.0
+    problem.solve()
+    assert np.abs(problem.forces).max() < 1e-6
+
+
+@parallel
+def test_rows_that_all_lie_on_one_rank_make_a_block_periodic():
+    size = np.array([1e-3, 1e-3, 2.5e-4])
+    body = cmg.ElasticBody(
+        levels("hexahedron", (4, 4, 2), 0, move=lambda x: x * size),
+        cmg.Material.from_young(1e9, 0.3),
+        displacements=[("zmax", (0, 0, -2.5e-7))],
+        contacts=[cmg.Contact("zmin", obstacle=cmg.Plane((0, 0, 0), (0, 0, 1)))],
+    )
+    u = fem.Function(fem.functionspace(body.hierarchy.mesh, ("Lagrange", 1, (3,))))
+    B = periodic(u.function_space, np.diag(size)[:2])
+    rows = cmg.LinearConstraint(B[: B.shape[0] * (COMM.rank == 0)], 0, 0)
+    (problem := cmg.PrimalProblem(body, u=u, constraints=[rows])).solve()
+    assert problem.force[2] == pytest.approx(0.7 / (1.3 * 0.4), rel=1e-6)

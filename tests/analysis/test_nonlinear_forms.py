@@ -93,3 +93,19 @@ def test_an_interrupt_arrives_as_it_is():
         distance(values(problem.solve()), values(Dent(levels("triangle", 4, 2)).problem().solve()))
         < 1e-8
     )
+
+
+def test_a_residual_on_a_cut_body():
+    """A column of stress e + 10 e^3 is shortened by a tenth against a plane."""
+    domain = cmg.CutDomain(levels("quadrilateral", 4, 1), lambda x: 0.3 - x[1])
+    u = fem.Function(V := domain.functionspace(("Lagrange", 1, (2,))))
+    v, slope = ufl.TestFunction(V), ufl.grad(u)
+    F = (1 + 10 * ufl.inner(slope, slope)) * ufl.inner(slope, ufl.grad(v)) * domain.dx
+    F += ufl.action(cmg.ghost_penalty(domain, ufl.TrialFunction(V), v, 1.0), u)
+    top = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[1], 1))
+    floor = cmg.Contact(domain, obstacle=cmg.Plane((0, 0.3), (0, 1)))
+    given = {"constraints": [floor], "bcs": [fem.dirichletbc(np.array([0, -0.07]), top, V)]}
+    (problem := cmg.NonlinearContactProblem(F, u, sliding="small", **given)).solve()
+    assert problem.force == pytest.approx([0, 0.11], abs=1e-7)
+    with pytest.raises(ValueError, match="no cut body"):
+        cmg.NonlinearContactProblem(F, u, **given)

@@ -113,3 +113,13 @@ def test_damaged_files_load_or_are_refused(name, trials, folder):
             assert name in str(error)
             refused += 1
     assert refused
+
+
+def test_a_cell_that_is_folded_near_a_corner_gets_a_warning(tmp_path):
+    """A middle node beyond the quarter point turns det J at the nearer corner."""
+    path = COMM.bcast(tmp_path) / "folded.inp"
+    nodes = "1,0,0\n2,1,0\n3,0,1\n4,0.12,0\n5,0.5,0.5\n6,0,0.5\n"
+    if COMM.rank == 0:
+        path.write_text(f"*NODE\n{nodes}*ELEMENT, TYPE=CPE6\n1,1,2,3,4,5,6\n")
+    with pytest.warns(UserWarning, match="folded over in part"):
+        cmg.read_mesh(path)

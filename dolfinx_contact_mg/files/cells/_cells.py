@@ -12,7 +12,7 @@ from ._listing import BadFile, Block, Group, Listing, damaged
 from ._middle_nodes import completed
 from ._shapes import entities, entity_keys, random_keys, sums, vertex_count
 from ._splitting import split
-from ._volumes import check_volumes
+from ._volumes import check_volumes, folded_cells
 
 # A mesh is flat if it is thinner than this share of its width. Single precision must pass.
 _THIN = 1e-6
@@ -72,7 +72,7 @@ def part_of(listing: Listing, cells: Cells, shape: str, degree: int) -> Part:
         starts = np.cumsum(counts) - counts
         for group in groups:
             group.members = ranges(starts[group.members], counts[group.members])
-    warnings = [*listing.warnings, *changes(cells, blocks, result)]
+    warnings = [*listing.warnings, *changes(cells, blocks, result), *folded_cells(points, result)]
     part = Part(shape, degree, points, result.nodes, groups, [], warnings)
     _add_facet_groups(part, listing, finder, dims == dim - 1, facet_keys)
     taken = {group.name.casefold() for group in part.facet_groups if group.name}

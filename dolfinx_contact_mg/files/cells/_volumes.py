@@ -32,15 +32,30 @@ def check_volumes(points: NDArray, block: Block) -> None:
             )
 
 
-def determinants(shape: str, x: NDArray) -> NDArray:
+def folded_cells(points: NDArray, block: Block) -> list[str]:
+    """Warn of curved cells whose det J changes its sign near their edges, if there are any."""
+    count, signs = block.nodes.shape[1], [np.empty(0, bool)]
+    for start in range(0, len(block.nodes) * (count > vertex_count(block.shape)), _CHUNK):
+        volumes = determinants(block.shape, points[block.nodes[start : start + _CHUNK]], degree=6)
+        signs.append(volumes.min(axis=0) * volumes.max(axis=0) <= 0)
+    if not (folded := np.flatnonzero(np.concatenate(signs))).size:
+        return []
+    return [
+        f"{len(folded)} curved cells are folded over in part, the first at "
+        f"{place(points[block.nodes[folded[0]]])}, so results may be wrong. Mesh that region "
+        "again, or use gmsh's Mesh.HighOrderOptimize."
+    ]
+
+
+def determinants(shape: str, x: NDArray, degree: int = 2) -> NDArray:
     """Return det J by (quadrature point, cell), for nodes `x` by (cell, node, axis)."""
-    return _determinant(*(_slopes(shape, x.shape[1]) @ axis for axis in (x - x[:, :1]).T))
+    return _determinant(*(_slopes(shape, x.shape[1], degree) @ axis for axis in (x - x[:, :1]).T))
 
 
 @cache
-def _slopes(shape: str, nodes: int) -> NDArray:
+def _slopes(shape: str, nodes: int, degree: int = 2) -> NDArray:
     basis, cell = element(shape, 1 + (nodes > vertex_count(shape))), basix.CellType[shape]
-    samples, _ = basix.make_quadrature(cell, 1 if nodes == basis.points.shape[1] + 1 else 2)
+    samples, _ = basix.make_quadrature(cell, 1 if nodes == basis.points.shape[1] + 1 else degree)
     return basis.tabulate(1, np.asarray(samples))[1:, :, :, 0]
 
 
