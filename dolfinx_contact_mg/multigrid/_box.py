@@ -65,6 +65,11 @@ class Box:
         values = x[self.dofs]
         return self.lower - values, self.upper - values
 
+    def clip(self, x: NDArray, step: NDArray) -> bool:
+        wanted = step[self.dofs]
+        step[self.dofs] = clipped = np.clip(wanted, *self.room(x))
+        return bool((clipped != wanted).any())
+
     def longest_step(self, x: NDArray, step: NDArray) -> float:
         below, above = self.room(x)
         moving = step != 0

@@ -148,7 +148,7 @@ def test_each_cell_is_written_once(folder):
     problem = squeezed()[0]
     whole, *ranks = written(problem, folder)
     assert sum(len(read.cells[0]) for read in ranks) == len(whole.cells[0]) == 32
-    alone = mesh_of(on_one_mesh(problem._result_parts(), ghosts=False))
+    alone = mesh_of(on_one_mesh(problem._output._parts(problem._result("result")), ghosts=False))
     assert COMM.allreduce(len(alone.geometry.dofmaps[0])) == 32
 
 

@@ -117,11 +117,6 @@ class BoundsTerm(Box):
     def free_step(self, step: NDArray) -> None:
         step[self._active] = 0.0
 
-    def clip(self, x: NDArray, step: NDArray) -> bool:
-        wanted = step[self.dofs]
-        step[self.dofs] = clipped = np.clip(wanted, *self.room(x))
-        return bool((clipped != wanted).any())
-
     def collisions(self, model: QuadraticProblem, step: NDArray, product: NDArray) -> NDArray:
         wanted = step[self.dofs]
         allowed = np.clip(wanted, *self.room(model.x))
