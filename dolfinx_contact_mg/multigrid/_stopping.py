@@ -15,6 +15,8 @@ _ERROR_PER_RTOL = 100
 # Steps below this share of the solution are rounding errors, and have no rate.
 _NOISE = 1e-12
 _SLOWEST = 0.9999
+# A residual that changes by less than this share has stalled.
+_STALLED = 0.02
 # No linear solve is trusted to leave less than this share of the error.
 _FASTEST_SOLVE = 1e-2
 # A shear may vanish, so its error is measured against at least this share of the largest force.
@@ -63,6 +65,10 @@ class Progress:
             rate, expected = min(max(ratios[0], _FASTEST_SOLVE), rate), sizes[-1]
         self._error = _NOISE if share <= _NOISE else expected * rate / (1 - rate)
         self._sensitivities = [*self._sensitivities[-2:], peak / (self._norm or np.inf)]
+        # Steps that die away while the residual stays have stalled, and not converged.
+        if abs(norm - self._norm) < _STALLED * norm and norm > 100 * self._model.rounding_floor():
+            force = float(allreduce(self._model.comm, np.abs(self._forces).sum()))
+            self._error, self.rate = max(self._error, norm / (force or np.inf)), _SLOWEST
         self._norm = norm
 
     def forget(self) -> None:

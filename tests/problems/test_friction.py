@@ -221,8 +221,11 @@ def rough_random_model(seed):
     return problem.report
 
 
-@pytest.mark.parametrize("seed", [pytest.param(k, marks=[slow] * (k >= 4)) for k in range(100)])
+@pytest.mark.parametrize(
+    "seed", [pytest.param(k, marks=[slow] * (k >= 4 and k != 90)) for k in range(100)]
+)
 def test_random_hard_models(seed):
+    """In model 90 the steps die away for a while, far from the solution."""
     rough_random_model(seed)
 
 
