@@ -24,6 +24,9 @@ class Bordered:
         self._matrix, self._inverse, self._fixed, self._budget = matrix, inverse, fixed, budget
         self._layout, self._dofs = Layout(matrix.comm, matrix.dofs), np.empty(0, np.int64)
         self._schur, self._used = np.empty((0, 0)), np.empty(0, np.int64)
+        self._block: NDArray
+        self._scale: NDArray
+        self._now: NDArray
 
     def adapt(self, fixed: NDArray) -> bool:
         """Prepare for other `fixed` dofs. Return False if a new factorisation serves better."""

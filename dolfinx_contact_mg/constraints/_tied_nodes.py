@@ -61,6 +61,14 @@ class TiedNodes:
             or not alike
         ):
             raise NoPivots
+        self._blocks: Sequence[Rows]
+        self._moved: dict[int, NDArray]
+        self._origins: HalfSpaces
+        self._own: Layout
+        self._groups: NDArray
+        self._shares: NDArray
+        self._back: NDArray
+        self._mine: NDArray
 
     def merge(self, blocks: Sequence[Rows]) -> list[Rows]:
         """Return the blocks without their conditions at tied nodes, and one more with those."""

@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
+from numpy.typing import NDArray
 
 from ..algebra._parallel import allreduce, persistent_comm
 from ..assembly._assembler import assemble_owned
@@ -43,6 +44,7 @@ class Balance:
         on_boundary = _length(applied) * v[2] + _length(w.traction) * v[3]
         form = ufl.inner(densities, v) * ufl.dx(degree=4) + on_boundary * ufl.ds(degree=1)
         self._form = fem.form(form, **compiler)
+        self.lost: NDArray
 
     def defects(self, *, pushed: bool) -> tuple[float, float, float]:
         """Return the lost share of the forces, and the work of spurious couples over the energy.

@@ -64,6 +64,17 @@ class Boundary:
             FloatingBodies(*label_bodies(body.space), body.space.dofmap.bs),
         )
         self.rest = fem.Function(body.space)
+        self.fixed: NDArray
+        self.prescribed: NDArray
+        self.is_prescribed: NDArray
+        self.nodal: NodalConstraints
+        self.tractions: Tractions
+        self.motions: NDArray
+        self.force: NDArray
+        self._x: NDArray
+        self._gaps: list[FacetGaps]
+        self._sliding: NDArray
+        self._farther: float
 
     @property
     def floats(self) -> bool:

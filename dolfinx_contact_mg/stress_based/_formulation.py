@@ -112,6 +112,8 @@ class StressFormulation:
         self.stresses = Stresses(mesh, stress, *derived, self._degree)
         points = output.element.interpolation_points
         self._displacement = fem.Expression(unknowns.displacement, points, mesh.comm)
+        self._assembler: Assembler
+        self.solver: SnesSolver
 
     def forms(self) -> tuple[ufl.Form, ufl.Form]:
         raise NotImplementedError

@@ -12,7 +12,7 @@ from dolfinx.fem import petsc
 from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
-from ..algebra._parallel import allreduce, raise_if_any, shared_errors
+from ..algebra._parallel import Layout, allreduce, raise_if_any, shared_errors
 from ..algebra._sparse import Csr, product, rows_of, times, transpose
 from ..assembly._assembler import assemble_owned, compiled, plain_storage
 from ..assembly._block_spaces import Spaces
@@ -62,6 +62,13 @@ class CutSurfaceCondition(Condition):
             raise ValueError("Contact needs a displacement, with one component per coordinate.")
         self._tests = fem.functionspace(cut.band, ("Lagrange", 1))
         self._nodes = layout_of(cut.band, self._tests.dofmap.index_map)
+        self.areas: NDArray
+        self._nodal_areas: NDArray
+        self._weights: Csr
+        self._summing: Csr
+        self._layout: Layout
+        self._factor: Any
+        self._normal: Any
 
     def linearise(self, at: Configuration, claims: Claims) -> list[Rows]:
         fixed = at.fixed.ravel()
@@ -108,8 +115,7 @@ class CutSurfaceCondition(Condition):
         pressure = self._add_pressure(forces.multipliers, self._fields.pressure)
         if isinstance(self.constraint, Contact):
             slack = rows.upper - rows.values(at.u, at.spaces.layout)
-            draw = partial(self._draw, snapshot(self.constraint.obstacle))
-            state = ContactState(*self._measure(slack, forces.multipliers, pressure), draw)
+            state = self._state(self.constraint, slack, forces.multipliers, pressure)
         return Tractions([force], force, state)
 
     def _add_pressure(self, multipliers: NDArray, pressure: fem.Function) -> NDArray:
@@ -127,10 +133,10 @@ class CutSurfaceCondition(Condition):
         pressure.x.array[:] += spread(whole.mesh, whole.dofmap.index_map, nodes, nodal)
         return nodal
 
-    def _measure(
-        self, slack: NDArray, multipliers: NDArray, pressure: NDArray
-    ) -> tuple[NDArray, NDArray, float, NDArray]:
-        """Return the numbers of a `ContactState`, given what is left of each row's bound."""
+    def _state(
+        self, contact: Contact, slack: NDArray, multipliers: NDArray, pressure: NDArray
+    ) -> ContactState:
+        """Measure the contact. The `slack` is what is left of each row's bound."""
         band, dofmap, comm = self._cut.band, self._tests.dofmap, self._nodes.comm
         far = slack == np.inf
         gaps = self._at_nodes(np.where(far, 0.0, slack) / self.areas)
@@ -140,7 +146,8 @@ class CutSurfaceCondition(Condition):
         shares = closed_shares(halo, places, pressure, "share")
         area = float(allreduce(comm, shares @ self._nodal_areas))
         counts = allreduce(comm, [[np.sum(multipliers > 0), np.sum(~far & (multipliers <= 0))]])
-        return band.background_nodes(self._tests)[0], gaps, area, counts
+        draw = partial(self._draw, snapshot(contact.obstacle))
+        return ContactState(band.background_nodes(self._tests)[0], gaps, area, counts, draw)
 
     def _draw(self, obstacle: Obstacle | None, scene: Scene) -> None:
         pressure = self._fields.pressure

@@ -81,6 +81,7 @@ class StressLevel(Level):
         self.assemble_below: Callable[[], PETSc.Mat] | None = None
         self._built_for: NDArray | None = None
         self._below_is_built = False
+        self.signed_magnitudes: NDArray
 
     def set_matrix(self, source: PETSc.Mat) -> None:
         self.matrix = ScalarMatrix(source)

@@ -1,7 +1,7 @@
 """Krylov solvers for a matrix under equalities: ours, and those of Kothari's chapter 5."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from petsc4py import PETSc
 
@@ -23,7 +23,7 @@ from ...algebra._sparse import Csr
 from .._cycle import Cycle
 from .._null_space import RigidBodyModes
 from .._options import CycleOptions, MethodOptions, choice
-from ..levels._nodal_level import NodalCoarsening
+from ..levels._nodal_level import NodalCoarsening, NodalLevel
 from ..petsc._pc import TruncatedMultigridPC
 from ..terms._linear_rows import LinearRows
 
@@ -50,6 +50,9 @@ class EqualitySolver:
     improve: Callable[[float], bool] | None = None
     cycles: int = 0
     reason: int = 0
+    ksp: PETSc.KSP = field(init=False)
+    _cycle: Cycle = field(init=False)
+    _level: NodalLevel = field(init=False)
 
     def solve(self, load: NDArray, step: NDArray) -> None:
         """Improve `step`. The `load` must be one that `free_forces` has returned."""

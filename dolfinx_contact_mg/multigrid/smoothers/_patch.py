@@ -30,6 +30,10 @@ class PatchSmoother:
 
     def __init__(self, families: Sequence[Patches]) -> None:
         self._families = [_Family(patches) for patches in families]
+        self._matrix: Matrix
+        self._magnitudes: NDArray
+        self._fixed: NDArray
+        self._robin: float
 
     def use(self, matrix: Matrix, magnitudes: NDArray, fixed: NDArray, robin: float) -> None:
         """Set the matrix, the dofs to leave alone, and the share of the diagonal added on rims."""
@@ -84,6 +88,15 @@ class _Family:
         self._limits: Limits | None = None
         self.matrix: Matrix | None = None
         self._state: tuple[NDArray, NDArray, float] | None = None
+        self._halo: Halo
+        self._rows: RawCsr
+        self._patches: Patches
+        self._turns: list[NDArray]
+        self._magnitudes: NDArray
+        self._scale: NDArray
+        self._checksums: NDArray
+        self._fixed: NDArray
+        self._rhs: NDArray
 
     def prepare(self, matrix: Matrix, magnitudes: NDArray, fixed: NDArray, robin: float) -> None:
         """Factor again the patches whose rows or fixed dofs have changed."""

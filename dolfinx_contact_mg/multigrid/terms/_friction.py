@@ -54,6 +54,9 @@ class Friction(BoundsTerm):
         self._frozen = Box(lower.copy(), upper.copy(), n, own.ravel())
         self.shear, self._most = np.zeros(laws.weights.shape), np.zeros(laws.signs.shape)
         self._floats = runaway < np.inf
+        self._rows: CompactMatrix
+        self._near: RawCsr
+        self._blocks: NDArray
 
     @property
     def fallback(self) -> Fallback | None:
