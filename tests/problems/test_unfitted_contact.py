@@ -334,5 +334,6 @@ def test_one_floating_body_rests_on_another():
     for modulus in a.constants():
         modulus.value *= 1 if modulus.value == 0.1 else 2  # The ghost penalty's weight stays.
     assert values(problem.solve()[0])[1::2] + 0.3 == pytest.approx(sunk / 2, rel=1e-5)
+    assert problem.report.cycles <= 15  # A row that touches to rounding must not block the steps.
     assert problem.forces[0] == pytest.approx([0, 0.43], abs=1e-6)
     assert COMM.allreduce(problem.multipliers(floor).sum()) == pytest.approx(-1, rel=1e-6)

@@ -1,5 +1,6 @@
 """Mehrotra's interior-point method, which finds an active set where the cycles stagnate."""
 
+from contextlib import suppress
 from functools import partial
 
 from mpi4py import MPI
@@ -7,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
+from ...algebra._operator import Indefinite
 from ...algebra._parallel import allreduce
 from ...algebra._sparse import CompactMatrix, short_rows, squares
 from .._cycle import Cycle
@@ -69,7 +71,8 @@ class InteriorStart:
             return slack <= 0
         pair = np.array([s := np.maximum(slack, length), work / self._count / s])
         forces, before = model.residual.copy(), pair[0] / pair[1]
-        with model.level.restored() as restore:
+        # The path also ends where its stiff rows defeat the factorisation by rounding.
+        with model.level.restored() as restore, suppress(Indefinite):
             for _ in range(_MOST_STEPS):
                 gap, done = allreduce(comm, [pair[0] @ pair[1], (model.x + step) @ model.rhs])
                 if gap < _GAP * min(work, abs(done)):

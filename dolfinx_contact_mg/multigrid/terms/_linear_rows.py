@@ -90,8 +90,7 @@ class LinearRows:
     def relax(self, level: Level, point: Iterate, sweeps: int, *, reverse: bool = False) -> None:
         (x, residual), stiffness, frozen = point, self.projection.stiffness, self._frozen
         if not sweeps and frozen is None:
-            values = x[self.dofs]
-            frozen = self._active | (self.projection.slack(values) <= self.projection.noise(values))
+            frozen = self._active | self.projection.touching(x[self.dofs])
         for _ in range(sweeps if frozen is None else 0):
             step = self._jacobi_step(x, residual)
             x[self.dofs] += step

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -77,6 +78,11 @@ class Projection:
     def noise(self, values: NDArray) -> NDArray:
         """Return the rounding error of the rows' values."""
         return _ROUNDING * self.B.times(np.abs(values), absolute=True)
+
+    def touching(self, values: NDArray) -> NDArray:
+        """Mark the rows with no slack. A projection spreads the largest rounding error to all."""
+        noise = allreduce(self.comm, self.noise(values).max(initial=0), MPI.MAX)
+        return self.slack(values) <= noise
 
     def project(
         self, values: NDArray, multipliers: NDArray, frozen: NDArray | None = None
