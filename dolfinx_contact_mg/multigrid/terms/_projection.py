@@ -130,7 +130,7 @@ class Projection:
             if length > max(1e8 * (size + floor), 100 * floor / _ROUNDING) and iteration:
                 return False
             # Dependent rows agree only to some digits, so the residual may stop short of the floor.
-            if norm <= floor + _ROUNDING * length or (best < 2 * norm < 1e-9 * size + 1e3 * floor):
+            if norm <= floor + _ROUNDING * length or (best < 2 * norm < 1e-10 * size + 1e3 * floor):
                 return True
             iteration = iteration or MonotoneCycle(
                 QuadraticProblem(level, box, rhs, x, residual=residual),
