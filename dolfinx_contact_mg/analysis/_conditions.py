@@ -10,6 +10,7 @@ from ..constraints._bounds import Bounds, BoundsCondition
 from ..constraints._condition import Condition
 from ..constraints._linear import Equality, LinearConstraint, UserRows
 from ..contact._contact import Contact
+from ..contact._names import names_of
 from ..contact._obstacle_contacts import ObstacleContacts
 from ..contact.mortar._contact import MortarContact
 from ..contact.mortar._interface import Tie
@@ -40,6 +41,8 @@ def conditions_of(
 
     Those between two surfaces come last, since they can choose their nodes.
     """
+    contacts = {k: item for k, item in enumerate(constraints) if isinstance(item, Contact)}
+    names = dict(zip(contacts, names_of(list(contacts.values())), strict=True))
     found: dict[int, Condition] = {}
     obstacles: dict[int, Contact] = {}
     for index, item in enumerate(constraints):
@@ -51,7 +54,8 @@ def conditions_of(
             case LinearConstraint():
                 found[index] = UserRows(item)
             case Contact(_where=CutDomain()) | Equality(_where=CutDomain()):
-                found[index] = CutSurfaceCondition(item, spaces, fields, **compiler)
+                name = names.get(index, "")
+                found[index] = CutSurfaceCondition(item, name, spaces, fields, **compiler)
             case _ if spaces.hierarchy or len(spaces) > 1:
                 raise ValueError(
                     "Contact on facets needs one space on a fitted mesh. For a cut body, give the "
@@ -62,10 +66,11 @@ def conditions_of(
             case Contact(_against=None):
                 obstacles[index] = item
             case Contact():
-                found[index] = MortarContact(item, spaces[0], meshes, fields)
+                found[index] = MortarContact(item, names[index], spaces[0], meshes, fields)
     order = sorted(found, key=lambda index: found[index].couples_nodes)
     conditions = [found[index] for index in order]
     if obstacles:
-        conditions.insert(0, ObstacleContacts(list(obstacles.values()), spaces[0], meshes, fields))
+        named = {names[index]: item for index, item in obstacles.items()}
+        conditions.insert(0, ObstacleContacts(named, spaces[0], meshes, fields))
     order = [*obstacles, *order]
     return conditions, [order.index(index) for index in range(len(constraints))]

@@ -233,6 +233,9 @@ class PrimalFormulation:
         )
         if contacts:
             fields.set_gaps(contacts)
+        blocks = [
+            own for each in tractions for own in each.interfaces or [()] * len(each.resultants)
+        ]
         last = "Contacts" if all(c.is_contact for c in self._conditions) else "Constraints"
         self._guess, self._balanced = None, None if self.is_linear else (x, self._forces)
         return Result(
@@ -241,6 +244,7 @@ class PrimalFormulation:
             balance=dict(zip(("Loads", "Supports", last), sums, strict=False)) if n > 1 else {},
             supports=NodalReactions(spaces, n, dirichlet, supports),
             contacts=contacts,
+            interfaces=[each for place in self.places for each in blocks[place]],
             peak_pressure=fields.peak_pressure(),
             dim=fields.space.mesh.geometry.dim,
             fields={name: field for each in outputs for name, field in each.fields.items()},

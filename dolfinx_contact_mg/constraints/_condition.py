@@ -85,6 +85,26 @@ class Faceting(NamedTuple):
     angle: float = 0.0
 
 
+@dataclass(frozen=True, eq=False)
+class Interface:
+    """What one contact carries. The numbers are equal on all ranks.
+
+    Attributes:
+        force: The resultant on the side `where`.
+        normal_force: The integral of the pressure.
+        peak_pressure: The largest nodal pressure.
+        area: The closed area, with its weight.
+        slipping: The share of that area which slips: 1 without friction, and 0 if it is open.
+    """
+
+    name: str
+    force: NDArray
+    normal_force: float
+    peak_pressure: float
+    area: float
+    slipping: float
+
+
 class ContactState(NamedTuple):
     """What a solve has left on the surface of a contact.
 
@@ -93,7 +113,7 @@ class ContactState(NamedTuple):
         gaps: What is left of the gap at these, or infinity.
         area: The closed area on all ranks.
         counts: For each contact, how many nodes are loaded and how many open, on all ranks.
-        draw: Adds the surface and its obstacles to a picture. It is collective.
+        draw: Adds a panel for each interface, and the obstacles, to a picture. It is collective.
     """
 
     nodes: NDArray
@@ -105,11 +125,15 @@ class ContactState(NamedTuple):
 
 
 class Tractions(NamedTuple):
-    """This rank's share of the resultant of each block of rows, and of the `contact_force`."""
+    """This rank's share of the resultant of each block of rows, and of the `contact_force`.
+
+    `interfaces` has a list for each block, or is empty if the condition has none.
+    """
 
     resultants: list[NDArray]
     contact_force: NDArray
     contact: ContactState | None = None
+    interfaces: Sequence[Sequence[Interface]] = ()
 
 
 class Condition(Stateful):

@@ -48,6 +48,8 @@ class Contact:
         shear_limit: The largest shear. Without `friction` it is Tresca's law, which acts on all the
             facets, whether they touch or not.
         motion: The obstacle's displacement. Only its part along the surface counts.
+        name: What the report, the pictures and `interfaces` call it. By default it is made of the
+            facets' names, as in "head on plate", or else of its position, as in "contact 2".
     """
 
     def __init__(
@@ -62,7 +64,11 @@ class Contact:
         friction: Value = None,
         shear_limit: Value = None,
         motion: Value = None,
+        name: str | None = None,
     ) -> None:
+        if not (name is None or (isinstance(name, str) and name.strip())):
+            raise ValueError(f"A Contact's name must be some text, not {name!r}.")
+        self.name = name
         self._where: Any = where
         self._against: Any = against
         if against is not None:

@@ -1,7 +1,9 @@
 """Contacts of facets with rigid obstacles, as one condition."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
@@ -15,6 +17,7 @@ from ..constraints._condition import (
     Configuration,
     ContactState,
     Faceting,
+    Interface,
     Reaction,
     Tractions,
 )
@@ -25,9 +28,9 @@ from ..hierarchy._where import facets_of
 from ..spaces._values import Value
 from ._contact import Contact, require_displacement
 from ._obstacles import draw_obstacle, snapshot
-from ._sliding import coefficients, states
-from .surface._area import closed_area
-from .surface._fields import ContactFields, Sliding
+from ._sliding import STUCK, coefficients, states
+from .surface._area import closed_areas, joint_area
+from .surface._fields import ContactFields, Sliding, in_simplices
 from .surface._polygons import harmful_sag
 from .surface._surface import Surface
 
@@ -40,18 +43,19 @@ class _State(NamedTuple):
 
 
 class ObstacleContacts(Condition):
-    """The `contacts` share one `surface`, so a node that two obstacles press gets one pressure."""
+    """The named `contacts` share a `surface`, so a node under two obstacles has one pressure."""
 
     def __init__(
         self,
-        contacts: Sequence[Contact],
+        contacts: Mapping[str, Contact],
         space: fem.FunctionSpace,
         meshes: MeshHierarchy | Mesh,
         fields: ContactFields,
     ) -> None:
         require_displacement(space)
-        self._contacts, self._meshes, self._fields = list(contacts), meshes, fields
-        self.surface = Surface(space, [facets_of(meshes, contact._where) for contact in contacts])
+        self._names, self._contacts = list(contacts), list(contacts.values())
+        self._meshes, self._fields = meshes, fields
+        self.surface = Surface(space, [facets_of(meshes, each._where) for each in self._contacts])
         self._undeformed: list[HalfSpaces] = []
         self._motions: list[NDArray] = []
 
@@ -97,12 +101,13 @@ class ObstacleContacts(Condition):
     def recover(self, reactions: Sequence[Reaction], at: Configuration) -> Tractions:
         surface, dim = self.surface, at.u.shape[1]
         pressing = np.zeros((len(reactions), len(surface.nodes)))
-        shears = np.zeros((dim, *pressing.shape))
+        shears, stuck = np.zeros((dim, *pressing.shape)), np.zeros(pressing.shape, bool)
         slip, status = np.zeros((len(surface.nodes), dim)), np.zeros(len(surface.nodes))
         for k, (rows, forces, _) in enumerate(reactions):
             places = np.searchsorted(surface.nodes, rows.half_spaces.nodes)
             own, moved = states(rows, forces, at.u[rows.nodes])
             pressing[k, places], shears[:, k, places] = forces.multipliers, forces.shear.T
+            stuck[k, places] = (own == STUCK) & self._contacts[k]._has_friction
             first = own > status[places]
             slip[places[first]], status[places[first]] = moved[first], own[first]
         # Each sign is spread by itself, as a pressure is.
@@ -113,22 +118,26 @@ class ObstacleContacts(Condition):
         self._fields.add(
             surface, surface.pressure(pressing), sliding, filtered=not self.has_friction
         )
-        state = self.state([each.rows.half_spaces for each in reactions], pressing, at.functions[0])
+        parts, plain = [each.rows.half_spaces for each in reactions], super().recover(reactions, at)
+        resultants = allreduce(surface.comm, plain.resultants)
+        state, interfaces = self.state(parts, pressing, resultants, at.functions[0], stuck)
         if at.finite_sliding:  # It is the mesh as it was made whose facets matter.
             self.measure(at.reference, at.weight)
             surface.displacement = at.functions[0]
         self.solved = _State(at.u, self._motions)
         contact = state._replace(faceting=self.faceting())
-        return super().recover(reactions, at)._replace(contact=contact)
+        return plain._replace(contact=contact, interfaces=[[each] for each in interfaces])
 
     def state(
         self,
         parts: Sequence[HalfSpaces],
         forces: NDArray,
+        resultants: NDArray,
         u: fem.Function,
+        stuck: NDArray | bool = False,
         *,
         by_facets: bool = False,
-    ) -> ContactState:
+    ) -> tuple[ContactState, list[Interface]]:
         """Measure the contacts, given their nodal `forces`. A discontinuous `u` is averaged."""
         surface, fields = self.surface, self._fields
         moved = u.x.array.reshape(-1, u.function_space.dofmap.bs)[surface.dofs(u.function_space)]
@@ -139,15 +148,51 @@ class ObstacleContacts(Condition):
             left = part.gaps - np.einsum("na,na->n", part.normals, moved[places])
             gaps[places] = np.minimum(gaps[places], left)
             counts.append([np.sum(nodal[places] > 0), np.sum(nodal[places] <= 0)])
-        area = float(allreduce(surface.comm, closed_area(surface, forces, by_facets=by_facets)))
+        areas = closed_areas(surface, forces, by_facets=by_facets)
+        area = float(allreduce(surface.comm, joint_area(areas)))
+        # The pressure reaches further than the forces where a node bears none, as on an axis.
+        alone = np.eye(len(forces))[:, :, None]
+        loaded = [surface.spread(surface.pressure(only * forces) > 0) > 0 for only in alone]
+        interfaces = self._interfaces(forces, resultants, areas, loaded, stuck)
         obstacles = [snapshot(contact.obstacle) for contact in self._contacts]
 
         def draw(scene: Scene) -> None:
-            for obstacle, shape in zip(obstacles, fields.draw(scene, surface, parts), strict=True):
-                draw_obstacle(scene, obstacle, shape)
+            for k, (name, members) in enumerate(zip(self._names, surface.members, strict=True)):
+                others = np.any(loaded, axis=0) & ~loaded[k]
+                fields.draw_panel(scene, name, surface, members, ~others)
+                draw_obstacle(scene, obstacles[k], self._shape(members, parts[k]))
 
         nodes, gaps = surface.dofs(fields.space).ravel(), surface.spread(gaps).ravel()
-        return ContactState(nodes, gaps, area, allreduce(surface.comm, counts), draw)
+        return ContactState(nodes, gaps, area, allreduce(surface.comm, counts), draw), interfaces
+
+    def _interfaces(
+        self,
+        forces: NDArray,
+        resultants: NDArray,
+        areas: NDArray,
+        loaded: Sequence[NDArray],
+        stuck: NDArray | bool,
+    ) -> list[Interface]:
+        surface, fields = self.surface, self._fields
+        pressure = fields.pressure.x.array[surface.dofs(fields.space)]
+        peaks = allreduce(surface.comm, [pressure.max(initial=0, where=m) for m in loaded], MPI.MAX)
+        closed = np.array([surface.shares(k) for k in range(len(forces))]) * (forces > 0)
+        own = [part.sum(axis=1) for part in (forces, areas, np.where(stuck, 0, closed), closed)]
+        normal, area, sliding, whole = allreduce(surface.comm, own)
+        rows = np.array([normal, peaks, area.clip(0), sliding / np.where(whole > 0, whole, 1)]).T
+        return [
+            Interface(name, force, *row)
+            for name, force, row in zip(self._names, resultants, rows.tolist(), strict=True)
+        ]
+
+    def _shape(self, facets: NDArray, part: HalfSpaces) -> NDArray:
+        """Return the simplices of an obstacle that lie opposite some facets. Collective."""
+        surface = self.surface
+        steps = np.full((len(surface.nodes), surface.mesh.geometry.dim), np.nan)
+        steps[np.searchsorted(surface.nodes, part.nodes)] = part.gaps[:, None] * part.normals
+        ends = self._fields.positions(surface, facets) + surface.spread(steps)[facets]
+        ends = in_simplices(surface, ends)
+        return ends[np.isfinite(ends).all(axis=(1, 2))]
 
     def faceting(self) -> list[Faceting]:
         """Find the flat coarse facets that have spoilt the pressure."""

@@ -21,8 +21,8 @@ class Report:
             was poor.
         linearisations: How many linear problems a nonlinear one took. Its `residuals` are then
             their steps, as shares of the displacement.
-        summary: The lines that end the table: the forces on the body and their sum, the peak
-            pressure and the contact area.
+        summary: The lines that end the table: the forces on the body and their sum, a row for
+            each interface, the peak pressure and the contact area.
     """
 
     converged: bool = False

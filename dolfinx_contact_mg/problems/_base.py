@@ -1,5 +1,6 @@
 """What all problem classes share: `solve`, and the results of the last one that succeeded."""
 
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -12,6 +13,7 @@ from ..algebra._parallel import allreduce, persistent_comm
 from ..analysis._analysis import Analysis
 from ..analysis._formulation import Formulation
 from ..assembly._stresses import Stresses
+from ..constraints._condition import Interface
 from ..hierarchy._where import facets_of
 from ..multigrid._report import Report
 from ..results._output import Output
@@ -89,6 +91,16 @@ class Problem:
     def peak_pressure(self) -> float:
         """The largest value of `pressure`, equal on all ranks."""
         return self._result("pressure").peak_pressure
+
+    @property
+    def interfaces(self) -> list[Interface]:
+        """A record for each contact, in their order and equal on all ranks.
+
+        It has `name`, `force`, `normal_force` (the integral of the pressure), `peak_pressure`,
+        `area` and `slipping` (a share of the area).
+        """
+        result = self._result("interface")
+        return [replace(each, force=result.net(each.force)) for each in result.interfaces]
 
     def reaction(self, facets: Any) -> NDArray:
         """Return the supports' force on the body at some facets, equal on all ranks. Collective.

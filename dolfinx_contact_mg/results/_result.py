@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..assembly._stresses import Stresses
-from ..constraints._condition import ContactState, Reaction
+from ..constraints._condition import ContactState, Interface, Reaction
 from ._reactions import FacetReactions, NodalReactions
 
 
@@ -37,6 +37,7 @@ class Result:
         force: That of all contacts.
         balance: The forces on the body by their names, for the report.
         supports: The forces of the Dirichlet conditions.
+        interfaces: Those of all contacts, in the user's order.
         fields: More Functions to write, by name.
         locks: Whether an element is too stiff for its material.
     """
@@ -46,6 +47,7 @@ class Result:
     balance: Mapping[str, NDArray]
     supports: FacetReactions | NodalReactions
     contacts: Sequence[ContactState]
+    interfaces: Sequence[Interface]
     peak_pressure: float
     dim: int
     fields: Mapping[str, Any]
@@ -72,7 +74,23 @@ class Result:
         lines = ["Forces on the body:"] * bool(forces)
         for name, force in forces.items():
             lines.append(f"{name:<12}" + "".join(f"{part:14.6g}" for part in force))
+        if self.interfaces:
+            lines += _table(self.interfaces)
         if self.contacts:
             area = self.contact_area
             lines.append(f"Peak pressure {self.peak_pressure:.6g} on a contact area of {area:.6g}.")
         return "\n".join(lines)
+
+
+def printable(name: str) -> str:
+    """Return a name from a user's file on one line, with no control characters."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in name)
+
+
+def _table(interfaces: Sequence[Interface]) -> list[str]:
+    rows = [["Interfaces:", "normal force", "peak pressure", "area", "slipping"]]
+    for each in interfaces:
+        numbers = (f"{value:.6g}" for value in (each.normal_force, each.peak_pressure, each.area))
+        rows.append([f"  {printable(each.name)}", *numbers, f"{100 * each.slipping:.1f} %"])
+    width = max(12, *(len(row[0]) for row in rows))
+    return [name.ljust(width) + "".join(f"{cell:>14}" for cell in cells) for name, *cells in rows]

@@ -18,8 +18,9 @@ from ..algebra._state import Stateful
 from ..assembly._assembler import Assembler, assemble_owned
 from ..assembly._stresses import Stresses
 from ..assembly._subdomains import with_merged_subdomains
-from ..constraints._condition import ContactState
+from ..constraints._condition import ContactState, Interface
 from ..constraints._nodal_frames import obstacle_choices
+from ..contact._names import names_of
 from ..contact._obstacle_contacts import ObstacleContacts
 from ..contact.surface._fields import ContactFields
 from ..forms._stress_based import Unknowns, traction_moments
@@ -79,7 +80,8 @@ class StressFormulation:
         PETSc.garbage_cleanup(self._comm)
         self._obstacles = None
         if body.contacts:
-            self._obstacles = ObstacleContacts(body.contacts, linear, body.hierarchy, self.fields)
+            named = dict(zip(names_of(body.contacts), body.contacts, strict=True))
+            self._obstacles = ObstacleContacts(named, linear, body.hierarchy, self.fields)
         output = lagrange(mesh, 1, (self._dim,), "DG") if saddle else linear
         self.u = fem.Function(output, name="u") if u is None else u
         if self.u.function_space.mesh is not mesh or self.u.ufl_element() != output.ufl_element():
@@ -173,13 +175,14 @@ class StressFormulation:
         )
         if (weight := self._body_load(sums[0])) is not None:
             balance = {"Loads": sums[1] + weight} | balance
-        contacts = self._contact_states(sizes)
+        contacts, interfaces = self._contact_states(sizes, resultants)
         return Result(
             resultants=resultants,
             force=balance["Contacts"],
             balance=balance,
             supports=FacetReactions(boundary.surface.facets, reactions),
             contacts=contacts,
+            interfaces=interfaces,
             peak_pressure=self.fields.peak_pressure(),
             dim=self._dim,
             fields={},
@@ -310,19 +313,23 @@ class StressFormulation:
         nodes = u.function_space.dofmap.list[facets.cells[:, None], vertices]
         return self._boundary.tractions.reconsider(u.x.array.reshape(-1, self._dim)[nodes])
 
-    def _contact_states(self, sizes: NDArray) -> list[ContactState]:
+    def _contact_states(
+        self, sizes: NDArray, resultants: NDArray
+    ) -> tuple[list[ContactState], list[Interface]]:
         """Recover the pressure from the contacts' forces, given as (contact, facet, node)."""
         if (obstacles := self._obstacles) is None:
-            return []
+            return [], []
         surface, parts = obstacles.surface, obstacles.measure(node_coordinates(self.fields.space))
         shares = sizes[:, np.searchsorted(self._boundary.surface.facets, surface.facets)]
         shares = np.broadcast_to(shares, (len(sizes), *surface.facet_nodes.shape))
         nodal = np.array([surface.sum(part) * sizes.shape[2] / self._dim for part in shares])
         self.fields.clear()
         self.fields.add(surface, surface.pressure(nodal), None, filtered=False)
-        state = obstacles.state(parts, nodal, self.u, by_facets=self._degree == 1)
+        state, interfaces = obstacles.state(
+            parts, nodal, resultants, self.u, by_facets=self._degree == 1
+        )
         self.fields.set_gaps([state])
-        return [state._replace(faceting=obstacles.faceting())]
+        return [state._replace(faceting=obstacles.faceting())], interfaces
 
     def _store_displacement(self, u: fem.Function) -> None:
         boundary = self._boundary

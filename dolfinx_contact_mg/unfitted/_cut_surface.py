@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse
 import ufl
@@ -21,6 +23,7 @@ from ..constraints._condition import (
     Condition,
     Configuration,
     ContactState,
+    Interface,
     Reaction,
     Tractions,
 )
@@ -46,11 +49,16 @@ class CutSurfaceCondition(Condition):
     has_pivots = False
 
     def __init__(
-        self, constraint: Contact | Equality, spaces: Spaces, fields: ContactFields, **compiler: Any
+        self,
+        constraint: Contact | Equality,
+        name: str,
+        spaces: Spaces,
+        fields: ContactFields,
+        **compiler: Any,
     ) -> None:
         self._spaces, self._fields, self._compiler = spaces, fields, compiler
         self.is_contact = isinstance(constraint, Contact)
-        self.constraint, self.domain = constraint, constraint._where
+        self.constraint, self.domain, self._name = constraint, constraint._where, name
         self._cut = cut = self.domain._cut
         sides = [self.domain, *filter(None, [constraint._against])]
         self._indices = [_index_of(side, spaces) for side in sides]
@@ -108,15 +116,19 @@ class CutSurfaceCondition(Condition):
         return [Rows(limits, limits, matrix=matrix, families=families)]
 
     def recover(self, reactions: Sequence[Reaction], at: Configuration) -> Tractions:
-        ((rows, forces, nodal),), body, state = reactions, self._indices[0], None
+        ((rows, forces, nodal),), body = reactions, self._indices[0]
         first, last = np.cumsum([0, *at.spaces.sizes])[body : body + 2]
         own = (first <= nodal.dofs) & (nodal.dofs < last)
         force = nodal._replace(values=own * nodal.values).resultant(at.u.shape[1])
         pressure = self._add_pressure(forces.multipliers, self._fields.pressure)
-        if isinstance(self.constraint, Contact):
-            slack = rows.upper - rows.values(at.u, at.spaces.layout)
-            state = self._state(self.constraint, slack, forces.multipliers, pressure)
-        return Tractions([force], force, state)
+        if not isinstance(self.constraint, Contact):
+            return Tractions([force], force)
+        slack, comm = rows.upper - rows.values(at.u, at.spaces.layout), self._nodes.comm
+        state = self._state(self.constraint, slack, forces.multipliers, pressure)
+        sums = allreduce(comm, [*force, forces.multipliers @ self.areas])
+        peak = float(allreduce(comm, pressure.max(initial=0), MPI.MAX))
+        numbers = float(sums[-1]), peak, max(state.area, 0.0), float(peak > 0)
+        return Tractions([force], force, state, [[Interface(self._name, sums[:-1], *numbers)]])
 
     def _add_pressure(self, multipliers: NDArray, pressure: fem.Function) -> NDArray:
         """Add the normal traction, or a scalar's outward flux, to a function of the background."""

@@ -95,6 +95,9 @@ def test_two_cut_bodies_end_at_their_surface(folder):
     problem = cmg.ContactProblem(a, None, constraints=[contact], bcs=bcs, petsc_options=TIGHT)
     problem.solve()
     assert problem.contact_area == pytest.approx(1)
+    (cut,) = problem.interfaces
+    assert (cut.normal_force, cut.peak_pressure, cut.area) == pytest.approx((0.01, 0.01, 1))
+    assert cut.force == pytest.approx([0, 0.01], abs=1e-8)
     tags = upper._cut.hierarchy.facet_tags
     assert problem.reaction(tags.find(BOTTOM)) == pytest.approx([0, 0.01], abs=1e-8)
     problem.write(folder / "cut.xdmf")

@@ -19,6 +19,7 @@ from ...constraints._condition import (
     Configuration,
     ContactState,
     Faceting,
+    Interface,
     Reaction,
     Tractions,
 )
@@ -52,12 +53,14 @@ class MortarContact(Condition):
     def __init__(
         self,
         contact: Contact,
+        name: str,
         space: fem.FunctionSpace,
         meshes: MeshHierarchy | Mesh,
         fields: ContactFields,
     ) -> None:
         require_displacement(space)
         self._contact, self._meshes, self._fields = contact, meshes, fields
+        self._name = name
         self._interface, self._cache = MortarInterface(contact, space, meshes), Cached[Mortar]()
         self._surface, self._near = self._interface.surface, np.empty(0, bool)
         self._rotations: NDArray | None = None
@@ -144,10 +147,22 @@ class MortarContact(Condition):
         state = ContactState(places, left, float(area), np.array([counts]), self._draw, faceting)
         self.solved = _State(at.u, self._rotations)
         force = self._interface.sign * rows.forces_at_pivots(forces).resultant(at.u.shape[1])
-        return Tractions([force], force, state)
+        slips = loaded & ~((status == STUCK) & self.has_friction)
+        *whole, normal, slid = allreduce(
+            surface.comm, [*force, forces.multipliers.sum(), areas @ slips]
+        ).tolist()
+        peak = self._fields.pressure.x.array[places].max(
+            initial=0, where=surface.spread(pressure).ravel() > 0
+        )
+        peak = float(allreduce(surface.comm, peak, MPI.MAX))
+        numbers = normal, peak, max(float(area), 0.0), float(slid / (covered or 1.0))
+        return Tractions(
+            [force], force, state, [[Interface(self._name, np.array(whole), *numbers)]]
+        )
 
     def _draw(self, scene: Scene) -> None:
-        self._fields.draw(scene, self._surface)
+        facets = self._surface.members[self._interface.slave or 0]
+        self._fields.draw_panel(scene, self._name, self._surface, facets)
 
     def _jump(self, u: NDArray) -> NDArray:
         """Return the jump of values that have a row for each owned node."""

@@ -43,6 +43,16 @@ def closed_shares(halo: Halo, places: NDArray, pressure: NDArray, spread: Spread
 
 def closed_area(surface: Surface, forces: NDArray, *, by_facets: bool = False) -> float:
     """Return this rank's share of the weighted area, from each part's nodal forces. Collective."""
+    return joint_area(closed_areas(surface, forces, by_facets=by_facets))
+
+
+def joint_area(areas: NDArray) -> float:
+    """Add up the `closed_areas`. A facet that two obstacles press counts once."""
+    return float(np.take_along_axis(areas, np.abs(areas).argmax(0)[None], 0).sum())
+
+
+def closed_areas(surface: Surface, forces: NDArray, *, by_facets: bool = False) -> NDArray:
+    """Return the weighted area that is closed, as (part, facet). Collective."""
     quadratic, p1_basis = surface.basis.degree == 2, surface._p1_basis()
     corners = p1_basis.any(axis=0)
     spread: Spread = "p1" if quadratic else "facets" if by_facets else "share"
@@ -55,5 +65,4 @@ def closed_area(surface: Surface, forces: NDArray, *, by_facets: bool = False) -
         pressure = nodal / np.where(sums > 0, sums, np.inf)
         shares = closed_shares(surface._halo, places, pressure, spread)
         areas.append((surface.spread(shares) * integrals).sum(axis=1))
-    # A facet that two obstacles press counts once.
-    return float(np.take_along_axis(np.array(areas), np.abs(areas).argmax(0)[None], 0).sum())
+    return np.array(areas)

@@ -11,10 +11,9 @@ from numpy.typing import NDArray
 
 from ...algebra._parallel import allreduce, persistent_comm
 from ...constraints._condition import ContactState
-from ...constraints._rows import HalfSpaces
 from ...files.output._nodal_fields import simplices_of
 from ...files.output._pictures import Scene
-from ...spaces._entities import lagrange_degree, layout_of, node_coordinates
+from ...spaces._entities import lagrange_degree, layout_of
 from ...spaces._lagrange import lagrange
 from ._surface import Surface
 from ._zigzag import without_zigzag
@@ -72,32 +71,35 @@ class ContactFields:
         self.gap.x.array[: len(gaps)] = np.minimum(gaps, widest)
         self.gap.x.scatter_forward()
 
-    def draw(
-        self, scene: Scene, surface: Surface, parts: Sequence[HalfSpaces] = ()
-    ) -> list[NDArray]:
-        """Add a surface to a picture. Return each part's obstacle, as (simplex, corner, axis)."""
-        dim, pieces = (
-            surface.mesh.geometry.dim,
-            simplices_of(surface.basis.points[surface.closures[0]]),
-        )
+    def draw_panel(
+        self, scene: Scene, name: str, surface: Surface, facets: NDArray, own: NDArray | bool = True
+    ) -> None:
+        """Give the interface `name` a panel, with the fields on a mask of the surface's facets.
+
+        Where other interfaces load these facets too, `own` marks its nodes, by facet.
+        """
+        own = np.broadcast_to(own, surface.facet_nodes.shape)[facets, :, None]
 
         def at_corners(function: fem.Function) -> NDArray:
-            space = function.function_space
-            nodes = surface.dofs(space)[:, pieces].reshape(-1, dim)
-            return function.x.array.reshape(-1, space.dofmap.bs)[nodes]
+            return in_simplices(surface, own * _by_facet(surface, function, facets))
 
-        x = node_coordinates(self.space)[surface.dofs(self.space)[:, pieces].reshape(-1, dim), :dim]
-        moved = x if surface.displacement is None else x + at_corners(surface.displacement)
-        scene.contacts.append((moved, at_corners(self.pressure)[..., 0]))
-        for name, label in SLIDING.items():
+        x = self.positions(surface, facets)
+        scene.contacts.append((in_simplices(surface, x), at_corners(self.pressure)[..., 0]))
+        for key, label in SLIDING.items():
             if label in scene.sliding:
-                scene.sliding[label].append(np.linalg.norm(at_corners(getattr(self, name)), axis=2))
-        obstacles = []
-        for members, part in zip(surface.members, parts, strict=False):
-            steps = np.full((len(surface.nodes), dim), np.nan)
-            steps[np.searchsorted(surface.nodes, part.nodes)] = part.gaps[:, None] * part.normals
-            ends = x + surface.spread(steps)[:, pieces].reshape(x.shape)
-            obstacles.append(
-                ends[np.repeat(members, len(pieces)) & np.isfinite(ends).all(axis=(1, 2))]
-            )
-        return obstacles
+                scene.sliding[label].append(np.linalg.norm(at_corners(getattr(self, key)), axis=2))
+
+    def positions(self, surface: Surface, facets: NDArray) -> NDArray:
+        """Return, by facet, where the nodes of some facets were when the contact was measured."""
+        return surface.deformed_positions(surface.basis.points[surface.closures])[facets]
+
+
+def in_simplices(surface: Surface, by_facet: NDArray) -> NDArray:
+    """Split facets at their nodes, and return their values as (simplex, corner, ...)."""
+    pieces = simplices_of(surface.basis.points[surface.closures[0]])
+    return by_facet[:, pieces].reshape(-1, pieces.shape[1], *by_facet.shape[2:])
+
+
+def _by_facet(surface: Surface, function: fem.Function, facets: NDArray) -> NDArray:
+    space = function.function_space
+    return function.x.array.reshape(-1, space.dofmap.bs)[surface.dofs(space)[facets]]
