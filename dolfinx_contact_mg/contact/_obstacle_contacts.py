@@ -33,6 +33,7 @@ from .surface._area import closed_areas, joint_area
 from .surface._fields import ContactFields, Sliding, in_simplices
 from .surface._polygons import harmful_sag
 from .surface._surface import Surface
+from .surface._zigzag import without_zigzag
 
 
 class _State(NamedTuple):
@@ -120,7 +121,9 @@ class ObstacleContacts(Condition):
         )
         parts, plain = [each.rows.half_spaces for each in reactions], super().recover(reactions, at)
         resultants = allreduce(surface.comm, plain.resultants)
-        state, interfaces = self.state(parts, pressing, resultants, at.functions[0], stuck)
+        state, interfaces = self.state(
+            parts, pressing, resultants, at.functions[0], stuck, filtered=not self.has_friction
+        )
         if at.finite_sliding:  # It is the mesh as it was made whose facets matter.
             self.measure(at.reference, at.weight)
             surface.displacement = at.functions[0]
@@ -137,6 +140,7 @@ class ObstacleContacts(Condition):
         stuck: NDArray | bool = False,
         *,
         by_facets: bool = False,
+        filtered: bool = False,
     ) -> tuple[ContactState, list[Interface]]:
         """Measure the contacts, given their nodal `forces`. A discontinuous `u` is averaged."""
         surface, fields = self.surface, self._fields
@@ -150,16 +154,15 @@ class ObstacleContacts(Condition):
             counts.append([np.sum(nodal[places] > 0), np.sum(nodal[places] <= 0)])
         areas = closed_areas(surface, forces, by_facets=by_facets)
         area = float(allreduce(surface.comm, joint_area(areas)))
-        # The pressure reaches further than the forces where a node bears none, as on an axis.
-        alone = np.eye(len(forces))[:, :, None]
-        loaded = [surface.spread(surface.pressure(only * forces) > 0) > 0 for only in alone]
-        interfaces = self._interfaces(forces, resultants, areas, loaded, stuck)
+        pressures = [surface.pressure(only[:, None] * forces) for only in np.eye(len(forces))]
+        if filtered:
+            pressures = [without_zigzag(surface, each) for each in pressures]
+        interfaces = self._interfaces(forces, resultants, areas, pressures, stuck)
         obstacles = [snapshot(contact.obstacle) for contact in self._contacts]
 
         def draw(scene: Scene) -> None:
             for k, (name, members) in enumerate(zip(self._names, surface.members, strict=True)):
-                others = np.any(loaded, axis=0) & ~loaded[k]
-                fields.draw_panel(scene, name, surface, members, ~others)
+                fields.draw_panel(scene, name, surface, members, surface.spread(pressures[k]))
                 draw_obstacle(scene, obstacles[k], self._shape(members, parts[k]))
 
         nodes, gaps = surface.dofs(fields.space).ravel(), surface.spread(gaps).ravel()
@@ -170,13 +173,12 @@ class ObstacleContacts(Condition):
         forces: NDArray,
         resultants: NDArray,
         areas: NDArray,
-        loaded: Sequence[NDArray],
+        pressures: Sequence[NDArray],
         stuck: NDArray | bool,
     ) -> list[Interface]:
-        surface, fields = self.surface, self._fields
-        pressure = fields.pressure.x.array[surface.dofs(fields.space)]
-        peaks = allreduce(surface.comm, [pressure.max(initial=0, where=m) for m in loaded], MPI.MAX)
-        closed = np.array([surface.shares(k) for k in range(len(forces))]) * (forces > 0)
+        surface = self.surface
+        peaks = allreduce(surface.comm, [each.max(initial=0) for each in pressures], MPI.MAX)
+        closed = np.array([surface.shares(k, 0.0) for k in range(len(forces))]) * (forces > 0)
         own = [part.sum(axis=1) for part in (forces, areas, np.where(stuck, 0, closed), closed)]
         normal, area, sliding, whole = allreduce(surface.comm, own)
         rows = np.array([normal, peaks, area.clip(0), sliding / np.where(whole > 0, whole, 1)]).T

@@ -65,7 +65,7 @@ def test_a_round_lid_has_the_area_of_its_disc():
 
 @pytest.mark.parallel
 def test_pairs_keep_their_place_among_obstacles_and_ties_have_none():
-    parts = [grid("quadrilateral", (3 + k, 2), lambda x, k=k: x + [0, k]) for k in range(4)]
+    parts = [grid("quadrilateral", (3 + k, 2), lambda x, k=k: np.add(x, [0, k])) for k in range(4)]
     stack = Assembly("quadrilateral", parts)
 
     def at(body, y):

@@ -72,19 +72,26 @@ class ContactFields:
         self.gap.x.scatter_forward()
 
     def draw_panel(
-        self, scene: Scene, name: str, surface: Surface, facets: NDArray, own: NDArray | bool = True
+        self,
+        scene: Scene,
+        name: str,
+        surface: Surface,
+        facets: NDArray,
+        pressure: NDArray | None = None,
     ) -> None:
         """Give the interface `name` a panel, with the fields on a mask of the surface's facets.
 
-        Where other interfaces load these facets too, `own` marks its nodes, by facet.
+        Where other interfaces load these facets too, it needs its own `pressure`, by facet.
         """
-        own = np.broadcast_to(own, surface.facet_nodes.shape)[facets, :, None]
+        whole = _by_facet(surface, self.pressure, facets)
+        pressure = whole if pressure is None else pressure[facets, :, None]
+        own = (pressure > 0) | (whole <= 0)
 
         def at_corners(function: fem.Function) -> NDArray:
             return in_simplices(surface, own * _by_facet(surface, function, facets))
 
         x = self.positions(surface, facets)
-        scene.contacts.append((in_simplices(surface, x), at_corners(self.pressure)[..., 0]))
+        scene.contacts.append((in_simplices(surface, x), in_simplices(surface, pressure)[..., 0]))
         for key, label in SLIDING.items():
             if label in scene.sliding:
                 scene.sliding[label].append(np.linalg.norm(at_corners(getattr(self, key)), axis=2))
