@@ -27,7 +27,7 @@ from ..hierarchy._hierarchy import MeshHierarchy
 from ..hierarchy._where import facets_of
 from ..spaces._values import Value
 from ._contact import Contact, require_displacement
-from ._obstacles import draw_obstacle, snapshot
+from ._obstacles import Obstacle, shape_of, snapshot
 from ._sliding import STUCK, coefficients, states
 from .surface._area import closed_areas, joint_area
 from .surface._fields import ContactFields, Sliding, in_simplices
@@ -147,10 +147,12 @@ class ObstacleContacts(Condition):
         moved = u.x.array.reshape(-1, u.function_space.dofmap.bs)[surface.dofs(u.function_space)]
         moved = surface.sum(moved) / surface.sum(np.ones(moved.shape[:2]))[:, None]
         gaps, counts = np.full(len(surface.nodes), np.inf), []
-        for part, nodal in zip(parts, forces, strict=True):
+        steps = np.full((len(parts), *moved.shape), np.nan)
+        for part, nodal, step in zip(parts, forces, steps, strict=True):
             places = np.searchsorted(surface.nodes, part.nodes)
             left = part.gaps - np.einsum("na,na->n", part.normals, moved[places])
             gaps[places] = np.minimum(gaps[places], left)
+            step[places] = moved[places] + left[:, None] * part.normals
             counts.append([np.sum(nodal[places] > 0), np.sum(nodal[places] <= 0)])
         areas = closed_areas(surface, forces, by_facets=by_facets)
         area = float(allreduce(surface.comm, joint_area(areas)))
@@ -161,9 +163,8 @@ class ObstacleContacts(Condition):
         obstacles = [snapshot(contact.obstacle) for contact in self._contacts]
 
         def draw(scene: Scene) -> None:
-            for k, (name, members) in enumerate(zip(self._names, surface.members, strict=True)):
-                fields.draw_panel(scene, name, surface, members, surface.spread(pressures[k]))
-                draw_obstacle(scene, obstacles[k], self._shape(members, parts[k]))
+            for k, each in enumerate(zip(obstacles, pressures, steps, strict=True)):
+                self._draw(scene, k, *each)
 
         nodes, gaps = surface.dofs(fields.space).ravel(), surface.spread(gaps).ravel()
         return ContactState(nodes, gaps, area, allreduce(surface.comm, counts), draw), interfaces
@@ -187,14 +188,20 @@ class ObstacleContacts(Condition):
             for name, force, row in zip(self._names, resultants, rows.tolist(), strict=True)
         ]
 
-    def _shape(self, facets: NDArray, part: HalfSpaces) -> NDArray:
-        """Return the simplices of an obstacle that lie opposite some facets. Collective."""
-        surface = self.surface
-        steps = np.full((len(surface.nodes), surface.mesh.geometry.dim), np.nan)
-        steps[np.searchsorted(surface.nodes, part.nodes)] = part.gaps[:, None] * part.normals
-        ends = self._fields.positions(surface, facets) + surface.spread(steps)[facets]
-        ends = in_simplices(surface, ends)
-        return ends[np.isfinite(ends).all(axis=(1, 2))]
+    def _draw(
+        self, scene: Scene, k: int, obstacle: Obstacle | None, pressure: NDArray, steps: NDArray
+    ) -> None:
+        """Add a contact to a picture, given the steps from the `nodes` to its obstacle."""
+        surface, facets = self.surface, self.surface.members[k]
+        x, pressure = (
+            surface.positions(surface.basis.points[surface.closures]),
+            surface.spread(pressure),
+        )
+        self._fields.draw_panel(scene, self._names[k], surface, facets, pressure)
+        arrays = x, pressure > 0, x + surface.spread(steps)
+        scene.obstacles.append(
+            shape_of(obstacle, *(in_simplices(surface, a[facets]) for a in arrays))
+        )
 
     def faceting(self) -> list[Faceting]:
         """Find the flat coarse facets that have spoilt the pressure."""

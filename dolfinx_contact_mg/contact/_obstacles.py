@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..files.output._pictures import Scene
+from ..files.drawing._shapes import Rigid
 from ..spaces._values import at_points, real_array
 
 # Fourth-order central differences, with steps as fractions of the facet size.
@@ -94,20 +94,18 @@ def snapshot(obstacle: Obstacle | None) -> Obstacle | None:
     return result
 
 
-def draw_obstacle(
-    scene: Scene, obstacle: Obstacle | None, x: NDArray, *, project: bool = False
-) -> None:
-    """Add an obstacle to a picture, given its simplices or else those to `project` onto it."""
+def shape_of(
+    obstacle: Obstacle | None, x: NDArray, closed: NDArray, ends: NDArray | None = None
+) -> Rigid:
+    """Return an obstacle for a picture. Without `ends` of the gaps, `x` is projected onto it."""
     if obstacle is not None and x.shape[2] == 2:
-        scene.distances.append(lambda points, sizes: obstacle._measure(points, 2, sizes)[0])
-    elif not project:
-        scene.obstacles.append(x)
-    elif obstacle is not None:
+        return Rigid(x, closed, x, lambda points, sizes: obstacle._measure(points, 2, sizes)[0])
+    if ends is None and obstacle is not None:
         sizes = np.full(x.size // 3, np.ptp(x, axis=1).max() if len(x) else 1.0)
         gaps, normals = obstacle._measure(x.reshape(-1, 3), 3, sizes)
         lengths = np.maximum(np.linalg.norm(normals, axis=1), np.finfo(float).tiny)
         ends = x + (gaps[:, None] * (normals / lengths[:, None])).reshape(x.shape)
-        scene.obstacles.append(ends[np.isfinite(ends).all(axis=(1, 2))])
+    return Rigid(x, closed, np.nan * x if ends is None else ends)
 
 
 def _vector(value: ArrayLike, name: str, dim: int | None = None) -> NDArray:

@@ -125,13 +125,18 @@ class Problem:
         """
         self._output.write(self._result("result"), path, t)
 
-    def plot(self, path: str | PathLike[str]) -> None:
-        """Draw the deformed body, its obstacles and the pressure. Collective.
+    def plot(
+        self, path: str | PathLike[str], interface: int | str | None = None, scale: float = 1
+    ) -> None:
+        """Draw the deformed body with its obstacles, and a panel for each interface. Collective.
 
         Args:
             path: The name of a file that Matplotlib can write, such as ``.png`` or ``.pdf``.
+            interface: The index or the name of one of the `interfaces`. By default the six most
+                loaded are shown.
+            scale: The factor by which the body's displacements are magnified.
         """
-        self._output.plot(self._result("result"), path)
+        self._output.plot(self._result("result"), path, interface, scale)
 
     def _result(self, name: str) -> Result:
         if self._analysis.result is None:

@@ -5,17 +5,19 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
 
-from ..algebra._parallel import persistent_comm
+from ..algebra._parallel import persistent_comm, raise_if_any, shared_errors
 from ..assembly._stresses import principal_stresses
 from ..contact.surface._fields import SLIDING, ContactFields
 from ..cut._clipped import Clipped
 from ..cut._submesh import Submesh
 from ..files.output._cell_parts import cell_parts
 from ..files.output._nodal_fields import Part, mesh_of, on_one_mesh, owned_cells
-from ..files.output._pictures import Scene, check_picture, draw
+from ..files.output._pictures import Scene, check_picture, draw, skin_of
 from ..files.output._writing import Writer
 from ..hierarchy._hierarchy import MeshHierarchy
+from ._captions import captions_of, checked_scale, chosen, most_loaded
 from ._result import Result
 
 
@@ -42,25 +44,39 @@ class Output:
         path, parts = self._writer.checked(path, t), self._parts(result)
         if result.stresses:
             parts[0] |= result.stresses.in_three_dimensions()
-        if len(parts) == 1 and mesh_of(parts[0]) is self._fields.space.mesh:
-            labels, names = cell_parts(self._meshes)
-            numbers = [labels]
-        else:
-            numbers = [np.full(owned_cells(mesh_of(part)), k) for k, part in enumerate(parts, 1)]
-            names = {}
+        numbers, names = self._numbers(parts, self._meshes)
         # Only the writer of .bp files cannot leave out the ghost cells.
         fields = on_one_mesh(parts, numbers, ghosts=path.suffix.lower() != ".bp")
         if result.stresses:
             fields["principal_stresses"] = principal_stresses(fields["stress"])
         self._writer.write(path, fields, t, names)
 
-    def plot(self, result: Result, path: Any) -> None:
-        path = check_picture(self._comm, path, self._fields.space.mesh)
-        sliding: dict[str, list] = {label: [] for label in SLIDING.values() if result.has_friction}
-        scene = Scene(on_one_mesh(self._parts(result)), [], [], [], sliding)
+    def plot(self, result: Result, path: Any, interface: Any, scale: Any) -> None:
+        with shared_errors(self._comm):
+            interfaces, scale = chosen(result.interfaces, interface), checked_scale(scale)
+        request = [each.name for each in interfaces], scale
+        differs = request != self._comm.bcast(request)
+        raise_if_any(self._comm, differs, "All ranks must give the same interface and scale.")
+        path, parts = check_picture(self._comm, path, self._fields.space.mesh), self._parts(result)
+        fields = on_one_mesh(parts, self._numbers(parts, self._fields.space.mesh)[0])
+        name = "von_mises" if result.stresses else next(iter(fields))
+        label = (
+            f"|{name}|" if fields[name].ufl_shape else name.replace("von_mises", "von Mises stress")
+        )
+        scene = Scene({each.name: [] for each in most_loaded(interfaces)}, [])
         for contact in result.contacts:
             contact.draw(scene)
-        draw(self._comm, path, scene)
+        captions = captions_of(interfaces, label, scale if "displacement" in fields else None)
+        draw(self._comm, path, skin_of(fields, name), scene, captions, scale)
+
+    def _numbers(
+        self, parts: list[Part], meshes: MeshHierarchy | Mesh
+    ) -> tuple[list[NDArray], dict[str, int]]:
+        """Return the number of each part's owned cells, and the numbers that have names."""
+        if len(parts) == 1 and mesh_of(parts[0]) is self._fields.space.mesh:
+            labels, names = cell_parts(meshes)
+            return [labels], names
+        return [np.full(owned_cells(mesh_of(part)), k) for k, part in enumerate(parts, 1)], {}
 
     def _parts(self, result: Result) -> list[Part]:
         """Return each body's fields, with its unknown first. A cut body ends at its surface."""

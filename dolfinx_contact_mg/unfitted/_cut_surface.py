@@ -30,12 +30,13 @@ from ..constraints._condition import (
 from ..constraints._linear import Equality
 from ..constraints._rows import Rows
 from ..contact._contact import Contact, checked_half_spaces
-from ..contact._obstacles import Obstacle, draw_obstacle, snapshot
+from ..contact._obstacles import Obstacle, shape_of, snapshot
 from ..contact.surface._area import closed_shares
 from ..contact.surface._fields import ContactFields
 from ..contact.surface._surface import BAD_WEIGHT
 from ..cut._domain import CutDomain
 from ..cut._normal import smooth_normal
+from ..files.drawing._shapes import Patch
 from ..files.output._pictures import Scene
 from ..spaces._entities import global_indices, layout_of, marked, node_coordinates, spread
 from ..spaces._geometry import cell_points, coordinate_basis, tabulate
@@ -170,8 +171,11 @@ class CutSurfaceCondition(Condition):
             for basis in (coordinate_basis(cut.mesh), space.element.basix_element)
         )
         values = np.einsum("pcn,pn->pc", p1_basis, pressure.x.array[space.dofmap.list[cells]])
-        scene.contacts.append((x := maps @ cell_points(cut.mesh, cells), values))
-        draw_obstacle(scene, obstacle, x, project=True)
+        x, normals = maps @ cell_points(cut.mesh, cells), cut.mean_normals[pieces.cells]
+        if self._name in scene.panels:
+            nodes, none = np.full(values.shape, -1), (0 * x, 0 * x, 0 * values)
+            scene.panels[self._name].append(Patch(x, x, normals, nodes, values, *none))
+        scene.obstacles.append(shape_of(obstacle, x, values > 0))
 
     def _rows(self, trace: Any) -> Csr:
         blocks = []

@@ -8,15 +8,13 @@ from matplotlib.figure import Figure
 from mesh_files import on_first
 from result_files import squeezed
 
-from dolfinx_contact_mg.files.output import _pictures
-
 
 @pytest.mark.slow(suffix=".svg")
 @pytest.mark.slow(suffix=".eps")
 @pytest.mark.slow(suffix=".tif")
 @pytest.mark.slow(suffix=".webp")
 @pytest.mark.parametrize("suffix", [".png", ".pdf", ".jpg", ".svg", ".eps", ".tif", ".webp"])
-def test_plot_replaces_only_its_own_picture(tmp_path, suffix, monkeypatch):
+def test_plot_replaces_only_its_own_picture(tmp_path, suffix):
     problem, folder = squeezed()[0], COMM.bcast(tmp_path)
     path, mine = folder / f"a{suffix}", folder / f"mine{suffix}"
 
@@ -31,12 +29,11 @@ def test_plot_replaces_only_its_own_picture(tmp_path, suffix, monkeypatch):
     figure.add_subplot().plot([1, 2])
     on_first(lambda: figure.savefig(mine, dpi=150))
     refused()
-    with monkeypatch.context() as patch:  # Version 0.1 leaves no mark.
-        patch.setattr(_pictures, "picture_metadata", lambda _: None)
-        problem.plot(path)
+    # Earlier versions left pictures of this size, with a colour bar and no mark.
+    figure.colorbar(figure.axes[0].imshow([[0, 1]]))
+    on_first(lambda: figure.savefig(path, dpi=150))
     for _ in range(2):
         problem.plot(path)
-    if suffix in (".png", ".pdf", ".svg", ".eps"):
-        on_first(shutil.copy, path, mine)
-        refused()
+    on_first(shutil.copy, path, mine)
+    refused()
     assert len(list(folder.iterdir())) == 2

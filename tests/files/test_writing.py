@@ -15,7 +15,6 @@ from matplotlib.image import imread
 from result_files import FIELDS, check, pieces, squeezed
 
 import dolfinx_contact_mg as cmg
-from dolfinx_contact_mg.files.output._pictures import _clearest_plane
 
 
 @pytest.fixture
@@ -40,15 +39,6 @@ def test_one_file_has_all_fields_and_a_picture_shows_them(cell, degree, folder):
         check(part.points, part.point_data, dim)
     problem.plot(folder / "a.png")
     assert np.ptp(imread(folder / "a.png")[:, :, :3], axis=2).mean() > 0.03
-
-
-@pytest.mark.parametrize("shift", range(3))
-def test_the_pressure_on_a_pin_is_drawn_from_where_no_flank_hides_the_other(shift):
-    angles = np.linspace(-1.7, 1.7, 31)
-    rim = np.column_stack([np.sin(angles), np.cos(angles), 0 * angles])
-    x = np.stack([rim[:-1], rim[1:], rim[1:] + np.array([0, 0, 1])], axis=1)
-    x = np.concatenate([x, x[:, [0, 2, 0]] + np.outer([0, 0, 1], [0, 0, 1])])
-    assert (1 + shift) % 3 not in _clearest_plane(np.roll(x, shift, axis=2))
 
 
 @pytest.mark.parallel

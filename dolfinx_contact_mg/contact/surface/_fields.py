@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ...algebra._parallel import allreduce, persistent_comm
 from ...constraints._condition import ContactState
+from ...files.drawing._shapes import Patch
 from ...files.output._nodal_fields import simplices_of
 from ...files.output._pictures import Scene
 from ...spaces._entities import lagrange_degree, layout_of
@@ -18,8 +19,7 @@ from ...spaces._lagrange import lagrange
 from ._surface import Surface
 from ._zigzag import without_zigzag
 
-# The fields of friction, with their labels in a picture.
-SLIDING = {"shear": "shear", "slip": "slip", "status": "0 open, 1 slipping, 2 stuck"}
+SLIDING = "shear", "slip", "status"
 
 
 class Sliding(NamedTuple):
@@ -83,22 +83,19 @@ class ContactFields:
 
         Where other interfaces load these facets too, it needs its own `pressure`, by facet.
         """
+        if name not in scene.panels:
+            return
         whole = _by_facet(surface, self.pressure, facets)
         pressure = whole if pressure is None else pressure[facets, :, None]
-        own = (pressure > 0) | (whole <= 0)
-
-        def at_corners(function: fem.Function) -> NDArray:
-            return in_simplices(surface, own * _by_facet(surface, function, facets))
-
-        x = self.positions(surface, facets)
-        scene.contacts.append((in_simplices(surface, x), in_simplices(surface, pressure)[..., 0]))
-        for key, label in SLIDING.items():
-            if label in scene.sliding:
-                scene.sliding[label].append(np.linalg.norm(at_corners(getattr(self, key)), axis=2))
-
-    def positions(self, surface: Surface, facets: NDArray) -> NDArray:
-        """Return, by facet, where the nodes of some facets were when the contact was measured."""
-        return surface.deformed_positions(surface.basis.points[surface.closures])[facets]
+        own, points = (pressure > 0) | (whole <= 0), surface.basis.points[surface.closures]
+        shear, slip, status = (own * _by_facet(surface, getattr(self, f), facets) for f in SLIDING)
+        geometry = surface.deformed_positions(points), surface.positions(points), surface.normals
+        arrays = [each[facets] for each in (*geometry, surface.global_nodes)]
+        arrays += [pressure[..., 0], shear, slip, status[..., 0]]
+        patch = Patch(*(in_simplices(surface, each) for each in arrays))
+        normals = patch.normals.sum(axis=1)
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+        scene.panels[name].append(patch._replace(normals=normals))
 
 
 def in_simplices(surface: Surface, by_facet: NDArray) -> NDArray:

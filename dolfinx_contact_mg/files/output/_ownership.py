@@ -13,6 +13,7 @@ import re
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
@@ -30,6 +31,16 @@ _PAGES = {
     ".svg": ('width="{:g}pt" height="{:g}pt"', b"<image"),
     ".eps": ("%%HiResBoundingBox: 0.000000 0.000000 {:f} {:f}", b"colorimage"),
 }
+# Where Pillow takes a text in the other formats.
+_PILLOW = {
+    ".jpg": "comment",
+    ".jpeg": "comment",
+    ".tif": "software",
+    ".tiff": "software",
+    ".webp": "xmp",
+}
+# The sizes of the pictures that earlier versions left without a mark.
+_INCHES, _DPI = [(6.0, 4.8), (12.0, 4.8), (6.0, 8.0), (12.0, 8.0)], 150
 MARK_FILE = ".results"
 # The files that this process has read as meshes.
 _meshes: set[tuple[int, ...]] = set()
@@ -178,30 +189,31 @@ def check_folder(path: Path, names: Iterable[str]) -> None:
         raise foreign(path, path)
 
 
-def picture_metadata(path: Path) -> dict[str, str] | None:
-    """Return the mark of a picture for `savefig`, if its format takes one."""
-    if path.suffix.lower() not in (".png", *_PAGES):
-        return None
-    return {"Creator": _PICTURE + digest(path.resolve().name)}
+def picture_mark(path: Path) -> dict[str, Any]:
+    """Return the keywords with which `savefig` marks a picture."""
+    text = _PICTURE + digest(path.resolve().name)
+    if key := _PILLOW.get(path.suffix.lower()):
+        return {"pil_kwargs": {key: text.encode()}}
+    return {"metadata": {"Creator": text}}
 
 
-def check_image(path: Path, inches: list[tuple[float, float]], dpi: int) -> None:
-    """Refuse a picture unless it has its mark, or has none and looks like one of `plot`."""
+def check_image(path: Path) -> None:
+    """Refuse a picture unless it has its mark, or has none and looks like an old one of `plot`."""
     if not path.exists() or is_empty(path):
         return
     if _contains(path, [_PICTURE.encode()]):
         own = _contains(path, [(_PICTURE + digest(path.resolve().name)).encode()])
     elif path.suffix.lower() in _PAGES:
         page, colour_bar = _PAGES[path.suffix.lower()]
-        boxes = (page.format(72 * width, 72 * height).encode() for width, height in inches)
+        boxes = (page.format(72 * width, 72 * height).encode() for width, height in _INCHES)
         own = any(_contains(path, [box, b"Matplotlib", colour_bar]) for box in boxes)
     else:
-        own = _has_our_pixels(path, inches, dpi)
+        own = _has_our_pixels(path)
     if not own:
         raise foreign(path, path)
 
 
-def _has_our_pixels(path: Path, inches: list[tuple[float, float]], dpi: int) -> bool:
+def _has_our_pixels(path: Path) -> bool:
     """Tell whether an image has a size of `plot`, and a column that shows its colour bar."""
     from matplotlib import colormaps
     from PIL import Image  # Matplotlib needs it too.
@@ -209,8 +221,8 @@ def _has_our_pixels(path: Path, inches: list[tuple[float, float]], dpi: int) -> 
     try:
         with Image.open(path) as image:
             if not (
-                image.size in [(round(dpi * w), round(dpi * h)) for w, h in inches]
-                and round(image.info.get("dpi", [dpi * (image.format == "WEBP")])[0]) == dpi
+                image.size in [(round(_DPI * w), round(_DPI * h)) for w, h in _INCHES]
+                and round(image.info.get("dpi", [_DPI * (image.format == "WEBP")])[0]) == _DPI
                 and "exif" not in image.info
                 and (image.format != "PNG" or "Matplotlib" in image.info.get("Software", ""))
             ):

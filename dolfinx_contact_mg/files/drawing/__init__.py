@@ -1,0 +1,1 @@
+"""Pictures of plain arrays, on one rank. Only `_shapes` may be imported without Matplotlib."""
