@@ -16,7 +16,7 @@ from ._shapes import Patch
 _SHARP = 0.75
 # A loaded spot is too small to read if its width is below this share of its panel's.
 _READABLE = 0.2
-# A spot with less than this share of the largest one's force gets no panel.
+# A spot with less than this share of the largest one's force gets no panel, unless it has the peak.
 _SLIGHT = 0.02
 # Among more small spots than these, only the first is enlarged, beside a view of all.
 _MOST_SPOTS = 4
@@ -80,7 +80,9 @@ def _foci(sheet: Patch) -> Iterator[NDArray]:
     """Yield a mask for each panel of a sheet."""
     loaded, sizes = np.flatnonzero(sheet.loaded), sheet.sizes
     spots, forces = _by_force(sheet.take(loaded), _components(sheet.take(loaded)))
-    spots = [loaded[spot] for spot in spots[: np.sum(forces > _SLIGHT * forces[0])]]
+    peak = sheet.pressure[loaded].max(axis=1).argmax()
+    pairs = zip(spots, forces, strict=True)
+    spots = [loaded[spot] for spot, force in pairs if force > _SLIGHT * forces[0] or peak in spot]
     first, whole = spots[:_MOST_SPOTS], np.concatenate(spots)
 
     def extent(some: NDArray) -> float:
