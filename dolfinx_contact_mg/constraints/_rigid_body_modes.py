@@ -75,9 +75,10 @@ class FloatingBodies:
         if any(len(basis) for basis in candidates):
             free = modes * ~fixed
             bases = self._unstrained(matrix, free, candidates) if matrix else candidates
-            for body, basis in enumerate(bases):
+            ends = self._block_size * np.bincount(labels, minlength=count).cumsum()
+            by_body = np.argsort(np.repeat(labels, self._block_size), kind="stable")
+            for dofs, basis in zip(np.split(by_body, ends[:-1]), bases, strict=True):
                 if len(basis):
-                    dofs = np.flatnonzero(np.repeat(labels == body, self._block_size))
                     self.floating.append((dofs, basis @ free.reshape(len(free), -1)[:, dofs]))
         return modes.reshape(len(modes), -1)
 

@@ -1,8 +1,8 @@
-"""The statics of one rigid body among obstacles.
+"""The statics of rigid bodies among obstacles.
 
-A column of `approach` is how fast each of the body's motions closes one gap. This is column
-generation: in each round every rank sends the one column that is violated most, until none is. So
-the contact nodes are never gathered.
+A column of `approach` is how fast each of their motions closes one gap. This is column generation:
+in each round every rank sends, for each motion, the column that is violated most, until none is.
+So the contact nodes are never gathered.
 """
 
 from mpi4py import MPI
@@ -27,7 +27,10 @@ def uncarried(comm: MPI.Intracomm, approach: NDArray, force: NDArray, tolerance:
         if not offers.size:
             break
         chosen = np.hstack([chosen, offers])
-        rest = force - chosen @ _nonnegative_fit(chosen, force)
+        weights, before = _nonnegative_fit(chosen, force), np.linalg.norm(rest)
+        chosen, rest = chosen[:, weights > 0], force - chosen @ weights
+        if np.linalg.norm(rest) >= before:
+            break
     return rest
 
 
@@ -56,20 +59,21 @@ def resting_place(comm: MPI.Intracomm, approach: NDArray, gaps: NDArray, force: 
         weights = _nonnegative_fit(system, target)
         if np.linalg.norm(system @ weights - target) < 1e-7:
             break
-        touching, place = chosen[:, weights > 0], throw
+        chosen, place = chosen[:, weights > 0], throw
         for _ in range(2):  # The second pass removes the rounding of the long throw.
-            place = (
-                place + np.linalg.lstsq(touching[:-1].T, touching[-1] - place @ touching[:-1])[0]
-            )
+            place = place + np.linalg.lstsq(chosen[:-1].T, chosen[-1] - place @ chosen[:-1])[0]
     return np.zeros_like(force)
 
 
 def _offers(comm: MPI.Intracomm, columns: NDArray, gains: NDArray, least: float) -> NDArray:
-    useful = gains.size and gains.max() > least
-    return np.hstack(comm.allgather(columns[:, [gains.argmax()] if useful else []]))
+    """Gather the best of the columns that each motion leads, which spreads them over the bodies."""
+    useful = np.flatnonzero(gains > least)
+    useful = useful[np.argsort(-gains[useful], kind="stable")]
+    best = np.unique(np.abs(columns[:, useful]).argmax(axis=0), return_index=True)[1]
+    return np.hstack(comm.allgather(columns[:, useful[best]]))
 
 
 def _nonnegative_fit(columns: NDArray, target: NDArray) -> NDArray:
     from scipy.optimize import nnls  # Slow to import, and seldom needed.
 
-    return nnls(columns, target, maxiter=1000)[0]
+    return nnls(columns, target, maxiter=1000 + 10 * columns.shape[1])[0]

@@ -118,6 +118,19 @@ def test_five_loose_blocks_carry_their_weight(friction, algebraic):
 
 
 @parallel
+@pytest.mark.parametrize("friction", [0.0, 0.3])
+def test_any_number_of_loose_blocks_is_carried(friction):
+    """They have more motions than the statics has rounds."""
+    stack = Stack("quadrilateral", (2, 3) * 28, turned=False)
+    stack.floor.friction = friction
+    pairs = zip(stack.bottoms[1:], stack.tops, strict=False)
+    contacts = [stack.floor, *(cmg.Contact(a, against=b, friction=friction) for a, b in pairs)]
+    load = [(stack.tops[-1], 1e6)]
+    body = cmg.ElasticBody(stack.hierarchy, young(2e11, 0.3), pressures=load, contacts=contacts)
+    assert solved(body).forces == pytest.approx(np.outer(np.ones(56), 1e5 * stack.up), abs=1.0)
+
+
+@parallel
 @pytest.mark.parametrize("ratio", [1e-3, 1.0, 1e3])
 @pytest.mark.parametrize("friction", [0.0, 0.3])
 def test_two_sheared_blocks(friction, ratio):

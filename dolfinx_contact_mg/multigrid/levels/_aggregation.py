@@ -77,7 +77,10 @@ def _without_noise(matrix: SymmetricMatrix) -> Csr:
 def orthonormal(comm: MPI.Intracomm, modes: NDArray) -> NDArray:
     """Return an orthonormal basis of the independent rows of `modes`. Collective."""
     for _ in range(2):  # The second pass removes the rounding of the first.
-        modes = np.linalg.inv(np.linalg.cholesky(allreduce(comm, modes @ modes.T))) @ modes
+        gram = allreduce(comm, modes @ modes.T)
+        if np.abs(gram - np.eye(len(gram))).max(initial=0) < 1e-14:
+            break
+        modes = np.linalg.inv(np.linalg.cholesky(gram)) @ modes
     return modes
 
 
