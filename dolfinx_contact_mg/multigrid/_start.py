@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from numpy.typing import NDArray
 
-from ..algebra._parallel import any_rank
+from ..algebra._parallel import allreduce, any_rank
 from ..algebra._petsc import logged
 from ._quadratic_problem import Method, QuadraticProblem
 from ._report import Contradiction
@@ -36,11 +36,22 @@ def start(model: QuadraticProblem, rough: Callable[[QuadraticProblem], Method] |
     if reference > 0 and rough:
         with logged("MMGNestedStart"):
             guess = _from_below(model, rough)
-        if guess is not None and given and energy < model.measure(guess)[1]:
+        if guess is not None and _is_worse(model, energy, guess):
             model.term.project(model.x)  # The term forgets what the coarser levels told it.
         elif guess is not None:
             model.move_to(guess)
     return reference
+
+
+def _is_worse(model: QuadraticProblem, energy: float, guess: NDArray) -> bool:
+    """Tell whether a `guess` is worse than the iterate, which has that quadratic `energy`.
+
+    It is in a late step of Newton's method, which is smaller than the coarser levels' error. The
+    line search counts the term's energy too, under the forces of the guess.
+    """
+    step, rise = guess - model.x, model.measure(guess)[1] - energy
+    slope = float(allreduce(model.comm, step @ model.residual))
+    return model.term.line_minimum(model, step, slope, 2 * (rise + slope)) < 0.5
 
 
 def _from_below(
