@@ -39,7 +39,7 @@ class Discretisation:
         self.assembler, self.bcs, self.levels = assembler, bcs, levels
         self.spaces = spaces = assembler.spaces
         self._rigid = FloatingBodies(*spaces.bodies(assembler.coupled), spaces.block_size)
-        levels.degree = max(map(lagrange_degree, spaces))
+        levels.degree, self._analysed = max(map(lagrange_degree, spaces)), 0
 
     def prescribed(self) -> tuple[NDArray, NDArray]:
         """Return a mask of the Dirichlet dofs, and their values, as (owned node, component)."""
@@ -58,13 +58,18 @@ class Discretisation:
 
     def matrix(self, at: Configuration, frames: Frames | None = None) -> PETSc.Mat:
         """Return the matrix in some `frames`, by default the Cartesian ones."""
-        frames, version = frames or Frames.none(self.spaces.block_size), self.assembler.version
+        frames = frames or Frames.none(self.spaces.block_size)
         self.levels.points = x = self.points(at)
         matrix = self.assembler.matrix_in(frames, self.bcs, at.fixed, x)
-        if self.assembler.version != version:
+        if self.assembler.version != self._analysed:
             modes = self._rigid.analyse(self.spaces.comm, matrix, x, at.fixed, frames)
             matrix.setNearNullSpace(null_space(matrix, modes))
+            self._analysed = self.assembler.version
         return matrix
+
+    def diagonal(self, at: Configuration) -> NDArray:
+        """Return the Cartesian diagonal, at no cost beyond that of the next `matrix`."""
+        return self.assembler.diagonal(self.bcs, at.fixed, self.points(at))
 
     def floating_bodies(self) -> list[NDArray]:
         """Return the motions of each body that cost no energy in the last matrix."""

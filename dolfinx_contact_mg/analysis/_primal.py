@@ -266,7 +266,7 @@ class PrimalFormulation:
         if share and not self._stiffness:
             traces = []
             for self._shift.value in (0.0, 1.0):
-                diagonal = self.discretisation.matrix(at).getDiagonal().array_r
+                diagonal = self.discretisation.diagonal(at)
                 traces.append(allreduce(at.spaces.comm, diagonal @ ~at.fixed.ravel()))
             self._stiffness = float(abs(traces[0] / (traces[1] - traces[0])))
         self._shift.value = share * self._stiffness

@@ -56,7 +56,8 @@ class Assembler:
             self._pattern = fem.create_sparsity_pattern(self._a[0][0])
             self._pattern.finalize()
         self.matrix = _empty_matrix(self._pattern, self.spaces)
-        self._cache, self.version = Cached[PETSc.Mat](), 0
+        self._diagonal, self._in_frames = Cached[NDArray](), Cached[PETSc.Mat]()
+        self.version, self._is_turned = 0, False
         self._dirichlet_rows: PETSc.Mat | None = None
         self._dirichlet_dofs = self._applied = self.resultant = np.empty(0)
 
@@ -105,14 +106,20 @@ class Assembler:
     def matrix_in(
         self, basis: Frames, bcs: Sequence[fem.DirichletBC], fixed: NDArray, x: NDArray
     ) -> PETSc.Mat:
-        """Return the matrix in a `basis`. Each assembly raises `version`."""
+        """Return the matrix in a `basis`. Each change of its values raises `version`."""
+        self.diagonal(bcs, fixed, x)
+        inputs = [basis.nodes, basis.bases]
+        return self._in_frames.get(self.comm, inputs, lambda: self._turn(basis, bcs, fixed))
+
+    def diagonal(self, bcs: Sequence[fem.DirichletBC], fixed: NDArray, x: NDArray) -> NDArray:
+        """Return the Cartesian diagonal. An unchanged matrix stays in its frames."""
         forms = [form for row in self._a for form in row if form is not None]
         coefficients = [values for form in forms for values in coefficient_values(form)]
-        inputs = [fixed, x, basis.frames.nodes, basis.frames.bases, *coefficients]
+        inputs = [fixed, x, *coefficients]
         if not self._one_mesh:  # The other meshes may have moved.
-            self._cache.clear()
+            self._diagonal.clear()
         inputs += map(fem.pack_constants, forms)
-        return self._cache.get(self.comm, inputs, lambda: self._assemble(basis, bcs, fixed))
+        return self._diagonal.get(self.comm, inputs, lambda: self._assemble(bcs, fixed))
 
     def lifted(self, values: NDArray) -> NDArray:
         """Return the last matrix, without Dirichlet conditions, times the values these set."""
@@ -136,8 +143,9 @@ class Assembler:
         return result
 
     @logged("MMGAssemble")
-    def _assemble(self, basis: Frames, bcs: Sequence[fem.DirichletBC], fixed: NDArray) -> PETSc.Mat:
+    def _assemble(self, bcs: Sequence[fem.DirichletBC], fixed: NDArray) -> NDArray:
         self.version += 1
+        self._in_frames.clear()
         if len(self.spaces) == 1 and 1 < self.spaces.block_size <= _WIDEST_BLOCK:
             _assemble_by_blocks(self._a[0][0], self._pattern, self.matrix)
         elif len(self.spaces) == 1:
@@ -152,7 +160,14 @@ class Assembler:
         self.matrix.assemble()
         self._apply_dirichlet(np.flatnonzero(fixed) if bcs else np.empty(0, int))
         raise_if_any(self.comm, not np.isfinite(self.matrix.norm()), NOT_FINITE, NotFinite)
-        if any_rank(self.comm, len(basis.frames.nodes)):
+        self._is_turned = False
+        return self.matrix.getDiagonal().array_r.copy()
+
+    def _turn(self, basis: Frames, bcs: Sequence[fem.DirichletBC], fixed: NDArray) -> PETSc.Mat:
+        if self._is_turned:  # Turning back would leave rounding errors.
+            self._assemble(bcs, fixed)
+        if any_rank(self.comm, len(basis.nodes)):
+            self.version, self._is_turned = self.version + 1, True
             basis.transform_matrix(self.matrix)
         return self.matrix
 
