@@ -94,6 +94,12 @@ def scaled_rows(factors: NDArray, rows: Csr) -> Csr:
     return combine(scipy.sparse.diags_array(factors), rows)
 
 
+def placed(rows: Csr, places: NDArray, height: int) -> Csr:
+    """Return a matrix that is empty but for these `rows`, at some sorted `places`."""
+    lengths = np.diff(places, prepend=-1, append=height)
+    return Csr((rows.data, rows.indices, np.repeat(rows.indptr, lengths)), (height, rows.shape[1]))
+
+
 def times_blocks(rows: Csr, block: Csr, layout: Layout) -> Csr:
     """Multiply by the matrix that has each rank's square `block` on its diagonal. Collective."""
     if layout.comm.size == 1:

@@ -192,9 +192,10 @@ class Elimination:
 
 def _joined_jumps(blocks: Sequence[Rows], at: Configuration) -> tuple[Jump | None, NDArray]:
     """Return all jumps without their Dirichlet dofs, and what these add to the jump at each dof."""
-    if not (jumps := [rows.jump for rows in blocks if rows.jump]):
-        return None, np.empty(0)
     layout, fixed, shift = at.spaces.layout, at.fixed.ravel(), np.zeros(at.u.size)
+    jumps = [rows.jump for rows in blocks if rows.jump]
+    if not any_rank(layout.comm, any(not fixed[jump.dofs].all() for jump in jumps)):
+        return None, shift
     dofs = np.concatenate([jump.dofs for jump in jumps])
     matrix = scipy.sparse.vstack([jump.matrix for jump in jumps], format="csr")[~fixed[dofs]]
     dofs = dofs[~fixed[dofs]]

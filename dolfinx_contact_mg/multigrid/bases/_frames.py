@@ -1,6 +1,7 @@
 """Local bases at some nodes, in which constraints are bounds."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 from petsc4py import PETSc
@@ -30,21 +31,18 @@ class Frames:
     def frames(self) -> "Frames":
         return self
 
-    @property
-    def cartesian(self) -> None:
-        return None
-
-    def transform_prolongation(self, prolongation: PETSc.Mat) -> PETSc.Mat:
-        return prolongation
+    @cached_property
+    def _inverses(self) -> NDArray:
+        return np.linalg.inv(self.bases)
 
     def inverse(self) -> "Frames":
-        return Frames(self.nodes, np.linalg.inv(self.bases))
+        return Frames(self.nodes, self._inverses)
 
     def to_cartesian(self, coefficients: NDArray) -> None:
         self._apply(self.bases, coefficients)
 
     def from_cartesian(self, vector: NDArray) -> None:
-        self._apply(self.inverse().bases, vector)
+        self._apply(self._inverses, vector)
 
     def transform_load(self, load: NDArray) -> None:
         self._apply(self.bases.transpose(0, 2, 1), load)
@@ -90,18 +88,11 @@ class Basis(Protocol):
     def frames(self) -> Frames:
         """The nodes' own bases, which the coarser levels copy."""
 
-    @property
-    def cartesian(self) -> PETSc.Mat | None:
-        """If the basis couples nodes, the matrix without it. Aggregation starts from that."""
-
     def to_cartesian(self, coefficients: NDArray) -> None: ...
 
     def from_cartesian(self, vector: NDArray) -> None: ...
 
     def transform_load(self, load: NDArray) -> None: ...
-
-    def transform_prolongation(self, prolongation: PETSc.Mat) -> PETSc.Mat:
-        """Return the finest prolongation as it is before the `frames` turn it."""
 
 
 def replaced_blocks(size: int, dofs: NDArray, blocks: NDArray) -> scipy.sparse.csr_array:

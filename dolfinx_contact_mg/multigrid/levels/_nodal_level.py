@@ -7,6 +7,7 @@ from functools import cached_property
 from petsc4py import PETSc
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
 
 from ...algebra._block_matrix import SymmetricMatrix
@@ -14,12 +15,13 @@ from ...algebra._cache import Cached, contents
 from ...algebra._direct import DirectSolver
 from ...algebra._operator import INDEFINITE, Indefinite, Operator
 from ...algebra._parallel import any_rank, raise_if_any
-from ...algebra._petsc import communicator, logged
+from ...algebra._petsc import communicator, from_scipy, logged
 from ...kernels import _galerkin
 from ...kernels._compile import BlockCsr
 from .._box import Box
 from .._options import MethodOptions
-from ..bases._frames import Basis, Frames
+from ..bases._frames import Frames
+from ..bases._jumps import JumpBasis, Jumps
 from ..smoothers._band import BandSmoother
 from ..smoothers._clusters import ClusterSmoother, clusters
 from ..smoothers._gauss_seidel import NodalSmoother
@@ -36,13 +38,17 @@ _SELDOM_NONZEROS = 500_000
 
 
 class NodalLevel(Level):
-    """A level of nodal blocks. Only the finest has an `operator`, and its nodes' `points`."""
+    """A level of nodal blocks. Only the finest has an `operator`, and its nodes' `points`.
+
+    Its unknowns are the Cartesian ones, but for its `jumps`, and then lie in its `frames`.
+    """
 
     matrix: SymmetricMatrix
     transfer: NodalTransfer
     below: "NodalLevel | None"
     operator: Operator | None = None
     points: NDArray | None = None
+    jumps: Jumps | None = None
     degree = 1
     _curvature: tuple[NDArray, NDArray] | None = None
 
@@ -50,24 +56,23 @@ class NodalLevel(Level):
         super().__init__(matrix.dofs)
         self.matrix, self.magnitudes = matrix, magnitudes
         self.smoother = smoother = NodalSmoother(matrix, magnitudes, self.work)
+        self.frames = Frames.none(matrix.block_size)
         self.definite, self.void = smoother.definite, np.flatnonzero(magnitudes == 0)
         self.mask = np.zeros(matrix.halo.size * matrix.block_size, bool)
 
-    def coarsen(
-        self, prolongation: PETSc.Mat, frames: Frames, *, nodal: bool = True
-    ) -> tuple["NodalLevel", Frames]:
-        """Make the level below, and return it with the frames that it has copied.
-
-        Unless the unknowns here are `nodal` values, their bounds and frames mean nothing there.
-        """
-        halo, n = self.matrix.halo, self.matrix.block_size
-        self.transfer = transfer = NodalTransfer.from_petsc(prolongation, halo, n)
-        if not nodal:
+    def coarsen(self, prolongation: PETSc.Mat) -> "NodalLevel":
+        """Make the level below, which copies the jumps and the frames of coincident nodes."""
+        halo, n, jumps, change = self.matrix.halo, self.matrix.block_size, None, None
+        if self.jumps:
+            jumps, change = self.jumps.coarsen(prolongation, nested=not self.aggregated)
+        self.transfer = transfer = NodalTransfer.from_petsc(prolongation, halo, n, change)
+        if self.jumps and not jumps:  # The bounds here mean nothing there.
             transfer.interpolates = False
-        frames = transfer.rotate(frames)
+        frames = transfer.rotate(self.frames)
         matrix = transfer.galerkin(self.matrix.rows)
-        self.below = NodalLevel(matrix, transfer.restrict_magnitudes(self.magnitudes))
-        return self.below, frames
+        self.below = below = NodalLevel(matrix, transfer.restrict_magnitudes(self.magnitudes))
+        below.jumps, below.frames = jumps, frames
+        return below
 
     def truncate(self, dofs: NDArray) -> None:
         """Compute again only the coarse rows near the dofs that come or go."""
@@ -223,7 +228,7 @@ class NodalCoarsening:
             raise ValueError("The prolongations must be PETSc matrices, from coarse to fine.")
         self.seldom_changes, self._hard_nodes = seldom_changes, hard_nodes
         self._smoother, self._cache = smoother, Cached[NodalLevel]()
-        self.basis: Basis | None = None
+        self.basis: Frames | JumpBasis | None = None
         self.points: NDArray | None = None
         self.degree, self.tests_convexity = 1, True
 
@@ -251,12 +256,25 @@ class NodalCoarsening:
         self.release()
         self.given, self.prolongations = [], []
 
-    def _coarsen(
-        self, level: NodalLevel, prolongation: PETSc.Mat, frames: Frames
-    ) -> tuple[NodalLevel, Frames]:
-        if not (self.basis and self.basis.cartesian and level.operator):
-            return level.coarsen(prolongation, frames)
-        return level.coarsen(self.basis.transform_prolongation(prolongation), frames, nodal=False)
+    def _aggregate(
+        self, matrix: PETSc.Mat, level: NodalLevel, transfers: list[NodalTransfer], prefix: str
+    ) -> NodalLevel:
+        """Add algebraic levels below the `level` that `transfers` reach. Return the coarsest."""
+        source, level.aggregated = level, True
+        if not level.jumps:  # GAMG sees the frames, so its prolongation has them already.
+            level.frames = Frames.none(level.matrix.block_size)
+        elif transfers:  # Aggregates must not join the bodies, so GAMG gets the Cartesian matrix.
+            layout, n = level.jumps.layout, level.matrix.block_size
+            units = scipy.sparse.eye_array(layout.owned, layout.size, k=layout.first)
+            source = level.coarsen(from_scipy(layout.comm, units, layout.owned, n))
+            transfers = [*transfers, level.transfer]
+        elif isinstance(self.basis, JumpBasis):
+            matrix = self.basis.cartesian
+        level.below, level.aggregated = None, False
+        for prolongation in reversed(aggregate(matrix, source.matrix, transfers, prefix)):
+            level.aggregated = level.twice = True
+            level = level.coarsen(prolongation)
+        return level
 
     @logged("MMGSetUp")
     def _build(self, matrix: PETSc.Mat, frames: Frames, prefix: str) -> NodalLevel:
@@ -266,19 +284,16 @@ class NodalCoarsening:
         finest.diagonal, transfers = operator.diagonal, []
         finest.points, finest.degree = self.points, self.degree
         raise_if_any(comm, not finest.definite, INDEFINITE, Indefinite)
-        cartesian = self.basis and self.basis.cartesian
+        finest.frames = frames
+        finest.jumps = self.basis.jumps if isinstance(self.basis, JumpBasis) else None
         for prolongation in reversed(self.prolongations):
-            fine, (level, frames) = level, self._coarsen(level, prolongation, frames)
+            fine, level = level, level.coarsen(prolongation)
             fine.prolongation = prolongation
             transfers.append(fine.transfer)
         limit = max(_DIRECT_NONZEROS, _DIRECT_SHARE * finest.matrix.count_nonzeros())
         limit = max(limit, _SELDOM_NONZEROS * self.seldom_changes)
         if not (transfers or self.seldom_changes) or level.matrix.count_nonzeros() > limit:
-            source = cartesian if cartesian and not transfers else matrix
-            frames = frames if source is cartesian else Frames.none(level.matrix.block_size)
-            for prolongation in reversed(aggregate(source, level.matrix, transfers, prefix)):
-                level.aggregated = level.twice = True
-                level, frames = self._coarsen(level, prolongation, frames)
+            level = self._aggregate(matrix, level, transfers, prefix)
         if self.tests_convexity:
             level.direct.factor(level.mask)
         each = finest

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ...algebra._block_matrix import SymmetricMatrix, to_owners
 from ...algebra._parallel import Halo, Layout, any_rank, raise_if_any, ranges, send
 from ...algebra._petsc import communicator, owned_rows
+from ...algebra._sparse import Csr
 from ...kernels import _galerkin, _transfers
 from ...kernels._compile import BlockCsr, size_of
 from ...kernels._convert import split_weights
@@ -29,12 +30,17 @@ class NodalTransfer:
 
     def __init__(self, weights: BlockCsr, dense: BlockCsr, halo: Halo, fine: Halo) -> None:
         self.weights, self.dense, self.halo, self.fine = weights, dense, halo, fine
-        self.block_size = len(dense.width)
+        self.block_size, self._mixed = len(dense.width), np.empty(0, np.int64)
         self._extended = np.empty((halo.size, self.block_size))
 
     @classmethod
-    def from_petsc(cls, matrix: PETSc.Mat, fine: Halo, height: int) -> "NodalTransfer":
-        """Read a prolongation to the nodes of `fine`, which have `height` dofs each."""
+    def from_petsc(
+        cls, matrix: PETSc.Mat, fine: Halo, height: int, change: Csr | None = None
+    ) -> "NodalTransfer":
+        """Read a prolongation to the nodes of `fine`, which have `height` dofs each.
+
+        A `change` is added to it. The rows that this reaches are no coarse node's coincident one.
+        """
         comm, rows = communicator(matrix), owned_rows(matrix)
         local_rows, local_columns = matrix.getLocalSize()
         raise_if_any(
@@ -51,12 +57,18 @@ class NodalTransfer:
         others |= width != height
         # Rows with remote columns are few; as dense blocks they need no further test.
         others |= np.diff(rows.remote.starts[::height]) > 0
+        if change is None:
+            change = Csr((local_rows, matrix.getSize()[1]))
+        mixed = np.flatnonzero(np.diff(change.indptr[::height]))
+        others[mixed] = True
         weights = _without(BlockCsr(starts, columns, values, size_of(1), size_of(1)), others)
         nodes = np.flatnonzero(others)
-        scalars = rows.select((nodes[:, None] * height + np.arange(height)).ravel())
-        blocks = scalars.tocsr().tobsr((height, width))
+        dofs = (nodes[:, None] * height + np.arange(height)).ravel()
+        blocks = (rows.select(dofs).tocsr() + change[dofs]).tobsr((height, width))
         dense = Entries(np.repeat(nodes, np.diff(blocks.indptr)), blocks.indices, blocks.data)
-        return cls._with_ghost_rows(weights, dense, layout, fine)
+        result = cls._with_ghost_rows(weights, dense, layout, fine)
+        result._mixed = mixed
+        return result
 
     @classmethod
     def _with_ghost_rows(
@@ -142,7 +154,7 @@ class NodalTransfer:
 
     def coincident(self, nodes: NDArray) -> Entries:
         """For each coarse node, pick the one of the fine `nodes` that it weighs most, if much."""
-        rows, columns, blocks = self.blocks(nodes)
+        rows, columns, blocks = self.blocks(nodes[~np.isin(nodes, self._mixed)])
         weight = np.sqrt(np.einsum("kab,kab->k", blocks, blocks) / self.block_size)
         chosen = np.flatnonzero(weight > _COINCIDENT_WEIGHT)
         for key in (weight, self.fine.to_global(rows)):  # The second breaks ties.
