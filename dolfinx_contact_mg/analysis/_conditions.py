@@ -1,6 +1,6 @@
 """The one place that knows the kinds of constraint: it turns the user's into conditions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from dolfinx.mesh import Mesh
@@ -9,11 +9,12 @@ from ..assembly._block_spaces import Spaces
 from ..constraints._bounds import Bounds, BoundsCondition
 from ..constraints._condition import Condition
 from ..constraints._linear import Equality, LinearConstraint, UserRows
-from ..contact._contact import Contact
-from ..contact._names import names_of
+from ..contact._contact import Contact, require_displacement
+from ..contact._names import name_of_tie, names_of
 from ..contact._obstacle_contacts import ObstacleContacts
-from ..contact.mortar._contact import MortarContact
-from ..contact.mortar._interface import Tie
+from ..contact.mortar._contact import PairContacts
+from ..contact.mortar._tie import Tie
+from ..contact.search._skin import Skin
 from ..contact.surface._fields import ContactFields
 from ..cut._domain import CutDomain
 from ..hierarchy._hierarchy import MeshHierarchy
@@ -35,16 +36,17 @@ def conditions_of(
     spaces: Spaces,
     meshes: MeshHierarchy | Mesh,
     fields: ContactFields,
+    skin: Callable[[], Skin],
     **compiler: Any,
 ) -> tuple[list[Condition], list[int]]:
     """Return the conditions, and the place among all their blocks of each constraint's rows.
 
-    Those between two surfaces come last, since they can choose their nodes.
+    Ties and then pairs come last, since they can choose their nodes.
     """
     contacts = {k: item for k, item in enumerate(constraints) if isinstance(item, Contact)}
     names = dict(zip(contacts, names_of(list(contacts.values())), strict=True))
     found: dict[int, Condition] = {}
-    obstacles: dict[int, Contact] = {}
+    obstacles, pairs, ties = list[int](), list[int](), list[Tie]()
     for index, item in enumerate(constraints):
         match item:
             case Condition():
@@ -62,15 +64,19 @@ def conditions_of(
                     "Contact its CutDomain."
                 )
             case Equality():
-                found[index] = Tie(item, spaces[0], meshes)
-            case Contact(_against=None):
-                obstacles[index] = item
+                name = name_of_tie(item._where, item._against, len(ties) + 1)
+                found[index] = tie = Tie(item, name, skin(), meshes)
+                ties.append(tie)
             case Contact():
-                found[index] = MortarContact(item, names[index], spaces[0], meshes, fields)
+                (obstacles if item._against is None else pairs).append(index)
     order = sorted(found, key=lambda index: found[index].couples_nodes)
     conditions = [found[index] for index in order]
     if obstacles:
-        named = {names[index]: item for index, item in obstacles.items()}
+        named = {names[index]: contacts[index] for index in obstacles}
         conditions.insert(0, ObstacleContacts(named, spaces[0], meshes, fields))
-    order = [*obstacles, *order]
+    if pairs:
+        require_displacement(spaces[0])
+        named = {names[index]: contacts[index] for index in pairs}
+        conditions.append(PairContacts(named, skin(), meshes, fields, ties))
+    order = [*obstacles, *order, *pairs]
     return conditions, [order.index(index) for index in range(len(constraints))]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from itertools import count
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +13,8 @@ from ..constraints._condition import Claims, Condition, Configuration
 from ..constraints._pivots import PivotedRows, Reduced
 from ..constraints._rows import RowForces, Rows
 from ..constraints._tied_nodes import NoPivots
+from ..constraints._yielding import Yielding
+from ..multigrid._report import NoEquilibrium
 from ..multigrid.petsc._ksp import KspSolver
 from ..multigrid.petsc._solver import SnesSolver
 from ._discretisation import Discretisation, Linearisation
@@ -19,6 +22,8 @@ from ._elimination import Elimination
 from ._projection import RowProjection
 
 type Blocks = list[list[Rows]]
+# Conditions leave out rows that they guess to be idle. After so many wrong guesses they give all.
+_MOST_GUESSES = 3
 
 
 class Enforcement:
@@ -45,15 +50,42 @@ class Enforcement:
         self, problem: Linearisation, x: NDArray, adjust: Callable[[list[Rows]], list[Rows]] = list
     ) -> list[list[tuple[Rows, RowForces]]]:
         """Improve `x` in place. Return each condition's rows, after `adjust`, and their forces."""
+        yielding, start, shape = Yielding(problem.at), x.copy(), problem.at.u.shape
+        self.check()
+        for tries in count(1):
+            try:
+                solved = self._solve_rows(problem, x, adjust, yielding)
+            except NoEquilibrium:
+                if not any([yielding.reconsider(None), *(c.widen() for c in self._conditions)]):
+                    raise
+                x[:] = start
+                continue
+            pairs, u = zip(self._conditions, solved, strict=True), x.reshape(shape)
+            changes = [each.reconsider([forces for _, forces in own], u) for each, own in pairs]
+            if not any([yielding.reconsider(u), *changes]):
+                break
+            for condition in self._conditions if tries >= _MOST_GUESSES else ():
+                condition.widen()
+            if problem.origin is not None:
+                x[:] = start
+        return solved
+
+    def _solve_rows(
+        self,
+        problem: Linearisation,
+        x: NDArray,
+        adjust: Callable[[list[Rows]], list[Rows]],
+        yielding: Yielding,
+    ) -> list[list[tuple[Rows, RowForces]]]:
         at, conditions = problem.at, self._conditions
         friction = any(condition.has_friction for condition in conditions)
-        self.check()
         wanted = friction or problem.origin is not None or all(c.has_pivots for c in conditions)
         elimination, forces = self._elimination if wanted else None, None
         # Ties first try to keep the nodes that they share with other conditions.
         for may_share in (True, False) if elimination else (False,):
-            nested = self._linearise(at, may_share=may_share, claiming=bool(elimination))
-            blocks = adjust([rows for own in nested for rows in own])
+            nested = self._linearise(at, yielding if elimination else None, may_share=may_share)
+            whole = adjust([rows for own in nested for rows in own])
+            blocks = yielding.without_jumps(whole) if elimination else whole
             general = [rows for rows in blocks if rows.matrix is not None]
             if elimination and not general:
                 forces = elimination.solve(blocks, problem, x)
@@ -69,7 +101,7 @@ class Enforcement:
                 "friction. Leave out the LinearConstraint's inequalities and its longest rows."
             )
         forces = self.projection.solve(blocks, problem, x) if forces is None else forces
-        pairs = zip(blocks, forces, strict=True)
+        pairs = zip(whole, yielding.restore(forces), strict=True)
         return [[next(pairs) for _ in own] for own in nested]
 
     def check(self) -> None:
@@ -88,18 +120,23 @@ class Enforcement:
                 "snes_mmg_type and snes_type."
             )
 
-    def _linearise(self, at: Configuration, *, may_share: bool, claiming: bool) -> Blocks:
-        """Ask each condition in turn. While `claiming`, it avoids the earlier ones' nodes."""
+    def _linearise(
+        self, at: Configuration, yielding: Yielding | None, *, may_share: bool
+    ) -> Blocks:
+        """Ask each condition in turn. With `yielding`, it avoids the earlier ones' nodes."""
 
         def diagonal() -> NDArray:
             return self._discretisation.matrix(at).getDiagonal().array_r.copy()
 
-        claims, result = Claims(np.zeros(len(at.u), bool), may_share, diagonal), []
-        claiming &= any(condition.couples_nodes for condition in self._conditions)
+        taken, wanted = np.zeros((2, len(at.u)), bool)
+        claims, result = Claims(taken, wanted, may_share, diagonal), []
+        claiming = any(condition.couples_nodes for condition in self._conditions)
         for condition in self._conditions:
             result.append(condition.linearise(at, claims))
-            for rows in result[-1] if claiming else ():
-                claims.taken[_nodes_of(rows, at)] = True
+            for rows in result[-1] if claiming and yielding else ():
+                claims.wanted[nodes := _nodes_of(rows, at)] = True
+                soft = yielding and rows.friction and not rows.jump
+                claims.taken[yielding.claimed(rows) if yielding and soft else nodes] = True
         return result
 
 

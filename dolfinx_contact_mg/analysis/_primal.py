@@ -19,6 +19,8 @@ from ..assembly._contribution import Contribution, Forms, combined
 from ..assembly._initial_guess import prolonged
 from ..constraints._condition import Configuration, Reaction
 from ..constraints._rows import RowForces, Rows
+from ..contact._contact import is_displacement
+from ..contact.search._skin import Skin
 from ..contact.surface._fields import ContactFields
 from ..cut._submesh import Submesh
 from ..hierarchy._hierarchy import MeshHierarchy
@@ -26,6 +28,7 @@ from ..multigrid.levels._nodal_level import NodalCoarsening
 from ..multigrid.methods._recipes import DISPLACEMENT, LINEAR_ROWS
 from ..multigrid.petsc._ksp import KspSolver
 from ..multigrid.petsc._solver import SnesSolver
+from ..results._overlap import DeformedSkin
 from ..results._reactions import NodalReactions
 from ..results._result import Result
 from ..spaces._entities import lagrange_degree, node_coordinates
@@ -99,10 +102,13 @@ class PrimalFormulation:
         mesh = self.fields.space.mesh
         self.meshes = hierarchy if hierarchy and hierarchy.mesh is mesh else mesh
         prolongations = spaces.prolongations(hierarchy or spaces.hierarchy)
+        skin = cache(partial(Skin, spaces[0]))
         self._conditions, self.places = conditions_of(
-            self.constraints, spaces, self.meshes, self.fields, **compiler
+            self.constraints, spaces, self.meshes, self.fields, skin, **compiler
         )
-        self._guess = None
+        self._guess = self._skin = None
+        if len(spaces) == 1 and not spaces.hierarchy and is_displacement(spaces[0]) and not krylov:
+            self._skin = DeformedSkin(skin(), self.functions[0], self.meshes, finite_sliding)
         if initial_guess is not None:
             if len(spaces) > 1:
                 raise ValueError("initial_guess is for one space. Give the first values in u.")
@@ -250,6 +256,8 @@ class PrimalFormulation:
             fields={name: field for each in outputs for name, field in each.fields.items()},
             stresses=next((each.stresses for each in outputs if each.stresses), None),
             reactions=reactions,
+            skin=self._skin,
+            coverages=[each.coverage for each in tractions if each.coverage],
             has_friction=any(condition.has_friction for condition in self._conditions),
             is_axisymmetric=self._circumference is not None,
             locks=any(each.locks for each in outputs),

@@ -56,11 +56,13 @@ class Claims(NamedTuple):
     Attributes:
         taken: A mask of the owned nodes that earlier conditions use. A condition marks those that
             its jump depends on.
+        wanted: A mask of those that obstacles would use, but give up while they do not touch.
         may_share: Whether it may give rows without pivots, sooner than avoid these nodes.
         diagonal: Returns the diagonal of the matrix. It is collective.
     """
 
     taken: NDArray
+    wanted: NDArray
     may_share: bool
     diagonal: Callable[[], NDArray]
 
@@ -83,6 +85,25 @@ class Faceting(NamedTuple):
     sag: float
     length: float
     angle: float = 0.0
+    name: str = ""
+
+
+class Coverage(NamedTuple):
+    """What the check of the deformed skin must know of a condition between its facets.
+
+    Attributes:
+        exempt: A mask of the facets whose distance means nothing: glued, or with a given gap.
+        labels: The interface of each facet, among the `names`, or else their count.
+        loaded: The facet of each loaded node, its place in that, and how far it has slid.
+        length: How finely the conditions see the loaded surfaces, and `sag` how true these are.
+    """
+
+    exempt: NDArray
+    names: Sequence[str] = ()
+    labels: NDArray | None = None
+    loaded: Sequence[NDArray] = ()
+    length: float = 0.0
+    sag: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +134,7 @@ class ContactState(NamedTuple):
         gaps: What is left of the gap at these, or infinity.
         area: The closed area on all ranks.
         counts: For each contact, how many nodes are loaded and how many open, on all ranks.
+        names: Those of the contacts.
         draw: Adds a panel for each interface, and the obstacles, to a picture. It is collective.
     """
 
@@ -121,6 +143,7 @@ class ContactState(NamedTuple):
     area: float
     counts: NDArray
     draw: Callable[[Scene], None]
+    names: Sequence[str]
     faceting: Sequence[Faceting] = ()
 
 
@@ -134,6 +157,7 @@ class Tractions(NamedTuple):
     contact_force: NDArray
     contact: ContactState | None = None
     interfaces: Sequence[Sequence[Interface]] = ()
+    coverage: Coverage | None = None
 
 
 class Condition(Stateful):
@@ -154,6 +178,14 @@ class Condition(Stateful):
     def linearise(self, at: Configuration, claims: Claims) -> list[Rows]:
         """Return a block of rows for each of the user's constraints that it stands for."""
         raise NotImplementedError
+
+    def reconsider(self, forces: Sequence[RowForces], u: NDArray) -> bool:
+        """Tell whether a solution `u` shows that other rows are needed. Do so finitely often."""
+        return False
+
+    def widen(self) -> bool:
+        """Give all rows from now on, since a body finds no support. Tell if any were left out."""
+        return False
 
     def recover(self, reactions: Sequence[Reaction], at: Configuration) -> Tractions:
         """Make the results of a solve, given the reaction of each block."""

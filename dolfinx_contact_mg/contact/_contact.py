@@ -1,7 +1,7 @@
 """The contact condition."""
 
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from dolfinx import fem
@@ -29,7 +29,7 @@ class Contact:
 
     Args:
         where: The facets that may touch, by name, by a function of x or as this rank's indices; or
-            a `CutDomain`.
+            a `CutDomain`. The name of some cells stands for their skin.
         obstacle: A `Plane`, `Sphere` or `SignedDistance`. The gap is the signed distance from it,
             and n points into it.
         gap: A number, a function of x with shape (3, n), a Constant, a Function or a UFL
@@ -37,9 +37,9 @@ class Contact:
             infinite where there is none.
         normal: The direction n of `gap`, in any of the same forms and of any length. By default
             it is the body's outward normal.
-        against: Other facets of the same mesh, or the `CutDomain` beyond the surface of `where`.
-            The condition is then on the difference of the two displacements. By default the gap is
-            measured between the facets, and is 0 on a cut surface.
+        against: Facets of the same mesh, also those of `where`, or the `CutDomain` beyond the
+            surface of `where`. The condition is then on the difference of the two displacements.
+            By default the gap is measured between the facets, and is 0 on a cut surface.
         weight: The factor in the measure of the forms, such as the radius or a thickness, so that
             `pressure` is a true pressure. It takes the same forms as `gap`, and may be 0 on an
             axis. Forces stay those of the weighted forms.
@@ -84,6 +84,26 @@ class Contact:
         self.obstacle, self.gap, self.normal, self.weight = obstacle, gap, normal, weight
         self.friction, self.shear_limit, self.motion = friction, shear_limit, motion
         self._check()
+
+    @classmethod
+    def everywhere(cls, **keywords: Any) -> Self:
+        """Let every boundary facet touch every other, of its own part too.
+
+        Two facets that a tie or another `Contact` pairs keep that. `interfaces` gets a record for
+        each two parts in touch, while `forces` gets their sum, which is zero.
+
+        Args:
+            **keywords: Those of `Contact`, except `obstacle`, `against` and `motion`.
+        """
+        if "against" in keywords:
+            raise ValueError(
+                "Contact.everywhere takes no against. Use Contact(where, against=...)."
+            )
+        return cls(_all_facets, against=_all_facets, **keywords)
+
+    @property
+    def _is_everywhere(self) -> bool:
+        return self._where is _all_facets
 
     @property
     def _has_friction(self) -> bool:
@@ -138,6 +158,10 @@ class Contact:
             normals = checked_half_spaces(x[kept, :dim], gaps[kept], normals[kept])
         surface.gaps[part, own] = gaps
         return HalfSpaces(nodes[kept], normals, gaps[kept])
+
+
+def _all_facets(x: NDArray) -> NDArray:
+    return np.ones(x.shape[1], bool)
 
 
 def is_displacement(space: fem.FunctionSpace) -> bool:

@@ -1,6 +1,7 @@
 """The names of contacts, for results and messages."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from ._contact import Contact
@@ -25,7 +26,25 @@ def distinct(names: Sequence[str]) -> list[str]:
     return list(result)
 
 
+def name_of_tie(where: Any, against: Any, position: int) -> str:
+    sides = _named(where), _named(against)
+    return " tied to ".join(sides) if all(sides) else f"tie {position}"
+
+
+@contextmanager
+def naming(name: str) -> Iterator[None]:
+    """Add the name of a contact or a tie to what is refused within."""
+    try:
+        yield
+    except ValueError as error:
+        if name and type(error) is ValueError:
+            error.args = (f"{error} This concerns {name!r}.",)
+        raise
+
+
 def _default(contact: Contact, position: int) -> str:
+    if contact._is_everywhere:
+        return "everywhere"
     sides = [_named(contact._where)]
     if contact._against is not None:
         sides.append(_named(contact._against))

@@ -167,7 +167,9 @@ class ObstacleContacts(Condition):
                 self._draw(scene, k, *each)
 
         nodes, gaps = surface.dofs(fields.space).ravel(), surface.spread(gaps).ravel()
-        return ContactState(nodes, gaps, area, allreduce(surface.comm, counts), draw), interfaces
+        return ContactState(
+            nodes, gaps, area, allreduce(surface.comm, counts), draw, self._names
+        ), interfaces
 
     def _interfaces(
         self,

@@ -11,7 +11,7 @@ from dolfinx.mesh import Mesh, MeshTags, entities_to_geometry, exterior_facet_in
 from numpy.typing import ArrayLike, NDArray
 
 from ..algebra._parallel import allreduce, any_rank, persistent_comm, shared_errors
-from ..spaces._entities import entity_mask
+from ..spaces._entities import cells_of_facets, entity_mask
 from ._refinement import Refinement
 from ._tags import refined_tags, tag_values
 
@@ -53,14 +53,32 @@ class Groups:
 
 
 def select(
-    mesh: Mesh, dim: int, tags: MeshTags | None, groups: Groups | None, where: Iterable[Where]
+    mesh: Mesh,
+    dim: int,
+    tags: MeshTags | None,
+    groups: Groups | None,
+    where: Iterable[Where],
+    parts: Groups | None = None,
 ) -> NDArray:
-    """Return the sorted local entities, ghosts included, that any item selects. Collective."""
+    """Return the sorted local entities, ghosts included, that any item selects. Collective.
+
+    A name that only the cells' `parts` have selects their boundary facets.
+    """
     kind = "cell" if dim == mesh.topology.dim else "facet"
     mesh.topology.create_entities(dim)
     mask = entity_mask(mesh, dim, [], f"{kind}s")
     for item in _flattened(where):
-        if isinstance(item, str | int | np.integer) and not isinstance(item, bool):
+        unknown = (
+            isinstance(item, str)
+            and item not in SIDES
+            and not (groups and groups.find(item) is not None)
+        )
+        if unknown and parts and (cells := parts.find(item)) is not None:
+            facets = _boundary(mesh)[0]
+            item = facets[
+                entity_mask(mesh, dim + 1, cells, "cells")[cells_of_facets(mesh, facets)[0]]
+            ]
+        elif isinstance(item, str | int | np.integer) and not isinstance(item, bool):
             item = _group(mesh, kind, tags, groups, item if isinstance(item, str) else int(item))
         elif callable(item) and kind == "facet":
             item = _marked_by(mesh, item)

@@ -143,12 +143,15 @@ class MeshHierarchy:
         """Return this rank's facets of the finest mesh that any item selects, sorted, with ghosts.
 
         Args:
-            where: Each is a name from the mesh file; a tag number; a plane side, ``"xmin"`` to
-                ``"zmax"``; an array of this rank's facets; or a function that takes points of
-                shape (3, n), and is true at all vertices of the boundary facets that it selects.
+            where: Each is a name from the mesh file, of facets or of the cells whose skin is meant;
+                a tag number; a plane side, ``"xmin"`` to ``"zmax"``; an array of this rank's
+                facets; or a function that takes points of shape (3, n), and is true at all
+                vertices of the boundary facets that it selects.
         """
         dim = self.mesh.topology.dim - 1
-        return select(self.mesh, dim, self._facet_tags, self._facet_groups, where)
+        return select(
+            self.mesh, dim, self._facet_tags, self._facet_groups, where, self._cell_groups
+        )
 
     def _cells(self, name_or_tag: str | int) -> NDArray[np.int32]:
         """Return this rank's cells of a group, sorted, with ghosts."""

@@ -16,12 +16,15 @@ _FACETING = {
     "obstacle": "Refinement has left a polygon against a curved obstacle: the coarse facets sag by "
     "{sag:.2g} beside an overlap of {length:.2g}, so the pressure has false peaks. If the body is "
     "round, give MeshHierarchy.uniform a snap function, or use a mesh of second order.",
-    "pair": "Two curved surfaces meet as polygons, whose facets sag by {sag:.2g} beside an overlap "
-    "or a displacement of {length:.2g}, so the pressure may have false peaks. Use a mesh of second "
-    "order or finer facets with snap, or give the gap.",
-    "corners": "Refinement has left polygons that slide over each other, so the pressure may have "
-    "false peaks at their corners of {angle:.2g} degrees. Mesh the curves finely instead, or use "
-    "snap or a mesh of second order.",
+    "pair": "The curved surfaces of {name!r} meet as polygons, whose facets sag by {sag:.2g} "
+    "beside an overlap or a compression of {length:.2g}, so the pressure may have false peaks. Use "
+    "a mesh of second order or finer facets with snap, or give the gap.",
+    "arcs": "The curved facets of {name!r} stray from a smooth surface by {sag:.2g} beside an "
+    "overlap or a compression of {length:.2g}, so the pressure may have false peaks. Mesh the "
+    "curves more finely, or give the gap.",
+    "corners": "Refinement has left polygons that slide over each other at {name!r}, so the "
+    "pressure may have false peaks at their corners of {angle:.2g} degrees. Mesh the curves finely "
+    "instead, or use snap or a mesh of second order.",
 }
 
 
@@ -35,19 +38,26 @@ def locking(result: Result) -> Iterator[str]:
 
 def faceting(result: Result) -> Iterator[str]:
     for contact in result.contacts:
-        for kind, sag, length, angle in contact.faceting:
-            yield _FACETING[kind].format(sag=sag, length=length, angle=np.degrees(angle))
+        for kind, sag, length, angle, name in contact.faceting:
+            yield _FACETING[kind].format(sag=sag, length=length, angle=np.degrees(angle), name=name)
 
 
 def few_nodes(result: Result) -> Iterator[str]:
-    counts = [row for contact in result.contacts for row in contact.counts]
+    rows = [row for each in result.contacts for row in zip(each.names, each.counts, strict=True)]
     fewest = _FEWEST_NODES.get(result.dim, 0)
     # A contact that is closed everywhere has no edge to resolve.
-    if few := [int(loaded) for loaded, free in counts if free and 0 < loaded < fewest]:
+    if few := [
+        (int(loaded), name) for name, (loaded, free) in rows if free and 0 < loaded < fewest
+    ]:
+        (count, name), others = min(few), f" So do {len(few) - 1} more." * (len(few) > 1)
         yield (
-            f"A contact touches at only {min(few)} node{'s' * (min(few) > 1)}, so its peak "
-            "pressure and its area cannot be trusted. Refine the mesh there."
+            f"The contact {name!r} touches at only {count} node{'s' * (count > 1)}, so its peak "
+            f"pressure and its area cannot be trusted. Refine the mesh there.{others}"
         )
+
+
+def overlap(result: Result) -> Iterator[str]:
+    yield from result.skin.warnings(result.coverages) if result.skin else ()
 
 
 def equilibrium(result: Result) -> Iterator[str]:
@@ -60,4 +70,10 @@ def equilibrium(result: Result) -> Iterator[str]:
         )
 
 
-CHECKS: list[Callable[[Result], Iterator[str]]] = [locking, faceting, few_nodes, equilibrium]
+CHECKS: list[Callable[[Result], Iterator[str]]] = [
+    locking,
+    faceting,
+    few_nodes,
+    overlap,
+    equilibrium,
+]

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..assembly._stresses import Stresses
-from ..constraints._condition import ContactState, Interface, Reaction
+from ..constraints._condition import ContactState, Coverage, Interface, Reaction
+from ._overlap import DeformedSkin
 from ._reactions import FacetReactions, NodalReactions
 
 
@@ -39,6 +40,7 @@ class Result:
         supports: The forces of the Dirichlet conditions.
         interfaces: Those of all contacts, in the user's order.
         fields: More Functions to write, by name.
+        skin: The boundary of a fitted body, and `coverages` where conditions join it to itself.
         locks: Whether an element is too stiff for its material.
     """
 
@@ -53,6 +55,8 @@ class Result:
     fields: Mapping[str, Any]
     stresses: Stresses | None = None
     reactions: Sequence[Reaction] = ()
+    skin: DeformedSkin | None = None
+    coverages: Sequence[Coverage] = ()
     has_friction: bool = False
     is_axisymmetric: bool = False
     locks: bool = False

@@ -160,7 +160,9 @@ class CutSurfaceCondition(Condition):
         area = float(allreduce(comm, shares @ self._nodal_areas))
         counts = allreduce(comm, [[np.sum(multipliers > 0), np.sum(~far & (multipliers <= 0))]])
         draw = partial(self._draw, snapshot(contact.obstacle))
-        return ContactState(band.background_nodes(self._tests)[0], gaps, area, counts, draw)
+        return ContactState(
+            band.background_nodes(self._tests)[0], gaps, area, counts, draw, [self._name]
+        )
 
     def _draw(self, obstacle: Obstacle | None, scene: Scene) -> None:
         pressure = self._fields.pressure

@@ -209,10 +209,17 @@ def test_refusals():
             stack.hierarchy, young(1.0, 0.3), displacements=supports, contacts=contacts
         )
 
-    with pytest.raises(ValueError, match="share facets"):
-        solved(body(stack.tops[0], stack.tops[0]))
-    with pytest.raises(ValueError, match="face each other nowhere"):
-        solved(body(stack.bottoms[0], stack.bottoms[1]))
+    def tied(where, against):
+        return cmg.ElasticBody(stack.hierarchy, young(1.0, 0.3), ties=[(where, against)])
+
+    with pytest.raises(ValueError, match=r"share facets.* 'tie 1'"):
+        solved(tied(stack.tops[0], stack.tops[0]))
+    with pytest.raises(ValueError, match=r"face each other nowhere.* 'tie 1'"):
+        solved(tied(stack.bottoms[0], stack.bottoms[1]))
+    with pytest.raises(ValueError, match="takes no against"):
+        cmg.Contact.everywhere(against=stack.tops[0])
+    with pytest.raises(ValueError, match=r"no facet group 'lid'.* 'lid on ymin'"):
+        solved(body("lid", "ymin"))
     for kind in (cmg.DualProblem, cmg.LeastSquaresProblem):
         with pytest.raises(ValueError, match="no contact between meshed bodies"):
             kind(body(stack.tops[0], stack.bottoms[1]))

@@ -1,41 +1,36 @@
-"""Contact between two surfaces of one mesh, as a condition."""
+"""All contacts between surfaces of one mesh, as one condition."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
-from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from ...algebra._cache import Cached
-from ...algebra._parallel import allreduce, raise_if_any, shared_errors
-from ...algebra._sparse import times
-from ...constraints._condition import (
-    Claims,
-    Condition,
-    Configuration,
-    ContactState,
-    Faceting,
-    Interface,
-    Reaction,
-    Tractions,
-)
-from ...constraints._rows import FrictionData, HalfSpaces, Rows
-from ...files.output._pictures import Scene
+from ...algebra._parallel import allreduce, any_rank, raise_if_any, shared_errors
+from ...constraints._condition import Claims, Condition, Configuration, Reaction, Tractions
+from ...constraints._rows import FrictionData, HalfSpaces, RowForces, Rows
+from ...files.output._cell_parts import named_parts
 from ...hierarchy._hierarchy import MeshHierarchy
-from .._contact import Contact, checked_half_spaces, require_displacement
-from .._sliding import STUCK, coefficients, states
-from ..surface._area import closed_area
-from ..surface._fields import ContactFields, Sliding
-from ..surface._polygons import kept_angle
-from ._interface import MortarInterface
+from .._contact import Contact, checked_half_spaces
+from .._names import naming
+from .._sliding import coefficients
+from ..search._bending import Bending
+from ..search._skin import Skin, dot
+from ..surface._fields import ContactFields
+from ._approach import Approach
+from ._normals import normals_and_gaps
 from ._operators import Mortar
+from ._pairing import Pairing
+from ._results import PairResults
+from ._roles import Roles
+from ._slaves import Slaves, surface_of
+from ._tie import Tie
+from ._watch import Watch
 
-# Facets that sag by more than this share of the displacements or the overlap spoil the pressure.
-_HARMFUL_SAG = 0.02
+# A patch with less than this share of the largest nodal force carries only rounding errors.
+_IDLE = 1e-6
 
 
 class _State(NamedTuple):
@@ -45,169 +40,215 @@ class _State(NamedTuple):
     rotations: NDArray | None
 
 
-class MortarContact(Condition):
-    """Bounds the jump at the slave's nodes. Under finite sliding it pairs the deformed sides."""
+class _Measured(NamedTuple):
+    mortar: Mortar
+    normals: NDArray
+    gaps: NDArray
+
+
+class PairContacts(Condition):
+    """Bounds the jump at the slaves' nodes of some named `contacts`, beside some `ties`.
+
+    Under finite sliding it pairs the deformed surfaces.
+    """
 
     couples_nodes = True
 
     def __init__(
         self,
-        contact: Contact,
-        name: str,
-        space: fem.FunctionSpace,
+        contacts: Mapping[str, Contact],
+        skin: Skin,
         meshes: MeshHierarchy | Mesh,
         fields: ContactFields,
+        ties: Sequence[Tie],
     ) -> None:
-        require_displacement(space)
-        self._contact, self._meshes, self._fields = contact, meshes, fields
-        self._name = name
-        self._interface, self._cache = MortarInterface(contact, space, meshes), Cached[Mortar]()
-        self._surface, self._near = self._interface.surface, np.empty(0, bool)
-        self._rotations: NDArray | None = None
+        self._names, self._contacts = list(contacts), list(contacts.values())
+        self._skin, self._meshes, self._fields, self._ties = skin, meshes, fields, ties
+        self._surface, self._sides = surface_of(contacts, skin, meshes)
+        ranking = sorted(range(len(contacts)), key=lambda k: self._contacts[k]._is_everywhere)
+        bending = Bending(skin, skin.undeformed)
+        self._watch = Watch(skin, self._sides, ranking, skin.split_at(bending.borders))
+        parts, self._part_names = np.zeros(len(skin.ids)), dict[int, str]()
+        if any(contact._is_everywhere for contact in self._contacts):
+            numbers, self._part_names = named_parts(meshes)
+            parts = numbers[skin.cells]
+        self._traits = np.column_stack([parts, bending.sags])
+        self._pairing, self._measured = Cached[Pairing](), Cached[_Measured]()
+        self._roles: Roles | None = None
+        self._shifts: tuple[Pairing, NDArray] | None = None
+        self._loaded = self._lately_loaded = self._used = np.empty(0, int)
+        self._stiffness, self._places = np.empty(0), list[NDArray]()
+        self._slaves: Slaves
 
     @property
     def has_friction(self) -> bool:
-        return self._contact._has_friction
+        return any(contact._has_friction for contact in self._contacts)
+
+    def begin(self) -> None:
+        for name, contact in zip(self._names, self._contacts, strict=True):
+            with naming(name):
+                contact._check()
+        self._loaded, self._stiffness = self._lately_loaded, np.empty(0)
+
+    def linearise(self, at: Configuration, claims: Claims) -> list[Rows]:
+        skin, watch = self._skin, self._watch
+        for name, contact in zip(self._names, self._contacts, strict=True):
+            if at.finite_sliding and not (contact.gap is None and contact.normal is None):
+                with naming(name):
+                    raise ValueError(
+                        "Under large deformation a gap between bodies is measured. "
+                        "Leave out gap and normal."
+                    )
+        glued = np.any([np.zeros(len(skin.ids), bool), *(tie.glued for tie in self._ties)], axis=0)
+        watch.look(at, glued, np.array([each.gap is not None for each in self._contacts]))
+        pairing = self._pair(at, claims)
+        self._surface.displacement = at.functions[0] if at.finite_sliding else None
+        kinds = watch.patches.kinds[pairing.order]
+        self._slaves = slaves = Slaves(self._surface, skin, pairing, kinds, len(self._contacts))
+        weights = slaves.weights(
+            self._names, [at.weight if c.weight is None else c.weight for c in self._contacts], at
+        )
+        inputs = [
+            watch.searches,
+            *pairing.pieces[:3],
+            pairing.pairs,
+            pairing.owners,
+            pairing.blocked,
+        ]
+        inputs += [pairing.views_from_master, weights, at.u * at.finite_sliding]
+        mortar, normals, gaps = self._measured.get(
+            skin.comm, inputs, lambda: self._measure(at, pairing, weights)
+        )
+        claims.taken[pairing.owners >= 0], self._places, blocks = True, [], []
+        if at.finite_sliding:
+            gaps = gaps + dot(normals, mortar.jump_of(at.u))
+        anchors = self._anchors(at, normals)
+        for kind, name in enumerate(self._names):
+            with naming(name):
+                blocks.append(self._rows(kind, at, normals, gaps, anchors))
+        return blocks
+
+    def reconsider(self, forces: Sequence[RowForces], u: NDArray) -> bool:
+        """Wake what the solution closes, and give contested nodes to the loaded patches."""
+        mortar, comm, patches = self._mortar, self._skin.comm, self._watch.patches
+        count, order = len(mortar.pairing.order), mortar.pairing.order
+        multipliers = np.concatenate([each.multipliers for each in forces])
+        loads = np.bincount(mortar.patches[np.concatenate(self._places)], multipliers, count)
+        loads, rows = allreduce(comm, [loads, np.bincount(mortar.patches, minlength=count)])
+        # A patch that has lost all its nodes cannot be loaded, though it closes.
+        closes = patches.groups.min(self._watch.left(u)[1])[order] < 0
+        loaded = (loads > _IDLE * loads.max(initial=0)) | (closes & (rows == 0))
+        keys, known = patches.groups.keys[order], np.isin(patches.groups.keys[order], self._loaded)
+        self._lately_loaded, own = keys[loaded], mortar.pairing.pieces.patches[:, None]
+        robbed = (
+            (loaded & ~known)[own]
+            & ~(loaded | known)[mortar.owners]
+            & mortar.covers.any(axis=1)[:, None]
+        )
+        missed, robbed = self._watch.misses(u), any_rank(comm, robbed.any())
+        if robbed:
+            self._loaded = keys[loaded | known]
+        return missed or robbed
+
+    def widen(self) -> bool:
+        return self._watch.widen()
+
+    def recover(self, reactions: Sequence[Reaction], at: Configuration) -> Tractions:
+        surface = self._surface
+        self.solved = _State(at.u, surface.rotations() if at.finite_sliding else None)
+        results = PairResults(self._mortar, self._slaves, self._watch, reactions, self._places, at)
+        named = dict(zip(self._names, self._contacts, strict=True))
+        return results.tractions(
+            named, self._part_names, self._sides[:, 0], self._fields, self._meshes, self._stiffness
+        )
 
     @property
     def _mortar(self) -> Mortar:
-        assert self._cache.value
-        return self._cache.value
+        assert self._measured.value
+        return self._measured.value.mortar
 
-    def begin(self) -> None:
-        self._contact._check()
-        if self._surface.displacement is None:  # A deformed state keeps its sides.
-            self._interface.slave = None
+    def _pair(self, at: Configuration, claims: Claims) -> Pairing:
+        watch, comm, awake = self._watch, self._skin.comm, self._watch.awake()
+        if any_rank(comm, awake.any()) and not any_rank(comm, len(self._stiffness)):
+            self._stiffness = (claims.diagonal().reshape(at.fixed.shape) * ~at.fixed).max(axis=1)
+        blocked = at.fixed.all(axis=1) | claims.taken
+        before = self._roles if at.finite_sliding else None  # A deformed state keeps its roles.
+        inputs = [watch.searches, awake, blocked, self._stiffness * (not before), self._loaded]
 
-    def linearise(self, at: Configuration, claims: Claims) -> list[Rows]:
-        contact, interface, surface, dim = (
-            self._contact,
-            self._interface,
-            self._surface,
-            at.u.shape[1],
+        def pair() -> Pairing:
+            approach = Approach(watch.patches, awake, watch.bending, ~watch.given)
+            stiffness = self._stiffness if len(self._stiffness) else np.zeros(len(blocked))
+            return Pairing(approach, blocked, stiffness, before, self._loaded, self._traits)
+
+        pairing = self._pairing.get(comm, inputs, pair)
+        self._roles = pairing.roles
+        return pairing
+
+    def _measure(self, at: Configuration, pairing: Pairing, weights: NDArray) -> _Measured:
+        skin, before = self._skin, self._used if at.finite_sliding else None
+        facets = skin.deformed(self._surface.displacement)
+        mortar = Mortar(skin, facets, pairing, weights, at.fixed, before)
+        (normals, gaps, shifts), self._used = (
+            normals_and_gaps(mortar, facets, at.fixed),
+            mortar.nodes,
         )
-        if at.finite_sliding and not (contact.gap is None and contact.normal is None):
-            raise ValueError(
-                "Under large deformation a gap between bodies is measured. "
-                "Leave out gap and normal."
-            )
-        surface.displacement = at.functions[0] if at.finite_sliding else None
-        weight = at.weight if contact.weight is None else contact.weight
-        interface.measure(at.positions, weight, at.fixed, claims)
-        before = self._mortar.nodes if at.finite_sliding and self._cache.value else np.empty(0, int)
-        mortar = interface.pair(self._cache, at.fixed, claims.taken, before)
-        claims.taken[surface.nodes[mortar.touched]] = True
-        gaps, normals = mortar.gaps, mortar.normals
-        if at.finite_sliding:
-            gaps = gaps + (normals * self._jump(at.u)).sum(axis=1)
+        # The edges' gaps are those of the search, so their shifts stay until the next one.
+        if not (at.finite_sliding and self._shifts and self._shifts[0] is pairing):
+            self._shifts = pairing, np.zeros(len(at.u))
+            self._shifts[1][mortar.nodes] = shifts
+        return _Measured(mortar, normals, gaps + self._shifts[1][mortar.nodes])
+
+    def _rows(
+        self, kind: int, at: Configuration, normals: NDArray, gaps: NDArray, anchors: NDArray
+    ) -> Rows:
+        contact, mortar, slaves = self._contacts[kind], self._mortar, self._slaves
+        comm, dim, order = self._skin.comm, at.u.shape[1], mortar.pairing.order
+        own = np.flatnonzero(slaves.kinds[mortar.patches] == kind)
+        nodes, normals, gaps, patches = (
+            a[own] for a in (mortar.nodes, normals, gaps, mortar.patches)
+        )
         if contact.gap is not None:
-            given = interface.evaluate(contact.gap, 1, "gap")[:, 0]
-            raise_if_any(surface.comm, not (given > -np.inf).all(), "The gap is NaN or -inf.")
-            gaps = mortar.mean(given)
+            given = slaves.evaluate(kind, contact.gap, 1, "gap", at.positions)[:, 0]
+            raise_if_any(comm, not (given > -np.inf).all(), "The gap is NaN or -inf.")
+            gaps = np.where(self._watch.given[order][patches], mortar.mean(given)[own], gaps)
         if contact.normal is not None:
-            given = interface.evaluate(contact.normal, dim, "normal")
-            normals = interface.sign * mortar.at_nodes(given) * ~at.fixed[mortar.nodes]
-        self._near = near = gaps < np.inf
-        with shared_errors(surface.comm):
-            normals = checked_half_spaces(
-                at.positions[mortar.nodes[near]], gaps[near], normals[near]
+            given = slaves.evaluate(kind, contact.normal, dim, "normal", at.positions)[nodes]
+            signs = np.where(
+                mortar.pairing.oriented[patches],
+                1 - 2 * mortar.pairing.slaves[patches],
+                np.where(dot(given, normals) < 0, -1, 1),
             )
-        half_spaces = HalfSpaces(mortar.nodes[near], normals, gaps[near])
-        return [Rows.along_normals(half_spaces, self._friction(at), jump=interface.jump(mortar))]
-
-    def recover(self, reactions: Sequence[Reaction], at: Configuration) -> Tractions:
-        ((rows, forces, _),), surface, mortar = reactions, self._surface, self._mortar
-        (nodes, normals, gaps), slave = rows.half_spaces, self._interface.slave or 0
-        jump, areas = self._jump(at.u)[self._near], mortar.areas[self._near]
-        status, slip = states(rows, forces, jump, ~at.fixed[nodes])
-        pressure, closed = (
-            self._spread(forces.multipliers / areas)[:, 0],
-            self._spread(status > 0)[:, 0],
-        )
-        shown = np.where(closed > 0, 1 + (self._spread(status == STUCK)[:, 0] > closed / 2), 0.0)
-        shear = self._spread(forces.shear / areas[:, None], -1.0)
-        sliding = Sliding(shear, self._spread(slip, -1.0), shown)
-        self._fields.add(surface, pressure, sliding, filtered=not self.has_friction)
-        cover = self._spread(np.ones(len(gaps)))[:, 0]
-        left = self._spread(gaps - (jump * normals).sum(axis=1))[:, 0]
-        left = np.divide(left, cover, out=np.full(len(left), np.inf), where=cover > 0)
-        # The area is found on the slave's side, and counts only what the master covers.
-        nodal, loaded = np.zeros((2, len(surface.nodes))), forces.multipliers > 0
-        nodal[slave] = pressure * surface.shares(slave) * surface.holds(slave)
-        around = surface.shares(slave, 0.0) @ (nodal[slave] > 0)
-        area, around, covered, *counts = allreduce(
-            surface.comm,
-            [closed_area(surface, nodal), around, areas @ loaded, loaded.sum(), (~loaded).sum()],
-        )
-        if not counts[1] or surface.basis.degree == 1:
-            area = area * min(covered / (around or 1.0), 1.0) if counts[1] else covered
-        lengths = np.linalg.norm(slip, axis=1), -gaps[loaded], abs(at.u[nodes[loaded]])
-        faceting = [] if at.finite_sliding else self._faceting(loaded, gaps, lengths, pressure > 0)
-        places, left = surface.dofs(self._fields.space).ravel(), surface.spread(left).ravel()
-        state = ContactState(places, left, float(area), np.array([counts]), self._draw, faceting)
-        self.solved = _State(at.u, self._rotations)
-        force = self._interface.sign * rows.forces_at_pivots(forces).resultant(at.u.shape[1])
-        slips = loaded & ~((status == STUCK) & self.has_friction)
-        *whole, normal, slid = allreduce(
-            surface.comm, [*force, forces.multipliers.sum(), areas @ slips]
-        ).tolist()
-        peak = self._fields.pressure.x.array[places].max(
-            initial=0, where=surface.spread(pressure).ravel() > 0
-        )
-        peak = float(allreduce(surface.comm, peak, MPI.MAX))
-        numbers = normal, peak, max(float(area), 0.0), float(slid / (covered or 1.0))
-        return Tractions(
-            [force], force, state, [[Interface(self._name, np.array(whole), *numbers)]]
+            normals = signs[:, None] * given * ~at.fixed[nodes]
+        near = gaps < np.inf
+        with shared_errors(comm):
+            normals = checked_half_spaces(at.positions[nodes[near]], gaps[near], normals[near])
+        values = coefficients(slaves.surface, kind, contact, at.positions)[:2]
+        friction, limit = (a[np.searchsorted(slaves.surface.nodes, nodes[near])] for a in values)
+        np.multiply(limit, mortar.areas[own[near]], out=limit, where=limit < np.inf)
+        self._places.append(own[near])
+        return Rows.along_normals(
+            HalfSpaces(nodes[near], normals, gaps[near]),
+            FrictionData(friction, limit, anchors[own[near]]),
+            jump=mortar.jump(own, dim) if any_rank(comm, len(own)) else None,
         )
 
-    def _draw(self, scene: Scene) -> None:
-        facets = self._surface.members[self._interface.slave or 0]
-        self._fields.draw_panel(scene, self._name, self._surface, facets)
-
-    def _jump(self, u: NDArray) -> NDArray:
-        """Return the jump of values that have a row for each owned node."""
-        return np.column_stack(
-            [times(self._mortar.rows, part, self._surface.layout) for part in u.T]
-        )
-
-    def _spread(self, values: NDArray, sign: float = 1.0) -> NDArray:
-        """Take values from the rows to the nodes of both sides, times `sign` on the master."""
-        whole = np.zeros((len(self._near), int(np.prod(values.shape[1:]))))
-        whole[self._near] = values.reshape(-1, whole.shape[1])
-        return np.column_stack([self._mortar.on_surfaces(part, sign) for part in whole.T])
-
-    def _friction(self, at: Configuration) -> FrictionData:
-        mortar, near, accepted = self._mortar, self._near, self.accepted
-        values = coefficients(
-            self._surface, self._interface.slave or 0, self._contact, at.positions
-        )
-        friction, limit = (mortar.at_nodes(part)[near] for part in values[:2])
-        np.multiply(limit, mortar.areas[near], out=limit, where=limit < np.inf)
+    def _anchors(self, at: Configuration, normals: NDArray) -> NDArray:
+        """Return the jump at which each node has not slipped since the accepted state."""
+        mortar, accepted, surface = self._mortar, self.accepted, self._surface
         before = accepted.u if accepted else np.zeros(at.u.shape)
         if not at.finite_sliding:
-            return FrictionData(friction, limit, self._jump(before)[near])
+            return mortar.jump_of(before)
         # The points that are paired now lay this far apart then, along the surface as it was.
-        undeformed = at.reference[: len(before), : before.shape[1]]
-        self._rotations = turn = self._surface.rotations()
+        undeformed, turn = at.reference[: len(before), : before.shape[1]], surface.rotations()
         if accepted:
             turn = turn @ accepted.rotations.swapaxes(1, 2)
-        apart = np.einsum("nab,nb->na", mortar.at_nodes(turn), self._jump(undeformed + before))
-        return FrictionData(friction, limit, (apart - self._jump(undeformed))[near])
-
-    def _faceting(
-        self, loaded: NDArray, gaps: NDArray, lengths: Sequence[NDArray], pressed: NDArray
-    ) -> list[Faceting]:
-        """Compare the facets' sag with the `lengths`: slip, overlap and displacement."""
-        sag, meshes = self._mortar.sag[self._near], self._meshes
-        largest = [part.max(initial=0) for part in (sag[loaded | (gaps < 10 * sag)], *lengths)]
-        sag, slid, *scales = allreduce(self._surface.comm, largest, MPI.MAX)
-        if not (scale := max(scales)) > 0:
-            return []
-        if self._contact.gap is None:
-            return [Faceting("pair", sag, scale)] if sag > _HARMFUL_SAG * scale else []
-        if not isinstance(meshes, MeshHierarchy) or len(meshes.meshes) == 1:
-            return []
-        angle = max(kept_angle(meshes, self._surface, part, pressed) for part in (0, 1))
-        return (
-            [Faceting("corners", sag, scale, angle)] if slid * angle > _HARMFUL_SAG * scale else []
+        turn, apart = (
+            turn[np.searchsorted(surface.nodes, mortar.nodes)],
+            mortar.jump_of(undeformed + before),
+        )
+        # A way across open space does not turn with the surface.
+        sizes = mortar.at_least_gap(mortar.pairing.pieces.sizes)
+        touched = np.abs(dot(dot(turn, apart[:, None]), normals)) < sizes
+        return np.where(touched[:, None], dot(turn, apart[:, None]), apart) - mortar.jump_of(
+            undeformed
         )

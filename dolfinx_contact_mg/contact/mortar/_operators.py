@@ -1,150 +1,205 @@
-"""The jump between two surfaces at each node of one of them, by dual mortar functions."""
+"""The jump between two surfaces at each node of the slave, by dual mortar functions."""
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
 
-from ...algebra._parallel import Layout, allreduce
+from ...algebra._parallel import allreduce, gather_all, send
 from ...algebra._sparse import Csr, gather_entries, scaled_rows, times
-from ..surface._surface import Surface
-from ._search import SMOOTH, Overlaps
+from ...constraints._rows import Jump, dofs_of
+from ...kernels._segments import Shapes
+from ..search._skin import Skin, dot, powers, unit
+from ._integrals import Integrals
+from ._pairing import Pairing
 
 # Less of a facet than this, to the power of one over the degree, is too thin for a dual basis.
 _SLIVER = 1e-5
 # A node with less than this of its best neighbour's cover would extrapolate far, and is left out.
 # One that was in use before needs less, or it might come and go for ever as the bodies move.
 _THINLY_COVERED, _STILL_COVERED = 0.15, 0.04
-_MOST_LOST = 0.1
+# A node can meet a condition if this much of the normal lies in its free directions.
+_MOBILE = 0.7
+# This decides between two nodes at one distance, where else rounding would.
+_BIAS = np.array([1e-4, 0.37e-4, 0.13e-4])
 
 
 class Mortar:
-    """The jump at the `nodes` of the part `slave` is `rows` times the nodal values. Collective.
+    """The jump at the slave's `nodes` is `rows` times the nodal values. Its use is collective.
 
-    It is a weighted mean of the slave's values less those of the part `master`. Each of the nodes
-    has a normal, a gap, an area, and the `sag` of the flat facets around it. Nodes that
-    are `blocked` (a mask of the surface's), or whose normal is a `fixed` direction, give their
-    share to their neighbours. `touched` marks the surface's nodes that take part. The nodes in use
-    `before` the surfaces moved are kept if they can be.
+    It is a weighted mean of the slave's values less those of the master. Nodes that are blocked,
+    that another patch owns, or whose normal is a `fixed` direction, give their share to their
+    neighbours. Those in use `before` the surfaces moved are kept if they can be.
+
+    Args:
+        weights: The factor in the measure, by piece and node.
+
+    Attributes:
+        patches: The patch of each of the nodes, and `areas` the area that it stands for.
+        partly: A mask of the pieces that the master covers only in part.
+        usable: By piece, a mask of its nodes that have a row in its patch.
+        tests: By piece, the dual function of each of its `heirs`, in the slave's functions.
+        lost: The share of the overlap that no node stands for.
     """
 
     def __init__(
         self,
-        surface: Surface,
-        slave: int,
-        master: int,
-        weight: NDArray,
-        blocked: NDArray,
-        fixed: NDArray | None,
-        before: NDArray,
+        skin: Skin,
+        facets: Shapes,
+        pairing: Pairing,
+        weights: NDArray,
+        fixed: NDArray | None = None,
+        before: NDArray | None = None,
     ) -> None:
-        self._surface, self._layout = surface, surface.layout
-        self._least_cover = np.where(
-            np.isin(surface.nodes, before), _STILL_COVERED, _THINLY_COVERED
-        )
-        overlaps = Overlaps(surface, slave, master, surface.spread(weight))
-        self._facets, (mass, gaps, mixed) = overlaps.facets, overlaps.moments
-        whole = surface.areas[self._facets] * surface.spread(weight)[self._facets].mean(axis=1)
-        areas = mass.sum(axis=2)
-        areas *= (areas.sum(axis=1) > _SLIVER ** (1 / surface.basis.degree) * whole)[:, None]
-        covered, normals = (
-            self._sum(areas),
-            self._sum(areas[..., None] * surface.normals[self._facets]),
-        )
-        if not allreduce(surface.comm, covered.sum()) > 0:
-            raise ValueError(
-                "The two surfaces of a contact or a tie face each other nowhere. Check that they "
-                "are the sides that meet, and that both parts lie where they belong."
-            )
-        normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
-        free = True if fixed is None else ~fixed
-        blocked = blocked | (np.linalg.norm(normals * free, axis=1) < 0.7)
-        shares = self._shares(areas, whole, covered, blocked)
+        self.skin, self.pairing, self._layout = skin, pairing, skin.node_layout
+        self.integrals = integrals = Integrals(skin, facets, pairing, weights)
+        pieces, own, (mass, _, mixed) = pairing.pieces, integrals.slave_nodes, integrals.moments
+        self._reached = np.flatnonzero(pairing.owners >= 0)
+        self._halo = self._layout.halo_for(own.ravel())
+        self.owners = self._by_piece(pairing.owners[self._reached])
+        self._mine = self.owners == pieces.patches[:, None]
+        whole = skin.areas(facets)[pieces.facets] / skin.depth * weights.mean(axis=1)
+        areas, degree = mass.sum(axis=2), skin.space.element.basix_element.degree
+        areas *= (areas.sum(axis=1) > _SLIVER ** (1 / degree) * whole)[:, None]
+        self.partly = areas.sum(axis=1) < 0.99 * whole
+        self.covers, blocked = areas, pairing.blocked[self._reached]
+        if fixed is not None:
+            normals = unit(self._around(self._directions()))[:, : skin.dim]
+            blocked = blocked | (np.linalg.norm(normals * ~fixed[self._reached], axis=1) < _MOBILE)
+        self.usable = usable = self._usable(whole, blocked, before)
+        portions = areas * usable / np.maximum((areas * usable).sum(axis=1, keepdims=True), 1e-300)
+        shares = usable[:, :, None] * np.eye(own.shape[1]) + portions[:, :, None] * ~usable[:, None]
+        self.heirs, adopted = self._heirs()
+        shares[adopted, 0] = 1.0
+        lost, total = allreduce(skin.comm, [areas[~shares.any(axis=(1, 2))].sum(), areas.sum()])
+        self.lost, self.shares = float(lost / (total or 1.0)), shares
         scale = np.maximum(areas, 1e-300) ** -0.5 * (areas > 0)
         inverse = np.linalg.pinv(scale[:, :, None] * mass * scale[:, None], 1e-15, hermitian=True)
-        tests = shares @ ((areas * scale)[:, :, None] * inverse * scale[:, None])
-        node_areas = self._sum((shares * areas[:, None]).sum(axis=2))
+        self.tests = shares @ ((areas * scale)[:, :, None] * inverse * scale[:, None])
+        node_areas = self._collect(self.heirs, dot(shares, areas[:, None]))
         self._kept = kept = np.flatnonzero(node_areas > 0)
-        self.nodes, self.areas = surface.nodes[kept], node_areas[kept]
-        opposite = np.zeros((*areas.shape, normals.shape[1]))
-        np.add.at(
-            opposite, overlaps.slave_of, tests[overlaps.slave_of] @ mixed @ overlaps.master_normals
+        self.nodes, self.areas = self._reached[kept], node_areas[kept]
+        self.patches, of = pairing.owners[self.nodes], integrals.piece_of
+        on_slave = (shares * areas[:, None]) @ np.linalg.inv(integrals.bernstein)
+        self._means = scaled_rows(
+            1 / self.areas, self.matrix(self.heirs, own, on_slave)[self.nodes]
         )
-        # The normal lies midway between the two surfaces', and within any plane of symmetry.
-        between = ((normals * node_areas[:, None] - self._sum(opposite)) * free)[kept]
-        self.normals = between / np.linalg.norm(between, axis=1, keepdims=True)
-        self.gaps = self._sum(np.einsum("fab,fb->fa", tests, gaps))[kept] / self.areas
-        self.gaps *= (self.normals * normals[kept]).sum(axis=1) / np.linalg.norm(
-            (normals * free)[kept], axis=1
-        )
-        own, masters, of = overlaps.slave_nodes, overlaps.master_nodes, overlaps.slave_of
-        on_slave = (shares * areas[:, None]) @ np.linalg.inv(overlaps.bernstein)
-        self._means = scaled_rows(1 / self.areas, self._matrix(own, own, on_slave)[self.nodes])
-        on_master = self._matrix(own[of], masters, tests[of] @ mixed)[self.nodes]
-        self.rows: Csr = (self._means - scaled_rows(1 / self.areas, on_master)).tocsr()
-        back = shares.swapaxes(1, 2)
-        self._to_slave = self._matrix(own, own, areas[:, :, None] * back)[surface.nodes]
-        across = (mixed @ overlaps.bernstein).swapaxes(1, 2) @ back[of]
-        self._to_master = self._matrix(masters, own[of], across)[surface.nodes]
-        self.touched = (covered > 0) | (self._to_master.sum(axis=1) > 0)
-        cosines = (surface.spread(normals) * surface.normals).sum(axis=2)[self._facets]
-        tilts = np.sqrt(np.maximum(1 - cosines**2, 0)) * (cosines > SMOOTH) * (cosines < 1 - 1e-12)
-        sizes = surface.areas[self._facets, None] ** (1 / (normals.shape[1] - 1))
-        self.sag = (self._sum(areas * tilts * sizes / 4) / np.maximum(covered, 1e-300))[kept]
+        on_master = self.matrix(self.heirs[of], integrals.master_nodes, self.tests[of] @ mixed)
+        self.rows: Csr = (self._means - scaled_rows(1 / self.areas, on_master[self.nodes])).tocsr()
 
-    def at_nodes(self, values: NDArray) -> NDArray:
-        """Pick from values at the surface's nodes."""
-        return values[self._kept]
+    def jump(self, chosen: NDArray, block_size: int) -> Jump:
+        """Return some rows for each component of a vector."""
+        matrix = scipy.sparse.kron(self.rows[chosen], scipy.sparse.eye_array(block_size), "csr")
+        return Jump(dofs_of(self.nodes[chosen], block_size).ravel(), matrix)
+
+    def jump_of(self, values: NDArray) -> NDArray:
+        """Return the jump of values that have a row for each owned node."""
+        return np.column_stack([times(self.rows, part, self._layout) for part in values.T])
 
     def mean(self, values: NDArray) -> NDArray:
-        """Weigh values at the surface's nodes as the jump does. They may be infinite."""
+        """Weigh values at the owned nodes as the jump does. They may be infinite."""
         with np.errstate(invalid="ignore"):
-            result = times(self._means, self._everywhere(values, self._surface.nodes), self._layout)
+            result = times(self._means, values, self._layout)
         return np.where(np.isfinite(result), result, np.inf)
 
-    def on_surfaces(self, values: NDArray, sign: float = 1.0) -> NDArray:
-        """Spread values at the `nodes` over both surfaces, times `sign` on the master."""
-        whole, parts = self._everywhere(values, self.nodes), []
-        for matrix in (self._to_slave, self._to_master):
-            weights = matrix.sum(axis=1)
-            parts.append(
-                times(matrix, whole, self._layout) / np.where(weights > 0, weights, np.inf)
-            )
-        return parts[0] + sign * parts[1]
+    def sum(self, values: NDArray) -> NDArray:
+        """Add up values, by piece and heir, at the `nodes`."""
+        return self._collect(self.heirs, values)[self._kept]
 
-    def _shares(
-        self, areas: NDArray, whole: NDArray, covered: NDArray, blocked: NDArray
-    ) -> NDArray:
-        """Return on each facet what share of each node's dual function each node takes."""
-        surface, used = self._surface, areas.any(axis=1)
-        full = self._sum(np.broadcast_to((whole * used)[:, None], areas.shape))
-        cover = surface.spread(np.where(blocked, 0.0, covered / np.maximum(full, 1e-300)))[
-            self._facets
-        ]
-        partly = used & (areas.sum(axis=1) < 0.99 * whole)
-        least = surface.spread(self._least_cover)[self._facets] * cover.max(axis=1, keepdims=True)
-        thin = self._sum(used[:, None] & ~(partly[:, None] & (cover < least))) == 0
-        kept = ~surface.spread(blocked | thin)[self._facets] & used[:, None]
-        lost, all_ = allreduce(surface.comm, [areas[~kept.any(axis=1)].sum(), areas.sum()])
-        if lost > _MOST_LOST * all_:
-            raise ValueError(
-                "Both surfaces of a contact or a tie are largely taken by supports, bounds or "
-                "other contacts. Leave those facets out of one of them."
-            )
-        portions = areas * kept / np.maximum((areas * kept).sum(axis=1, keepdims=True), 1e-300)
-        return kept[:, :, None] * np.eye(areas.shape[1]) + portions[:, :, None] * ~kept[:, None]
+    def least(self, values: NDArray) -> NDArray:
+        """Return the least of some values, by piece and heir, at the `nodes`."""
+        values = np.where(self.shares.any(axis=2), values, np.inf)
+        return self._collect(self.heirs, values, np.minimum, np.inf)[self._kept]
 
-    def _sum(self, by_facet: NDArray) -> NDArray:
-        """Add up values on the slave's facets around each of the surface's nodes."""
-        whole = np.zeros((len(self._surface.facets), *by_facet.shape[1:]))
-        whole[self._facets] = by_facet
-        return self._surface.sum(whole)
+    def has_least_gap(self) -> NDArray:
+        """Tell, by piece and heir, whether the piece has the least gap around that node."""
+        pieces = self.pairing.pieces
+        depths = np.broadcast_to(pieces.depths[:, None], self.heirs.shape)
+        least = self.at_heirs(self.least(depths)) + 1e-7 * pieces.sizes[:, None]
+        return (depths <= least) & self.shares.any(axis=2)
 
-    def _matrix(self, rows: NDArray, columns: NDArray, blocks: NDArray) -> Csr:
+    def at_least_gap(self, values: NDArray) -> NDArray:
+        """Return for each node the mean of values, by piece, where its gap is least."""
+        chosen = self.has_least_gap()
+        return (self.sum((values[:, None].T * chosen.T).T).T / self.sum(1.0 * chosen)).T
+
+    def at_heirs(self, values: NDArray) -> NDArray:
+        """Return values at the `nodes` by piece and heir."""
+        whole = np.zeros(self._layout.owned)
+        whole[self.nodes] = values
+        return self.skin.at_nodes(whole, self.heirs)
+
+    def matrix(self, rows: NDArray, columns: NDArray, blocks: NDArray) -> Csr:
+        """Assemble blocks between global nodes, with a row for each owned node."""
         rows, columns = np.broadcast_arrays(rows[:, :, None], columns[:, None])
         used = np.abs(blocks) > 1e-14 * np.abs(blocks).max(axis=2, keepdims=True, initial=0)
-        layout: Layout = self._layout
+        layout = self._layout
         return gather_entries(layout, rows[used], columns[used], blocks[used], layout.size)
 
-    def _everywhere(self, values: NDArray, nodes: NDArray) -> NDArray:
-        whole = np.zeros(self._layout.owned)
-        whole[nodes] = values
-        return whole
+    def _directions(self) -> NDArray:
+        """Return the viewer's normals towards the master, times the cover, by piece and node."""
+        integrals, pairing = self.integrals, self.pairing
+        seen = np.zeros(integrals.slave_normals.shape)
+        np.add.at(seen, integrals.piece_of, -integrals.moments.mixed @ integrals.master_normals)
+        from_master = pairing.views_from_master[pairing.pieces.patches, None, None]
+        crossing = pairing.pieces.directions[:, None]
+        own = np.where(crossing.any(axis=2, keepdims=True), crossing, integrals.slave_normals)
+        return np.where(from_master, seen, self.covers[..., None] * own)
+
+    def _usable(self, whole: NDArray, blocked: NDArray, before: NDArray | None) -> NDArray:
+        areas, used = self.covers, self.covers.any(axis=1)
+        full = self._around(np.broadcast_to((whole * used)[:, None], areas.shape))
+        cover = self._mine * self._by_piece(
+            ~blocked * self._around(areas) / np.maximum(full, 1e-300)
+        )
+        known = np.isin(self._reached, [] if before is None else before)
+        least = self._by_piece(np.where(known, _STILL_COVERED, _THINLY_COVERED))
+        # A sliver beside another patch gets no node of its own either.
+        best = np.maximum(cover, _THINLY_COVERED * ~self._mine).max(axis=1, keepdims=True)
+        thin = self.partly[:, None] & (cover < least * best)
+        usable = ~blocked & (self._around(1.0 * (used[:, None] & ~thin)) > 0)
+        return self._mine & self._by_piece(usable) & used[:, None]
+
+    def _heirs(self) -> tuple[NDArray, NDArray]:
+        """Return the nodes that take each piece's shares, and the pieces that needed a stranger.
+
+        A piece with no usable node of its own takes the nearest of a neighbour in its patch.
+        """
+        comm, pieces, heirs = self.skin.comm, self.pairing.pieces, self.integrals.slave_nodes.copy()
+        keys, hosts = pieces.patches[:, None] * self._layout.size + heirs, self.usable.any(axis=1)
+        orphans = np.flatnonzero(self.covers.any(axis=1) & ~hosts)
+        host, node = np.nonzero(
+            np.isin(keys, gather_all(comm, keys[orphans].ravel())) & hosts[:, None]
+        )
+        x = powers(self.skin.node_places) @ self.skin.undeformed.shapes[pieces.facets[host]]
+        x -= x[np.arange(len(host)), node][:, None]
+        ways = np.linalg.norm(x, axis=2) + x @ _BIAS
+        ways[~self.usable[host]] = np.inf
+        offers = keys[host, node], heirs[host, ways.argmin(axis=1)], ways.min(axis=1)
+        offered, nodes, ways = (gather_all(comm, part) for part in offers)
+        if not len(offered):
+            return heirs, orphans[:0]
+        order = np.lexsort((ways, offered))
+        best = order[np.searchsorted(offered[order], keys[orphans]) % len(order)]
+        ways = np.where(offered[best] == keys[orphans], ways[best], np.inf)
+        found = ways.min(axis=1) < np.inf
+        heirs[orphans[found], 0] = nodes[best[found, ways[found].argmin(axis=1)]]
+        return heirs, orphans[found]
+
+    def _around(self, values: NDArray) -> NDArray:
+        """Add up values, by piece and node, at the nodes that the pieces' patches own."""
+        return self._collect(self.integrals.slave_nodes, (values.T * self._mine.T).T)
+
+    def _collect(
+        self, nodes: NDArray, values: NDArray, operation: np.ufunc = np.add, start: float = 0.0
+    ) -> NDArray:
+        layout, nodes = self._layout, nodes.ravel()
+        rows = values.reshape(len(nodes), *values.shape[2:])
+        nodes, rows = send(layout.comm, layout.owners(nodes), nodes, rows)
+        result = np.full((len(self._reached), *rows.shape[1:]), start)
+        operation.at(result, np.searchsorted(self._reached, nodes - layout.first), rows)
+        return result
+
+    def _by_piece(self, values: NDArray) -> NDArray:
+        whole = np.zeros(self._layout.owned, values.dtype)
+        whole[self._reached] = values
+        return self._halo.extend(whole)[self._halo.to_local(self.integrals.slave_nodes)]

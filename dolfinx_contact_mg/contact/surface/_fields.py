@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from ...algebra._parallel import allreduce, persistent_comm
+from ...algebra._parallel import allreduce, any_rank, persistent_comm
 from ...constraints._condition import ContactState
 from ...files.drawing._shapes import Patch
 from ...files.output._nodal_fields import simplices_of
@@ -67,7 +67,13 @@ class ContactFields:
             nodes = index_map.local_to_global(contact.nodes.astype(np.int32))
             np.minimum.at(gaps, halo.to_local(nodes), contact.gaps)
         gaps = halo.reduce(gaps, np.minimum)
-        widest = allreduce(halo.layout.comm, gaps.max(initial=0, where=gaps < np.inf), MPI.MAX)
+        x, comm = self.space.mesh.geometry.x, halo.layout.comm
+        widest = allreduce(comm, gaps.max(initial=-np.inf, where=gaps < np.inf), MPI.MAX).clip(0)
+        if not any_rank(
+            comm, (gaps < np.inf).any()
+        ):  # Nothing lies opposite, within the mesh's size.
+            ends = [(sign * x).max(axis=0, initial=-np.inf) for sign in (1, -1)]
+            widest = allreduce(comm, ends, MPI.MAX).sum(axis=0).max()
         self.gap.x.array[: len(gaps)] = np.minimum(gaps, widest)
         self.gap.x.scatter_forward()
 

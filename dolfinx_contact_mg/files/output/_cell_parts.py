@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
 
+from ...algebra._keys import FewKeys
 from ...algebra._parallel import allreduce, persistent_comm
 from ...hierarchy._groups import Groups
 from ...hierarchy._hierarchy import MeshHierarchy
@@ -32,6 +33,14 @@ def cell_parts(source: MeshHierarchy | Mesh) -> tuple[NDArray, dict[str, int]]:
     if source.cell_tags is not None:
         return _values(source.mesh, source.cell_tags), {}
     return _bodies(source.mesh), {}
+
+
+def named_parts(source: MeshHierarchy | Mesh) -> tuple[NDArray, dict[int, str]]:
+    """Return the part of each owned cell, and a name for every part. Collective."""
+    numbers, names = cell_parts(source)
+    comm = persistent_comm((source if isinstance(source, Mesh) else source.mesh).comm)
+    result = {k: f"part {k}" for k in FewKeys(comm, numbers).keys.tolist()}
+    return numbers, result | {k: name for name, k in names.items() if k in result}
 
 
 def _values(mesh: Mesh, tags: MeshTags) -> NDArray:

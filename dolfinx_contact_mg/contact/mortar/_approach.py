@@ -1,0 +1,119 @@
+"""How the two sides of each patch meet: flat on flat, curve on curve, or with an edge."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...algebra._keys import FewKeys
+from ..search._bending import Bending, common_normal, crease_at, traces
+from ..search._skin import angles, dot, unit
+from ._patches import Patches
+
+# Below this angle two facets are parallel.
+PARALLEL = 1e-4
+# A side is the smoother if its squared curvature is this many times as small.
+_SMOOTHER = 4.0
+# Two edges cross if their common normal is this far from the normals of both facets.
+_ASKEW = 0.05
+_GENERIC = np.array([1.0, 0.37, 0.13])
+
+
+class Approach:
+    """The `awake` pairs of some patches, in `groups` with `keys`. Its use is collective.
+
+    Args:
+        bending: The shape of the skin, or None if that does not matter.
+        measured: A mask of the patches for which it does.
+
+    Attributes:
+        sides: The side of each pair's viewer. Arrays "by side" are (pair, side, ...).
+        depths: The least gap of each pair, for comparisons.
+        above: By how much that exceeds the least of its patch.
+        openings: The angle between its facets.
+        bending: By side, the squared curvature where the pair's gap is least.
+        on_edge: By side, whether the gap is least at an edge from which it opens.
+        least: The least gap of each patch, `distances` that in facets, and `tilts` its angle there.
+        rougher: The side that curves much more there, or -1.
+        wedges: Whether an edge of that side meets the other, and `crossings` whether two edges do.
+    """
+
+    def __init__(
+        self,
+        patches: Patches,
+        awake: NDArray,
+        bending: Bending | None = None,
+        measured: NDArray | None = None,
+    ) -> None:
+        self.patches, self._awake, self.skin = patches, awake, patches.skin
+        self.pairs = pairs = patches.pairs.only(awake)
+        self.groups = groups = FewKeys(self.skin.comm, patches.groups.places[awake])
+        self.keys, of, size = (
+            patches.groups.keys[groups.keys],
+            groups.places,
+            patches.sizes[awake].min(axis=1),
+        )
+        self.sides = self._sides()
+        self.ids, normals = self.by_side(self.skin.ids), self.by_side(patches.finder.normals)
+        self.sizes, self.openings = (
+            self.by_side(self.skin.sizes),
+            np.linalg.norm(normals.sum(axis=1), axis=1),
+        )
+        self.places = swapped(pairs.places, self.sides)
+        # A tilted facet sees an overlap as deeper than it is. Of equals, a parallel one counts.
+        factors = -pairs.cosines * np.where(self.openings > PARALLEL, 0.999, 1.0)
+        self.depths = np.where(pairs.gaps < 0, factors * pairs.gaps, pairs.gaps)
+        self.above = self.depths - groups.min(self.depths)[of]
+        nearest = self.above <= (0.05 * self.openings + 1e-7) * size
+        self.distances, self.least = groups.mean(pairs.gaps / size, nearest), groups.min(pairs.gaps)
+        self.tilts = groups.min(np.where(nearest, self.openings, np.inf))
+        creases = smooth = np.zeros((len(of), 2, 3, 3))
+        if bending and measured is not None:
+            counts, turns = (
+                measured[groups.keys][of, None, None, None],
+                self.by_side(bending.creases),
+            )
+            creases = counts * crease_at(self.skin, turns, self.places, self.sizes)
+            smooth = counts * self.by_side(bending.curvatures)
+        direction = unit(normals.sum(axis=1))[:, None]
+        sharp, round_ = (dot(direction, dot(k, direction[:, None])) for k in (creases, smooth))
+        edges, curves = (groups.mean(k, nearest) for k in (sharp, sharp + round_))
+        differ = curves.max(axis=1) > _SMOOTHER * curves.min(axis=1)
+        self.rougher = np.where(differ, curves.argmax(axis=1), -1)
+        # Where both sides are flat, the place at which they touch tells which is the smoother.
+        own, inherited = creases + smooth, groups.mean(creases + smooth, nearest)
+        scale = np.maximum(traces(own).sum(axis=1) * size**2, 1e-2)
+        scale /= traces(inherited).sum(axis=1)[of] * size**2 + 1e-12
+        self.bending = own + 1e-4 * scale[:, None, None, None] * inherited[of]
+        normals, edged = normals[nearest] * [[1], [-1]], 2 * edges.max(axis=1) > curves.max(axis=1)
+        askew, edged = np.zeros(len(of)), edged & (self.tilts > PARALLEL)
+        common = common_normal(normals[:, 0], normals[:, 1], self.bending[nearest])
+        askew[nearest] = angles(normals, common[:, None]).min(axis=1)
+        self.crossings = edged & (groups.max(askew) > _ASKEW)
+        self.wedges = edged & differ & ~self.crossings
+        opens = sharp > traces(creases) / 10
+        self.on_edge = (opens | self.crossings[of, None] & (traces(creases) > 0)) & (
+            self.openings > PARALLEL
+        )[:, None]
+
+    def by_side(self, values: NDArray) -> NDArray:
+        """Return values on this rank's facets by side."""
+        return swapped(self.patches.of_ends(values, self._awake), self.sides)
+
+    def _sides(self) -> NDArray:
+        """Tell the sides of a fold apart by where they lay undeformed, along one direction.
+
+        That is near the main direction between its two sides, but not normal to the others.
+        """
+        patches, groups, (_, outlines, axes) = self.patches, self.groups, self.skin.undeformed
+        inside = outlines.mean(axis=1) - self.skin.heights[:, None] * axes[:, 2] / 4
+        offsets = unit(np.diff(patches.of_ends(inside, self._awake), axis=1)[:, 0])
+        vectors = np.linalg.eigh(groups.sum(offsets[:, :, None] * offsets[:, None]))[1]
+        directions = (vectors * np.sign(_GENERIC @ vectors)[:, None]) @ _GENERIC[::-1]
+        folded = (patches.folded & ~patches.oriented)[groups.keys][groups.places]
+        return np.where(
+            folded, dot(offsets, directions[groups.places]) < 0, patches.sides[self._awake]
+        )
+
+
+def swapped(values: NDArray, which: NDArray) -> NDArray:
+    """Swap the two ends of some pairs."""
+    return values[np.arange(len(values))[:, None], np.column_stack([which, 1 - which])]

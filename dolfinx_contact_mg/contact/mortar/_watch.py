@@ -1,0 +1,135 @@
+"""Which of the partners need conditions: those that touch, or that a step would bring to touch."""
+
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...algebra._cache import Cached
+from ...algebra._parallel import allreduce, any_rank, gather_all
+from ...constraints._condition import Configuration
+from ..search._bending import Bending
+from ..search._partners import Partners, find_partners
+from ..search._queries import Finder
+from ..search._skin import Skin
+from ._patches import Patches
+
+# Under finite sliding a search stands until a node has moved by this share of its facet. That
+# spares most searches, and no choice changes in the last steps of Newton's method.
+_STANDS = 0.02
+
+
+class Watch:
+    """Searches a skin for some contacts, and lets distant patches sleep. Its use is collective.
+
+    Args:
+        sides: A mask of the skin's facets, as (contact, where or against, facet).
+        faces: The face of each facet, between all creases.
+        ranking: The contacts, in the order in which they take pairs of facets.
+
+    Attributes:
+        given: A mask of the patches whose gap the user gives.
+    """
+
+    def __init__(self, skin: Skin, sides: NDArray, ranking: Sequence[int], faces: NDArray) -> None:
+        self._faces = faces
+        self._skin, self._roles = skin, sides[:, 0].astype(np.int8) - sides[:, 1]
+        words = np.packbits(sides.reshape(2 * len(sides), -1), axis=0).T
+        own, classes = np.unique(words, axis=0, return_inverse=True)
+        known, places = np.unique(gather_all(skin.comm, own), axis=0, return_inverse=True)
+        self._classes = places[sum(skin.comm.allgather(len(own))[: skin.comm.rank]) + classes]
+        members = np.unpackbits(known, axis=1)[:, : 2 * len(sides)].T.reshape(len(sides), 2, -1) > 0
+        self._table = np.full((len(known),) * 2, -1)
+        for kind in reversed(ranking):
+            where, against = members[kind]
+            self._table[np.ix_(where, against)] = self._table[np.ix_(against, where)] = kind
+        self._cache, self._origin = Cached[tuple[Patches, Bending]](), np.empty(0)
+        self._alert, self._soon = np.zeros((2, len(skin.ids)), bool)
+        self.given, self.searches = np.empty(0, bool), 0
+        self.patches: Patches
+        self.bending: Bending
+
+    def look(self, at: Configuration, glued: NDArray, with_gap: NDArray) -> None:
+        """Search again if need be. Facets that are `glued` together are no partners."""
+        skin, comm = self._skin, self._skin.comm
+        if not at.finite_sliding:
+            self._origin = np.zeros(at.u.shape)
+        elif not self.searches or any_rank(comm, self._has_moved(at.u)):
+            self._origin, self._alert = at.u.copy(), self._soon
+        inputs = [self._origin, skin.undeformed.shapes, at.fixed, glued, with_gap]
+        self.patches, self.bending = self._cache.get(
+            comm, inputs, lambda: self._search(at, glued, with_gap)
+        )
+        if not at.finite_sliding:  # The supports alone may close this much.
+            moves = [(sign * at.prescribed * at.fixed).max(axis=0, initial=0) for sign in (1, -1)]
+            reach = np.linalg.norm(allreduce(comm, moves, MPI.MAX).sum(axis=0))
+            self._wake(
+                self._of_pairs(self.patches.between_bodies) & (self.patches.pairs.gaps < reach)
+            )
+
+    def awake(self) -> NDArray:
+        """Return a mask of the pairs. A patch wakes as a whole, unless it is a fold."""
+        patches, pairs = self.patches, self.patches.pairs
+        near = self._alert[pairs.viewers] | (pairs.gaps <= patches.sizes.max(axis=1) / 2)
+        whole = self.given | ((patches.groups.max(near) > 0) & ~patches.folded)
+        return near | self._of_pairs(whole)
+
+    def left(self, u: NDArray) -> NDArray:
+        """Return what a solution leaves of each pair's gap, at least and on average."""
+        return self.patches.pairs.gaps - np.array(self.patches.closing(u - self._origin))
+
+    def misses(self, u: NDArray) -> bool:
+        """If a solution closes a gap that sleeps, wake all that it comes near, and say so."""
+        pairs, sizes = self.patches.pairs, self.patches.sizes.max(axis=1)
+        left = self.left(u)[0]
+        near, self._soon = left < sizes / 2 + pairs.gaps / 10, np.zeros_like(self._soon)
+        self._soon[pairs.viewers[near]] = True
+        return any_rank(self._skin.comm, ((left < 0) & ~self.awake()).any()) and self._wake(near)
+
+    def widen(self) -> bool:
+        """Wake all patches between two bodies. Tell whether any slept."""
+        return self._wake(self._of_pairs(self.patches.between_bodies))
+
+    def sleeping_gaps(self, u: NDArray) -> NDArray:
+        """Return for each facet about what is left of its gap, if that has no condition."""
+        pairs, asleep = self.patches.pairs, ~self.awake()
+        left, result = self.left(u)[1], self._alert + np.inf
+        np.minimum.at(result, pairs.viewers[asleep], left[asleep])
+        return result
+
+    def _of_pairs(self, values: NDArray) -> NDArray:
+        return values[self.patches.groups.places]
+
+    def _wake(self, chosen: NDArray) -> bool:
+        asleep, self._alert = ~self.awake(), self._alert.copy()
+        self._alert[self.patches.pairs.viewers[chosen & asleep]] = True
+        return any_rank(self._skin.comm, (chosen & asleep).any())
+
+    def _has_moved(self, u: NDArray) -> bool:
+        ways = self._skin.at_nodes(np.linalg.norm(u - self._origin, axis=1))
+        return bool((ways > _STANDS * self._skin.sizes[:, None]).any())
+
+    def _search(
+        self, at: Configuration, glued: NDArray, with_gap: NDArray
+    ) -> tuple[Patches, Bending]:
+        skin, margin = self._skin, 4 * _STANDS * at.finite_sliding
+        finder = Finder(skin, skin.deformed(at.functions[0] if at.finite_sliding else None))
+        pairs = find_partners(finder, self._classes, self._table, margin)
+        lone = with_gap & ~allreduce(skin.comm, np.isin(range(len(with_gap)), pairs.kinds)).astype(
+            bool
+        )
+        if lone.any():  # With a gap of the user's, opposite sides of a periodic cell may touch.
+            table = np.where(lone[self._table], self._table, -1)
+            more = find_partners(finder, self._classes, table, periodic=True)
+            more = more.only(self._roles[more.kinds, more.viewers] != 0)
+            pairs = Partners(*map(np.concatenate, zip(pairs, more, strict=True)))
+        pairs = pairs.only(~(glued[pairs.viewers] & skin.layout.fetch(glued, pairs.targets)))
+        # Where the user gives the gap, the mesh's gentle creases are not those of the true surface.
+        faces = np.where(with_gap[:, None], skin.faces, self._faces)
+        patches, self.searches = Patches(finder, pairs, self._roles, faces), self.searches + 1
+        eligible = with_gap[patches.kinds] & (patches.oriented | patches.between_bodies)
+        nearest = patches.nearest_of_kind(eligible[patches.groups.places])
+        self.given = patches.groups.max(nearest) > 0
+        return patches, Bending(skin, finder.facets, at.fixed)

@@ -1,0 +1,1 @@
+"""Which boundary facets face each other, and which lie inside a body."""
