@@ -28,6 +28,8 @@ from ._discretisation import Discretisation, Linearisation
 
 # A floating body that slips this many times its own size will not stop.
 _RUNAWAY = 1e4
+# Gaps come from coordinates, and have this share of them as rounding errors.
+_ROUNDING = 1e-14
 
 
 class _NodalProblem:
@@ -158,15 +160,17 @@ class Elimination:
         matrix.setNullSpace(null_space(matrix, np.concatenate([np.empty((0, len(rhs))), *bodies])))
         if bodies:
             # A body may fall much farther than it deforms, which would cost digits.
+            extent = _extent(comm, self._discretisation.points(problem.at))
+            closed = _ROUNDING * extent * bool(nodal.half_spaces) if origin is None else np.inf
             try:
-                rest = support(comm, rhs, laws or constraints, bodies)
+                rest = support(comm, rhs, laws or constraints, bodies, closed)
             except NoEquilibrium:
                 if laws is None:
                     raise
                 raise NoEquilibrium(
                     f"{SLIDES} Or the load pulls the body off its only support."
                 ) from None
-            runaway = _RUNAWAY * _extent(comm, self._discretisation.points(problem.at))
+            runaway = _RUNAWAY * extent
         if origin is not None:
             basis.from_cartesian(rest := origin.copy())
         if shifted := bool(bodies) or origin is not None:

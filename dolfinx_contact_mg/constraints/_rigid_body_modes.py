@@ -9,7 +9,7 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from ..algebra._parallel import allreduce
+from ..algebra._parallel import allreduce, any_rank
 from ..algebra._petsc import communicator
 from ..multigrid._report import NoEquilibrium
 from ..multigrid.bases._frames import Basis
@@ -136,18 +136,25 @@ class FloatingBodies:
 
 
 def support(
-    comm: MPI.Intracomm, load: NDArray, constraints: Obstacles, bodies: Iterable[NDArray]
+    comm: MPI.Intracomm,
+    load: NDArray,
+    constraints: Obstacles,
+    bodies: Iterable[NDArray],
+    closed: float = 0.0,
 ) -> NDArray:
     """Check that contact can carry some floating `bodies`, each given by its motions. Collective.
 
     Balance the `load` in place, and return the motion that brings them to rest if they are rigid.
+    Gaps within `closed` of zero need no motion.
     """
     rest = np.zeros(len(load))
     for motions in bodies:
         force, sizes = allreduce(comm, [motions @ load, np.abs(motions) @ np.abs(load)])
         tolerance = _BALANCED * float(np.linalg.norm(sizes))
         approach, gaps = constraints.approach(motions)
-        excess = uncarried(comm, approach, force, tolerance)
+        excess = uncarried(comm, approach[:, gaps <= closed], force, tolerance)
+        if not (held := np.linalg.norm(excess) <= tolerance):
+            excess = uncarried(comm, approach, force, tolerance)
         if np.linalg.norm(excess) > tolerance:
             raise NoEquilibrium(
                 "The load pulls a body off its only support, or slides or turns it where nothing "
@@ -155,8 +162,9 @@ def support(
                 "the obstacle, or add a Dirichlet condition."
             )
         load -= excess @ motions
-        force = (force - excess) * (np.linalg.norm(force) > tolerance)
-        rest += resting_place(comm, approach, gaps, force) @ motions
+        if not held or any_rank(comm, (gaps < -closed).any()):
+            force = (force - excess) * (np.linalg.norm(force) > tolerance)
+            rest += resting_place(comm, approach, gaps, force) @ motions
     return rest
 
 

@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
+from ..algebra._cache import Cached
 from ..algebra._parallel import allreduce
 from ._box import Box
 
@@ -22,12 +23,15 @@ class RigidBodyModes:
         self._comm, self._modes, self._rates = comm, modes, rates
         self._force, errors = allreduce(comm, [modes @ rhs, np.abs(modes) @ noise])
         self._tolerance = np.linalg.norm(errors)
-        self._unsupported = np.eye(len(modes))
+        self._unsupported, self._support = np.eye(len(modes)), Cached[NDArray]()
         self._size = float(np.sqrt(allreduce(comm, np.sum(rates**2))))
 
     def support_at(self, active: NDArray | slice) -> None:
         """Note that only the motions that move one of the `active` values are supported."""
-        self._unsupported = unresisted(self._comm, self._rates[:, active], 1e-24 * self._size**2)
+        places, floor = np.arange(self._rates.shape[1])[active], 1e-24 * self._size**2
+        self._unsupported = self._support.get(
+            self._comm, [places], lambda: unresisted(self._comm, self._rates[:, places], floor)
+        )
 
     def move_rigid_bodies(
         self, x: NDArray, box: Box, bounded: NDArray, frictional: NDArray | None = None

@@ -77,10 +77,12 @@ def _without_noise(matrix: SymmetricMatrix) -> Csr:
 def orthonormal(comm: MPI.Intracomm, modes: NDArray) -> NDArray:
     """Return an orthonormal basis of the independent rows of `modes`. Collective."""
     for _ in range(2):  # The second pass removes the rounding of the first.
-        gram = allreduce(comm, modes @ modes.T)
+        # Each of many bodies' motions is zero nearly everywhere.
+        rows = Csr(modes) if 20 * np.count_nonzero(modes) < modes.size else modes
+        gram = allreduce(comm, rows @ modes.T)
         if np.abs(gram - np.eye(len(gram))).max(initial=0) < 1e-14:
             break
-        modes = np.linalg.inv(np.linalg.cholesky(gram)) @ modes
+        modes = np.ascontiguousarray(np.linalg.inv(np.linalg.cholesky(gram)) @ rows)
     return modes
 
 
