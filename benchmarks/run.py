@@ -12,6 +12,7 @@ import nonlinear
 import programs
 import reading
 import release
+import search
 import unfitted
 import unstructured
 
@@ -27,6 +28,8 @@ SECTIONS = {
     "quadratic": unstructured.quadratic,
     "friction": friction.friction,
     "bodies": bodies.bodies,
+    "search": search.search,
+    "everywhere": search.everywhere,
     "nonlinear": nonlinear.nonlinear,
     "hard": hard.hard,
     "reading": reading.reading,

@@ -51,7 +51,15 @@ class Patches:
         )
         self.folded = self.faces[:, 0] == self.faces[:, 1]
         self.between_bodies = groups.max(np.ptp(self.of_ends(skin.bodies), axis=1)) > 0
-        self.sizes = self.of_ends(skin.sizes)
+        self.sizes, (gaps, beside) = (
+            self.of_ends(skin.sizes),
+            (self.pairs.gaps, self.pairs.areas == 0),
+        )
+        # Facets that only lie beside each other have an extrapolated gap, which must not be least.
+        least = (
+            groups.min(np.where(beside, np.inf, gaps))[groups.places] + self.sizes.max(axis=1) / 4
+        )
+        gaps[beside] = np.maximum(gaps, least)[beside]
 
     def of_ends(self, values: NDArray, chosen: NDArray | slice = slice(None)) -> NDArray:
         """Return values by facet as (pair, viewer or target, ...)."""
