@@ -1,4 +1,4 @@
-"""The search for partners: how it grows, and what `Contact.everywhere` costs beside listed pairs."""
+"""The search for partners: how it grows, and the cost of `Contact.everywhere` over listed pairs."""
 
 import contextlib
 import importlib
@@ -73,31 +73,31 @@ def search(_):
 
 def forces_of(program, anywhere):
     """Run a program, perhaps with `everywhere` for its pairs. Return their forces at each solve."""
-    body, solve, forces, pairs = cmg.ElasticBody, Problem.solve, [], []
+    body, solve, forces = cmg.ElasticBody, Problem.solve, []
 
     def restated(*arguments, contacts, **keywords):
-        pairs[:] = [each for each in contacts if each._against is not None]
-        if anywhere:
-            given = {name: getattr(pairs[0], name) for name in ("gap", "normal", "friction")}
-            contacts = [*(c for c in contacts if c not in pairs), cmg.Contact.everywhere(**given)]
+        (pair,) = (each for each in contacts if each._against is not None)
+        if anywhere:  # The program may go on to change this very object.
+            pair._where = pair._against = cmg.Contact.everywhere()._where
         return body(*arguments, contacts=contacts, **keywords)
 
     def recorded(problem):
         result = solve(problem)
         own = [each for each in problem.interfaces if not each.name.endswith("Plane")]
-        rows = ([each.normal_force, *abs(each.force)] for each in own)
-        forces.append(sum(map(np.array, rows), np.zeros(1 + len(problem.force))))
+        rows = (np.append(each.normal_force, each.force) for each in own)
+        forces.append(sum(rows, np.zeros(1 + problem.u.ufl_shape[0])))
         return result
 
-    quiet = contextlib.redirect_stdout(io.StringIO())
+    changes = {"solve": recorded, "force": property(lambda _: forces[-1][1:])}
     with (
         mock.patch.object(cmg, "ElasticBody", restated),
-        mock.patch.object(Problem, "solve", recorded),
+        mock.patch.multiple(Problem, **changes),
+        contextlib.redirect_stdout(io.StringIO()),
+        warnings.catch_warnings(record=True) as caught,
     ):
-        with quiet, warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
-            program()
-    return np.array(forces), sum(each.category is UserWarning for each in caught)
+        warnings.simplefilter("always", UserWarning)
+        program()
+    return np.concatenate(forces), sum(each.category is UserWarning for each in caught)
 
 
 def demo(name):
@@ -116,7 +116,7 @@ def everywhere(_):
     for name, program in programs.items():
         runs = fastest({k: partial(forces_of, program, k) for k in (False, True)}, 2)
         (listed, (expected, before)), (seconds, (found, after)) = runs[False], runs[True]
-        difference = 100 * abs(found - expected).max() / expected.max()
+        difference = 100 * abs(abs(found) - abs(expected)).max() / expected.max()
         rows.append([name, difference, before, after, seconds, seconds / listed])
     heading = ["", "Forces differ by %", "Warnings, listed", "Everywhere", "s", "Over listed pairs"]
     table("Contact.everywhere in place of the listed pairs", heading, rows)

@@ -1,5 +1,6 @@
 """Meshes of several bodies."""
 
+import warnings
 from itertools import permutations, product
 
 import basix
@@ -68,3 +69,29 @@ def on(function, facets):
         reference.points(function.function_space),
     )
     return x[nodes], reference.values(function).reshape(len(x), -1)[nodes].squeeze()
+
+
+def box(cell, counts, low, high, degree=1, without=None):
+    """Return a `grid` between two corners, less the cells at whose centres `without` is true."""
+    cells, x = grid(cell, counts, lambda x: low + x * np.subtract(high, low), degree)
+    if without:
+        cells = cells[~without(x[cells].mean(axis=1).T)]
+    used, cells = np.unique(cells, return_inverse=True)
+    return cells, x[used]
+
+
+def everything(x):
+    return np.full(x.shape[1], True)
+
+
+def level(axis, height):
+    return lambda x: abs(x[axis] - height) < 1e-9
+
+
+def warnings_of(problem):
+    """Solve, and return the warnings, except that a contact has few nodes."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        problem.solve()
+    texts = [str(each.message) for each in caught if each.category is UserWarning]
+    return [text for text in texts if "touches at only" not in text]

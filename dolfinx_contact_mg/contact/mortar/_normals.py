@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from ...algebra._small import products
 from ...kernels._segments import Shapes
 from ..search._bending import common_normal
 from ..search._skin import dot, unit
@@ -20,7 +21,9 @@ def normals_and_gaps(mortar: Mortar, facets: Shapes, fixed: NDArray) -> tuple[ND
     integrals, pieces, of = mortar.integrals, mortar.pairing.pieces, mortar.integrals.piece_of
     own, each = integrals.slave_normals, np.zeros(mortar.heirs.shape)
     seen, weighted = np.zeros(own.shape), mortar.shares @ (mortar.covers[..., None] * own)
-    np.add.at(seen, of, mortar.tests[of] @ integrals.moments.mixed @ integrals.master_normals)
+    np.add.at(
+        seen, of, products(mortar.tests[of], integrals.moments.mixed, integrals.master_normals)
+    )
     slave, master = unit(mortar.sum(weighted)), -unit(mortar.sum(seen))
     normals = common_normal(slave, master, mortar.at_least_gap(pieces.bending))
     # The gaps were measured along the viewer's normals.

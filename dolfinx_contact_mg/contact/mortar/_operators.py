@@ -5,6 +5,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from ...algebra._parallel import allreduce, gather_all, send
+from ...algebra._small import products
 from ...algebra._sparse import Csr, gather_entries, scaled_rows, times
 from ...constraints._rows import Jump, dofs_of
 from ...kernels._segments import Shapes
@@ -83,7 +84,9 @@ class Mortar:
         self._means = scaled_rows(
             1 / self.areas, self.matrix(self.heirs, own, on_slave)[self.nodes]
         )
-        on_master = self.matrix(self.heirs[of], integrals.master_nodes, self.tests[of] @ mixed)
+        on_master = self.matrix(
+            self.heirs[of], integrals.master_nodes, products(self.tests[of], mixed)
+        )
         self.rows: Csr = (self._means - scaled_rows(1 / self.areas, on_master[self.nodes])).tocsr()
 
     def jump(self, chosen: NDArray, block_size: int) -> Jump:
@@ -139,7 +142,9 @@ class Mortar:
         """Return the viewer's normals towards the master, times the cover, by piece and node."""
         integrals, pairing = self.integrals, self.pairing
         seen = np.zeros(integrals.slave_normals.shape)
-        np.add.at(seen, integrals.piece_of, -integrals.moments.mixed @ integrals.master_normals)
+        np.add.at(
+            seen, integrals.piece_of, -products(integrals.moments.mixed, integrals.master_normals)
+        )
         from_master = pairing.views_from_master[pairing.pieces.patches, None, None]
         crossing = pairing.pieces.directions[:, None]
         own = np.where(crossing.any(axis=2, keepdims=True), crossing, integrals.slave_normals)

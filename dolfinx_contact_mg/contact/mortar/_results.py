@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ...algebra._keys import FewKeys
 from ...algebra._parallel import allreduce
+from ...algebra._small import products
 from ...algebra._sparse import Csr, times
 from ...constraints._condition import (
     Configuration,
@@ -69,7 +70,7 @@ class PairResults:
         self._loaded = self._pressing > 0
         integrals, of = mortar.integrals, mortar.integrals.piece_of
         back, own = mortar.shares.swapaxes(1, 2), integrals.slave_nodes
-        across = (integrals.moments.mixed @ integrals.bernstein).swapaxes(1, 2) @ back[of]
+        across = products(integrals.bernstein.T, integrals.moments.mixed.swapaxes(1, 2), back[of])
         self._to_sides = (
             self._within_patches(own, mortar.heirs, mortar.covers[:, :, None] * back),
             self._within_patches(integrals.master_nodes, mortar.heirs[of], across),

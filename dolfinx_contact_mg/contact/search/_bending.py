@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from ...algebra._small import inverses, products
 from ...kernels._segments import Shapes
 from ._skin import SHARP, Skin, angles, dot, frames, powers, unit
 
@@ -43,7 +44,9 @@ class Bending:
             sharp = np.where(mirror, angles(own, other) > SHARP, sharp)
         turns, x = angles(own, other), facets.outlines
         across = unit(np.cross((np.roll(x, -1, axis=1) - x)[:, skin.edges], own))
-        widths = dot(powers(skin.middles) @ facets.shapes - x.mean(axis=1, keepdims=True), across)
+        widths = dot(
+            products(powers(skin.middles), facets.shapes) - x.mean(axis=1, keepdims=True), across
+        )
         across, widths = across * np.sign(widths)[..., None], np.abs(widths)
         inner = angles(own, normals).max(axis=1, keepdims=True)
         beside = np.maximum(_far_turns(skin, facets), inner)
@@ -52,9 +55,10 @@ class Bending:
             ..., None
         ]
         self.borders = sharp | (crease & (turns > _SLIGHT))
-        self.curvatures = changes.swapaxes(1, 2) @ changes
+        self.curvatures = products(changes.swapaxes(1, 2), changes)
         self.creases = across * (turns * crease * (dot(other, across) > 0))[..., None]
         # A parabola strays from an arc far less than a chord does, for the same kink at its end.
+        widths = widths * (1.5 if skin.triangles else 1.0)  # That is half the height.
         sags = turns * widths * ~sharp * (turns > 1e-7) / np.where(inner > turns, 16, 4)
         self.sags = np.column_stack([(sags * ~crease).max(axis=1), sags.max(axis=1)])
 
@@ -68,7 +72,7 @@ def crease_at(skin: Skin, creases: NDArray, places: NDArray, sizes: NDArray) -> 
     away = np.array([v, 1 - u - v, u] if skin.triangles else [v, 1 - u, 1 - v, u]).T
     on = away[..., skin.edges] < _NEAR * (smaller / sizes)[..., None]
     turns = creases * (on / (_RADIUS * smaller[..., None]))[..., None]
-    return turns.swapaxes(2, 3) @ turns
+    return products(turns.swapaxes(2, 3), turns)
 
 
 def common_normal(first: NDArray, second: NDArray, bending: NDArray) -> NDArray:
@@ -84,11 +88,13 @@ def common_normal(first: NDArray, second: NDArray, bending: NDArray) -> NDArray:
     matrix, pull = np.zeros((len(middle), 2, 2)), np.zeros((len(middle), 2))
     for normal, own in zip((first, second), bending.swapaxes(0, 1), strict=True):
         along = np.eye(3) - normal[:, :, None] * normal[:, None]
-        softness = along @ own @ along + (_ACROSS * traces(own) + _LEAST)[:, None, None] * np.eye(3)
-        firmness = tangents @ along @ np.linalg.inv(softness) @ along
-        matrix += firmness @ tangents.swapaxes(1, 2)
+        softness = products(along, own, along) + (_ACROSS * traces(own) + _LEAST)[
+            :, None, None
+        ] * np.eye(3)
+        firmness = products(tangents, along, inverses(softness), along)
+        matrix += products(firmness, tangents.swapaxes(1, 2))
         pull += dot(firmness, (normal - middle)[:, None])
-    return unit(middle + (np.linalg.solve(matrix, pull[..., None]) * tangents).sum(axis=1))
+    return unit(middle + (dot(inverses(matrix), pull[:, None])[..., None] * tangents).sum(axis=1))
 
 
 def traces(tensors: NDArray) -> NDArray:

@@ -13,7 +13,7 @@ from ...algebra._keys import FewKeys
 from ...algebra._parallel import any_rank
 from ...kernels._segments import Shapes, overlap
 from ._queries import Finder
-from ._skin import OFF_CENTRE, dot, points_on, powers
+from ._skin import OFF_CENTRE, dot, points_on
 
 # Two facets face each other if the product of their normals is below this. Neighbours need more.
 FACING, _FOLDED = -0.1, -0.9
@@ -61,7 +61,7 @@ def find_partners(
     if periodic:
         return _overlapping(finder, classes, table, margin, starts, -far, 0 * far)[0]
     # A line from each facet tells how far to look.
-    points = powers(skin.centre + OFF_CENTRE) @ facets.shapes[starts]
+    points = points_on(facets.shapes[starts], skin.centre + OFF_CENTRE)
     behind = 1.5 * finder.depths(starts, points)[0] + sizes
     ahead, left = far.copy(), np.arange(len(starts))
     for reach in (2 * sizes, 16 * sizes, far):
@@ -153,7 +153,8 @@ def _overlapping(
         kept, out = kept[valid := np.isfinite(out).all(axis=1)], out[valid]
         asked, found = asked[kept], found[kept]
         shallow = np.minimum(heights[asked], skin.heights[found])
-        shallow *= np.where(joined[kept], 1e-6, _SHALLOW)
+        # Seen at a grazing angle, a slight overlap looks like a deep one, and needs the check.
+        shallow *= np.where(joined[kept], 1e-6, _SHALLOW * cosines[kept] ** 2)
         labels = np.column_stack([skin.ids, skin.bodies, faces])[found]
         return [asked, kinds[kept], cosines[kept], shallow, labels, out]
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...algebra._parallel import any_rank, gather_all, send
+from ...algebra._small import products
 from ...kernels._boxes import BoxTree, tree_order
 from ...kernels._segments import Shapes, pierce
 from ._skin import Skin, dot, frames, powers, unit
@@ -38,7 +39,7 @@ class Finder:
         self.skin, self.facets, self.normals = skin, facets, facets.axes[:, 2]
         # A curved facet lies within its outline, grown by twice the bulge of its edges and centre.
         x, ends = facets.outlines, np.roll(facets.outlines, -1, axis=1)
-        bulges = powers(np.vstack([skin.middles, skin.centre])) @ facets.shapes
+        bulges = products(powers(np.vstack([skin.middles, skin.centre])), facets.shapes)
         bulges -= np.hstack([((x + ends) / 2)[:, skin.edges], x.mean(axis=1, keepdims=True)])
         room = 2 * np.abs(bulges).max(axis=1) + 1e-6 * skin.sizes[:, None]
         self.boxes = np.stack([x.min(axis=1) - room, x.max(axis=1) + room], axis=1)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ...algebra._keys import FewKeys, ManyKeys
 from ...algebra._parallel import Layout, gather_all, persistent_comm
+from ...algebra._small import inverses, products
 from ...kernels._boxes import tree_order
 from ...kernels._components import components
 from ...kernels._segments import Shapes
@@ -68,7 +69,7 @@ class Skin:
         for side, normal in enumerate(facet_planes(mesh)[0]):
             centre = ends[side].mean(axis=0, keepdims=True)
             slopes = jacobians(mesh, self.cells[own := self._sides == side], centre)
-            outwards[own, : self.dim] = normal @ np.linalg.inv(slopes[:, 0])
+            outwards[own, : self.dim] = np.einsum("a,nab->nb", normal, inverses(slopes[:, 0]))
         self.heights, self._signs = 1 / np.linalg.norm(outwards, axis=1), np.ones(len(shapes))
         self._signs = np.sign(
             (self.normals(shapes, self.centre[None])[:, 0] * outwards).sum(axis=1)
@@ -91,7 +92,10 @@ class Skin:
         u, v = places.T[:, :, None] ** np.arange(3)
         du, dv = np.arange(3) * places.T[:, :, None] ** [0, 0, 1]
         slopes = ((a[:, :, None] * b[:, None]).reshape(-1, 9) for a, b in ((du, v), (u, dv)))
-        return unit(np.cross(*(slope @ shapes for slope in slopes))) * self._signs[:, None, None]
+        return (
+            unit(np.cross(*(products(slope, shapes) for slope in slopes)))
+            * self._signs[:, None, None]
+        )
 
     def areas(self, facets: Shapes) -> NDArray:
         x = facets.outlines
@@ -144,7 +148,9 @@ class Skin:
         """Tell whether the undeformed skin is concave somewhere on this rank."""
         shapes, outlines, axes = self.undeformed
         own = self.normals(shapes, self.middles)
-        outwards = unit(powers(self.middles) @ shapes - outlines.mean(axis=1, keepdims=True))
+        outwards = unit(
+            products(powers(self.middles), shapes) - outlines.mean(axis=1, keepdims=True)
+        )
         turns = dot(np.array([self.beyond(own) - own, own - axes[:, None, 2]]), outwards)
         return bool((turns < -1e-6).any())
 
@@ -204,12 +210,14 @@ class Skin:
         result = np.zeros((len(values), 9, 3))
         for side, samples in enumerate(self._samples):
             own = values[chosen := self._sides == side]
-            result[chosen, :, : self.dim] = FIT @ tabulate(basis, samples) @ (own - own[:, :1])
+            result[chosen, :, : self.dim] = products(
+                FIT @ tabulate(basis, samples), own - own[:, :1]
+            )
         result[:, 0, : self.dim] += values[:, 0]
         return result
 
     def _framed(self, shapes: NDArray) -> Shapes:
-        x = powers(self.corners) @ shapes
+        x = products(powers(self.corners), shapes)
         normals = unit(np.cross(x[:, 2] - x[:, 0], x[:, -1] - x[:, 1])) * self._signs[:, None]
         return Shapes(shapes, x, frames(normals, x[:, 1] - x[:, 0]))
 

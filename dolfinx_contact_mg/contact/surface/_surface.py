@@ -13,6 +13,7 @@ from dolfinx.mesh import Mesh, exterior_facet_indices
 from numpy.typing import ArrayLike, NDArray
 
 from ...algebra._parallel import Layout, allreduce, persistent_comm, raise_if_any, shared_errors
+from ...algebra._small import inverses, products
 from ...spaces._entities import (
     cells_of_facets,
     entity_mask,
@@ -107,11 +108,11 @@ class Surface(BoundaryFacets):
             which = np.flatnonzero(self.sides == side)
             origin, edges = self.facet_map(side)
             self._samples[side] = samples = origin + points @ edges
-            tangents = self._jacobians(self.cells[which], samples) @ edges.T
-            areas = np.sqrt(np.linalg.det(tangents.swapaxes(2, 3) @ tangents))
+            tangents = np.tensordot(edges, self._jacobians(self.cells[which], samples), (1, 3))
+            areas = np.linalg.norm(np.cross(*tangents) if len(edges) > 1 else tangents[0], axis=2)
             self._measures[which] = areas * weights
             at_nodes = self._jacobians(self.cells[which], self.basis.points[self.closures[side]])
-            self.normals[which] = normal @ np.linalg.inv(at_nodes)
+            self.normals[which] = np.tensordot(inverses(at_nodes), normal, (2, 0))
         self.normals /= np.linalg.norm(self.normals, axis=2, keepdims=True)
         self._integrals, self.areas = self._tested(self._measures), self._measures.sum(axis=1)
 
@@ -258,9 +259,8 @@ class Surface(BoundaryFacets):
         slopes = np.empty((*self.facet_nodes.shape, dim, dim))
         for side, closure in enumerate(self.closures):
             cells, points = self.cells[which := self.sides == side], self.basis.points[closure]
-            slopes[which] = self._jacobians(cells, points) @ np.linalg.inv(
-                jacobians(self.mesh, cells, points)
-            )
+            before = inverses(jacobians(self.mesh, cells, points))
+            slopes[which] = products(self._jacobians(cells, points), before)
         left, _, right = np.linalg.svd(self.sum(slopes))
         return left @ right
 
