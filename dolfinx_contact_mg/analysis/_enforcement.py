@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import cache, partial
 from itertools import count
 
 import numpy as np
@@ -124,10 +125,7 @@ class Enforcement:
         self, at: Configuration, yielding: Yielding | None, *, may_share: bool
     ) -> Blocks:
         """Ask each condition in turn. With `yielding`, it avoids the earlier ones' nodes."""
-
-        def diagonal() -> NDArray:
-            return self._discretisation.matrix(at).getDiagonal().array_r.copy()
-
+        diagonal = cache(partial(self._discretisation.diagonal, at))
         taken, wanted = np.zeros((2, len(at.u)), bool)
         claims, result = Claims(taken, wanted, may_share, diagonal), []
         claiming = any(condition.couples_nodes for condition in self._conditions)

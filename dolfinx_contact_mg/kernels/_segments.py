@@ -69,6 +69,8 @@ def integrate(
                     for k in range(9):
                         for a in range(count):
                             values[side, a] += powers[side, k] * bases[side][k, a]
+                if normal[0] * normal[1] == 0:  # A curved facet does not fill its outline.
+                    continue
                 for k in range(9):
                     weight += powers[0, k] * weights[s, k]
                 weight *= shares[pair] * rule[1][q] * abs(x1 * y2 - x2 * y1) / max(normal[0], 0.05)
@@ -85,7 +87,7 @@ def overlap(pairs: NDArray, facets: Shapes, margin: float, out: NDArray) -> None
     """Measure how the second facet of each pair looks from the first, along its normal.
 
     A row of `out` gets the area; the gap at the centre and the least gap; and the reference
-    coordinates of the centre on the first facet, and of the least gap on both. Facets that overlap
+    coordinates of the centre and of the least gap, each on both facets. Facets that overlap
     only if the first grows by a `margin` get no area, and others that do not keep their row.
     """
     flat, local = np.empty((4, 12, 2)), np.empty((2, 9, 3))
@@ -113,11 +115,13 @@ def overlap(pairs: NDArray, facets: Shapes, margin: float, out: NDArray) -> None
             for k in range(size + 1):
                 gap = _find(local, 1, polygon[k, 0], polygon[k, 1], places, powers)[0]
                 gap -= _find(local, 0, polygon[k, 0], polygon[k, 1], places, powers)[0]
-                out[pair, 1], out[pair, 3], out[pair, 4] = gap, places[0, 0], places[0, 1]
+                out[pair, 1] = gap
+                for j in range(4):
+                    out[pair, 3 + j] = places[j // 2, j % 2]
+                    if gap < out[pair, 2]:
+                        out[pair, 7 + j] = places[j // 2, j % 2]
                 if gap < out[pair, 2]:
                     out[pair, 2] = gap
-                    for j in range(4):
-                        out[pair, 5 + j] = places[j // 2, j % 2]
             break
 
 
@@ -131,14 +135,9 @@ def pierce(shapes: NDArray, points: NDArray, axes: NDArray, out: NDArray) -> Non
     local, powers, places = np.empty((1, 9, 3)), np.empty((1, 9)), np.empty((1, 2))
     for ray in range(len(points)):
         _in_frame(shapes[ray], points[ray], axes[ray], local[0])
-        places[:], miss, size = 0.4, 0.0, 0.0
+        places[:] = 0.4
         way, cosine = _find(local, 0, 0.0, 0.0, places, powers)
-        for a in range(2):
-            offset = 0.0
-            for k in range(9):
-                offset, size = offset + powers[0, k] * local[0, k, a], size + abs(local[0, k, a])
-            miss += abs(offset)
-        if cosine > 1e-6 and miss < 1e-9 * size:
+        if cosine > 1e-6:
             out[ray, 0], out[ray, 1] = way, cosine
             out[ray, 2], out[ray, 3] = places[0, 0], places[0, 1]
 
@@ -209,7 +208,7 @@ def _find(
 ) -> tuple[float, float]:
     """Move `places[side]` to the point of a facet above (x, y), and set the `powers` there.
 
-    Return its height, and the cosine of the facet's slope.
+    Return its height and the cosine of the facet's slope, or NaN and 0 if there is none.
     """
     u, v = places[side, 0], places[side, 1]
     for _ in range(_NEWTON_STEPS):
@@ -232,5 +231,8 @@ def _find(
         if not abs(du) + abs(dv) > 1e-13:
             break
         u, v = min(max(u + du, -0.5), 1.5), min(max(v + dv, -0.5), 1.5)
+    if not abs(du) + abs(dv) < 1e-6:
+        places[side, 0], places[side, 1] = 0.4, 0.4
+        return np.nan, 0.0
     places[side, 0], places[side, 1] = u, v
     return pz, abs(area) / np.sqrt(area**2 + (uy * vz - uz * vy) ** 2 + (uz * vx - ux * vz) ** 2)

@@ -14,6 +14,10 @@ PARALLEL = 1e-4
 _SMOOTHER = 4.0
 # Two edges cross if their common normal is this far from the normals of both facets.
 _ASKEW = 0.05
+# A side that has bent by this angle within a facet wraps itself around the other.
+_CONFORMS = 0.15
+# Two such sides count as curved alike, unless one's squared curvature is below this share.
+_ALIKE = 0.01
 _GENERIC = np.array([1.0, 0.37, 0.13])
 
 
@@ -32,6 +36,8 @@ class Approach:
         bending: By side, the squared curvature where the pair's gap is least.
         on_edge: By side, whether the gap is least at an edge from which it opens.
         least: The least gap of each patch, `distances` that in facets, and `tilts` its angle there.
+        conforming: Whether a side has bent much.
+        roughness: By side, 1 if it is curved somewhere and about 0 if it is flat.
         rougher: The side that curves much more there, or -1.
         wedges: Whether an edge of that side meets the other, and `crossings` whether two edges do.
     """
@@ -66,6 +72,7 @@ class Approach:
         self.distances, self.least = groups.mean(pairs.gaps / size, nearest), groups.min(pairs.gaps)
         self.tilts = groups.min(np.where(nearest, self.openings, np.inf))
         creases = smooth = np.zeros((len(of), 2, 3, 3))
+        self.conforming = np.zeros(len(self.keys), bool)
         if bending and measured is not None:
             counts, turns = (
                 measured[groups.keys][of, None, None, None],
@@ -73,6 +80,8 @@ class Approach:
             )
             creases = counts * crease_at(self.skin, turns, self.places, self.sizes)
             smooth = counts * self.by_side(bending.curvatures)
+            turns = self.by_side(bending.yielded) * self.sizes
+            self.conforming = groups.max(turns.max(axis=1)) > _CONFORMS
         direction = unit(normals.sum(axis=1))[:, None]
         sharp, round_ = (dot(direction, dot(k, direction[:, None])) for k in (creases, smooth))
         edges, curves = (groups.mean(k, nearest) for k in (sharp, sharp + round_))
@@ -83,6 +92,8 @@ class Approach:
         scale = np.maximum(traces(own).sum(axis=1) * size**2, 1e-2)
         scale /= traces(inherited).sum(axis=1)[of] * size**2 + 1e-12
         self.bending = own + 1e-4 * scale[:, None, None, None] * inherited[of]
+        most = groups.max(traces(smooth)) + 1e-300
+        self.roughness = np.minimum(most / (_ALIKE * most.max(axis=1, keepdims=True)), 1.0)
         normals, edged = normals[nearest] * [[1], [-1]], 2 * edges.max(axis=1) > curves.max(axis=1)
         askew, edged = np.zeros(len(of)), edged & (self.tilts > PARALLEL)
         common = common_normal(normals[:, 0], normals[:, 1], self.bending[nearest])

@@ -88,6 +88,7 @@ class PairContacts(Condition):
         for name, contact in zip(self._names, self._contacts, strict=True):
             with naming(name):
                 contact._check()
+        self._watch.begin()
         self._loaded, self._stiffness = self._lately_loaded, np.empty(0)
 
     def linearise(self, at: Configuration, claims: Claims) -> list[Rows]:
@@ -145,7 +146,7 @@ class PairContacts(Condition):
             & ~(loaded | known)[mortar.owners]
             & mortar.covers.any(axis=1)[:, None]
         )
-        missed, robbed = self._watch.misses(u), any_rank(comm, robbed.any())
+        missed, robbed = self._watch.reconsider(u, mortar.pairing), any_rank(comm, robbed.any())
         if robbed:
             self._loaded = keys[loaded | known]
         return missed or robbed

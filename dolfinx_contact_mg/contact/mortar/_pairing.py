@@ -28,7 +28,7 @@ class Pieces(NamedTuple):
         parallel: Whether the two facets are.
         sizes: The size of the larger one.
         parts: The part of the model on each side of the patch.
-        tilted: Whether some other master facet, or this one, is not parallel.
+        openings: The largest angle between it and any of its master facets.
         sags: The `Bending.sags` of the undeformed facets, the largest on the slave and the master.
     """
 
@@ -44,7 +44,7 @@ class Pieces(NamedTuple):
     parallel: NDArray
     sizes: NDArray
     parts: NDArray
-    tilted: NDArray
+    openings: NDArray
     sags: NDArray
 
 
@@ -75,19 +75,16 @@ class Pairing:
         loaded: NDArray | None = None,
         traits: NDArray | None = None,
     ) -> None:
-        self._skin, idle = approach.skin, ~np.isin(approach.keys, [] if loaded is None else loaded)
-        faces = np.sort(approach.patches.faces[approach.groups.keys], axis=1)
+        self._approach, self._skin, groups = approach, approach.skin, approach.groups
+        faces = np.sort(approach.patches.faces[groups.keys], axis=1)
+        idle = ~np.isin(approach.keys, [] if loaded is None else loaded)
         ranking = np.lexsort((*faces.T, precedence_of(approach, before), idle))
-        self.order, self._numbers = (
-            approach.groups.keys[ranking],
-            np.argsort(ranking)[approach.groups.places],
-        )
+        self.order, self._numbers = groups.keys[ranking], np.argsort(ranking)[groups.places]
         # Facets that barely overlap, if at all, must not take another patch's nodes.
         area = approach.sizes.min(axis=1) ** (self._skin.dim - 1) * self._skin.depth
         self._used = approach.pairs.areas > _BARELY * area
-        last = self._skin.at_nodes(self._claim(approach)[0]).max(axis=1)
-        self._used |= approach.by_side(last).max(axis=1) <= self._numbers
-        self.owners, on_both = self._claim(approach)
+        self._used |= self._last_around(self._claim(self._used)[0]) <= self._numbers
+        self.owners, on_both = self._claim(self._used)
         self.blocked = blocked | on_both
         self.roles = roles = roles_of(approach, self._taken(approach), stiffness, before)
         self.slaves, self.wedges = roles.slaves[ranking], roles.wedges[ranking]
@@ -97,12 +94,23 @@ class Pairing:
         traits = np.zeros((len(self._skin.ids), 3)) if traits is None else traits
         self.pairs, self.pieces = self._deliver(approach, approach.by_side(traits), new)
 
-    def _claim(self, approach: Approach) -> tuple[NDArray, NDArray]:
-        """Return the first patch at each owned node, and whether that has it on both sides."""
+    def in_the_way(self, closing: NDArray) -> NDArray:
+        """Mark the pairs that stay open, but keep a node from a pair that is `closing`."""
+        first = self._claim(closing & self._used)[0]
+        return ~closing & (
+            self._last_around(np.where(first > self.owners, first, -1)) > self._numbers
+        )
+
+    def _last_around(self, patches: NDArray) -> NDArray:
+        """Given a patch for each owned node, return the last at each pair's nodes."""
+        return self._approach.by_side(self._skin.at_nodes(patches).max(axis=1)).max(axis=1)
+
+    def _claim(self, chosen: NDArray) -> tuple[NDArray, NDArray]:
+        """Return each owned node's first patch, of some pairs, and whether it is on both sides."""
         skin, layout, count = self._skin, self._skin.node_layout, len(self.order)
         firsts, by_facet = np.full((2, layout.owned), count), np.full((2, len(skin.ids)), count)
-        for first, facets, ids in zip(firsts, by_facet, approach.ids[self._used].T, strict=True):
-            ids, numbers = send(skin.comm, skin.layout.owners(ids), ids, self._numbers[self._used])
+        for first, facets, ids in zip(firsts, by_facet, self._approach.ids[chosen].T, strict=True):
+            ids, numbers = send(skin.comm, skin.layout.owners(ids), ids, self._numbers[chosen])
             np.minimum.at(facets, ids - skin.layout.first, numbers)
             nodes = skin.nodes[facets < count].ravel()
             numbers = np.repeat(facets[facets < count], skin.nodes.shape[1])
@@ -121,13 +129,16 @@ class Pairing:
     def _deliver(self, approach: Approach, traits: NDArray, new: NDArray) -> tuple[NDArray, Pieces]:
         """Send the pairs that the chosen viewers see to the ranks of their slaves."""
         skin, roles, of, pairs = self._skin, self.roles, approach.groups.places, approach.pairs
+        # Where a side has given way, its curvature changes from step to step, and tells nothing.
+        overall = approach.roughness[of, :, None, None] * np.eye(3)
+        bending = np.where(roles.conforming[of, None, None, None], overall, approach.bending)
         normals = approach.by_side(approach.patches.finder.normals)
         ids, places, bending, on_edge, normals, sags = (
             swapped(values, roles.slaves[of])
             for values in (
                 approach.ids,
                 approach.places,
-                approach.bending,
+                bending,
                 approach.on_edge,
                 normals,
                 traits[..., 1:],
@@ -141,6 +152,7 @@ class Pairing:
             normals[crosses, 0], -normals[crosses, 1], bending[crosses]
         )
         on_edge = on_edge[:, 1] & ((roles.wedges | new)[of] | (approach.openings > _TILTED))
+        on_edge &= ~roles.conforming[of]
         parallel, sizes = approach.openings <= PARALLEL, approach.sizes.max(axis=1)
         # Of two pairs with one gap, the parallel one stands for the piece.
         ranks = np.where(pairs.areas > 0, approach.depths - 1e-7 * sizes * parallel, np.inf)
@@ -157,7 +169,7 @@ class Pairing:
             parallel,
             sizes,
             traits[..., 0].astype(int),
-            ~parallel & (pairs.areas > 0),
+            approach.openings * (pairs.areas > 0),
             sags,
         )
         chosen = self._used & (approach.sides == roles.viewers[of])

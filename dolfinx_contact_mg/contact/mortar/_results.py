@@ -31,6 +31,7 @@ from ..surface._area import closed_areas
 from ..surface._fields import ContactFields, Sliding
 from ..surface._polygons import kept_angle
 from ..surface._zigzag import without_zigzag
+from ._normals import lies_flat
 from ._operators import Mortar
 from ._slaves import Slaves
 from ._watch import Watch
@@ -301,12 +302,16 @@ class PairResults:
         # The slave's nodes lie on its true surface, so its facets need a curved master to matter.
         sags = mortar.pairing.pieces.sags
         sags = sags.max(axis=1) * np.column_stack([sags[:, 1, 0] > 0, sags[:, :, 1].all(axis=1)])
-        smooth, creased = self._largest(mortar.at_least_gap(sags) * loaded[:, None]).T
-        # Facets that leave the gaps even do no harm. Once deformed, the gaps tell nothing of that.
+        # Flats that lie on each other do harm only once they ride up on their corners.
+        ways = np.linalg.norm(self._slip, axis=1) / mortar.at_least_gap(mortar.pairing.pieces.sizes)
+        shares = np.where(
+            mortar.at_least_gap(1.0 * lies_flat(mortar)) > 0, 8 * _HARMFUL_SAG * ways, 1
+        )
+        smooth, creased = self._largest(mortar.at_least_gap(sags) * (shares * loaded)[:, None]).T
+        # Gentle creases are true edges, unless they make the gaps uneven.
         ends, labels = np.outer(self._gaps, [1, -1]), np.where(loaded, self._labels, self._count)
-        uneven = self._largest(ends, labels, -np.inf).sum(axis=1).clip(0)
-        harm = np.minimum(np.maximum(smooth, creased), uneven)
-        self._sags = sags = smooth if self._at.finite_sliding else harm
+        uneven = self._largest(ends * (not self._at.finite_sliding), labels, -np.inf).sum(axis=1)
+        self._sags = sags = np.maximum(smooth, np.minimum(creased, uneven))
         slid = self._largest(np.linalg.norm(self._slip, axis=1))
         overlaps = self._largest(-self._gaps * loaded * (not self._at.finite_sliding))
         scales, order = (

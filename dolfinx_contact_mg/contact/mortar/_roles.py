@@ -24,6 +24,7 @@ class Roles(NamedTuple):
         viewers: The side along whose normals the two are paired.
         wedges: Whether an edge met the other side at an angle.
         precedence: Patches with a lower value were nearer to touching, or more nearly parallel.
+        conforming: Whether a side has ever bent so much that the weighted gap is the better one.
     """
 
     keys: NDArray
@@ -31,6 +32,7 @@ class Roles(NamedTuple):
     viewers: NDArray
     wedges: NDArray
     precedence: NDArray
+    conforming: NDArray
 
 
 def kept(new: NDArray, keys: NDArray, before: Roles | None, name: str) -> NDArray:
@@ -83,6 +85,12 @@ def roles_of(approach: Approach, taken: NDArray, stiffness: NDArray, before: Rol
     # From afar, the normals of one side may all miss the other.
     sees = groups.sum(approach.sides == viewers[groups.places]) > 0
     wedges = kept(approach.wedges | approach.crossings, keys, before, "wedges")
+    conforming = approach.conforming | kept(np.zeros(len(keys), bool), keys, before, "conforming")
     return Roles(
-        keys, slaves, np.where(sees, viewers, 1 - viewers), wedges, precedence_of(approach, before)
+        keys,
+        slaves,
+        np.where(sees, viewers, 1 - viewers),
+        wedges,
+        precedence_of(approach, before),
+        conforming,
     )

@@ -14,6 +14,7 @@ from ..search._bending import Bending
 from ..search._partners import Partners, find_partners
 from ..search._queries import Finder
 from ..search._skin import Skin
+from ._pairing import Pairing
 from ._patches import Patches
 
 # Under finite sliding a search stands until a node has moved by this share of its facet. That
@@ -48,6 +49,7 @@ class Watch:
         self._cache, self._origin = Cached[tuple[Patches, Bending]](), np.empty(0)
         self._alert, self._soon = np.zeros((2, len(skin.ids)), bool)
         self.given, self.searches = np.empty(0, bool), 0
+        self._resting = self._needed = np.empty(0, bool)
         self.patches: Patches
         self.bending: Bending
 
@@ -74,23 +76,40 @@ class Watch:
         patches, pairs = self.patches, self.patches.pairs
         near = self._alert[pairs.viewers] | (pairs.gaps <= patches.sizes.max(axis=1) / 2)
         whole = self.given | ((patches.groups.max(near) > 0) & ~patches.folded)
-        return near | self._of_pairs(whole)
+        return (near | self._of_pairs(whole)) & ~self._resting
 
     def left(self, u: NDArray) -> NDArray:
         """Return what a solution leaves of each pair's gap, at least and on average."""
         return self.patches.pairs.gaps - np.array(self.patches.closing(u - self._origin))
 
-    def misses(self, u: NDArray) -> bool:
-        """If a solution closes a gap that sleeps, wake all that it comes near, and say so."""
-        pairs, sizes = self.patches.pairs, self.patches.sizes.max(axis=1)
-        left = self.left(u)[0]
+    def begin(self) -> None:
+        self._needed = np.zeros_like(self._needed)
+
+    def reconsider(self, u: NDArray, pairing: Pairing) -> bool:
+        """Wake what a solution closes, or else let open pairs rest whose nodes others need.
+
+        Tell whether anything has changed.
+        """
+        pairs, sizes, comm = self.patches.pairs, self.patches.sizes.max(axis=1), self._skin.comm
+        left, awake = self.left(u)[0], self.awake()
         near, self._soon = left < sizes / 2 + pairs.gaps / 10, np.zeros_like(self._soon)
         self._soon[pairs.viewers[near]] = True
-        return any_rank(self._skin.comm, ((left < 0) & ~self.awake()).any()) and self._wake(near)
+        if any_rank(comm, (missed := (left < 0) & ~awake).any()):
+            self._needed |= missed
+            self._wake(near)
+            self._resting &= ~missed
+            return True
+        closing, yielding = (left <= 0) | self._needed | self._of_pairs(self.given), awake.copy()
+        yielding[awake] = pairing.in_the_way(closing[awake])
+        self._resting |= yielding
+        return any_rank(comm, yielding.any())
 
     def widen(self) -> bool:
         """Wake all patches between two bodies. Tell whether any slept."""
-        return self._wake(self._of_pairs(self.patches.between_bodies))
+        rested, self._resting = self._resting, np.zeros_like(self._resting)
+        self._needed |= rested
+        woken = self._wake(self._of_pairs(self.patches.between_bodies))
+        return any_rank(self._skin.comm, rested.any()) or woken
 
     def sleeping_gaps(self, u: NDArray) -> NDArray:
         """Return for each facet about what is left of its gap, if that has no condition."""
@@ -103,7 +122,7 @@ class Watch:
         return values[self.patches.groups.places]
 
     def _wake(self, chosen: NDArray) -> bool:
-        asleep, self._alert = ~self.awake(), self._alert.copy()
+        asleep, self._alert = ~(self.awake() | self._resting), self._alert.copy()
         self._alert[self.patches.pairs.viewers[chosen & asleep]] = True
         return any_rank(self._skin.comm, (chosen & asleep).any())
 
@@ -127,9 +146,14 @@ class Watch:
             pairs = Partners(*map(np.concatenate, zip(pairs, more, strict=True)))
         pairs = pairs.only(~(glued[pairs.viewers] & skin.layout.fetch(glued, pairs.targets)))
         # Where the user gives the gap, the mesh's gentle creases are not those of the true surface.
-        faces = np.where(with_gap[:, None], skin.faces, self._faces)
+        # Under finite sliding a node would jump from one patch to the next as it passes them.
+        faces = np.where(with_gap[:, None] | at.finite_sliding, skin.faces, self._faces)
         patches, self.searches = Patches(finder, pairs, self._roles, faces), self.searches + 1
+        self._resting, self._needed = np.zeros((2, len(patches.sides)), bool)
         eligible = with_gap[patches.kinds] & (patches.oriented | patches.between_bodies)
         nearest = patches.nearest_of_kind(eligible[patches.groups.places])
         self.given = patches.groups.max(nearest) > 0
-        return patches, Bending(skin, finder.facets, at.fixed)
+        bending = Bending(skin, skin.undeformed, at.fixed)
+        if at.finite_sliding:
+            bending = Bending(skin, finder.facets, at.fixed, bending)
+        return patches, bending

@@ -1,5 +1,7 @@
 """How a skin bends: smoothly across its facets, and at creases between them."""
 
+from typing import Self
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -21,16 +23,24 @@ class Bending:
     """Measures the `facets` of a skin. Creation is collective.
 
     At a plane of symmetry, which the `fixed` dofs tell, the surface goes on in its mirror image.
+    A deformed skin is `creased` at the edges at which it was `before`.
 
     Attributes:
         curvatures: The square of each facet's smooth curvature, as a tensor.
+        yielded: By how much that curvature has changed.
         creases: By facet and edge, the angle of a convex crease, as a vector across it.
         borders: A mask, by facet and edge, of the creases that are not slight.
         sags: How far each facet may lie from a true curve: by its smooth edges, and by all gentle
             ones.
     """
 
-    def __init__(self, skin: Skin, facets: Shapes, fixed: NDArray | None = None) -> None:
+    def __init__(
+        self,
+        skin: Skin,
+        facets: Shapes,
+        fixed: NDArray | None = None,
+        before: Self | None = None,
+    ) -> None:
         own, normals = skin.normals(facets.shapes, skin.middles), facets.axes[:, None, 2]
         other, sharp = unit(skin.beyond(own)), skin.sharp
         if fixed is not None:
@@ -49,13 +59,19 @@ class Bending:
         )
         across, widths = across * np.sign(widths)[..., None], np.abs(widths)
         inner = angles(own, normals).max(axis=1, keepdims=True)
-        beside = np.maximum(_far_turns(skin, facets), inner)
-        crease = sharp | (turns > _ALONE * np.maximum(beside, skin.beyond(beside)) + _FLAT)
+        if before:
+            crease = before.creased
+        else:
+            beside = np.maximum(_ALONE * _far_turns(skin, facets), inner / 2)
+            crease = sharp | (turns > np.maximum(beside, skin.beyond(beside)) + _FLAT)
+        self.creased = crease
         changes = (np.where(crease[..., None], own, unit(own + other)) - normals) / widths[
             ..., None
         ]
         self.borders = sharp | (crease & (turns > _SLIGHT))
         self.curvatures = products(changes.swapaxes(1, 2), changes)
+        now, then = (np.sqrt(traces(each.curvatures)) for each in (self, before or self))
+        self.yielded = np.abs(now - then)
         self.creases = across * (turns * crease * (dot(other, across) > 0))[..., None]
         # A parabola strays from an arc far less than a chord does, for the same kink at its end.
         widths = widths * (1.5 if skin.triangles else 1.0)  # That is half the height.

@@ -13,7 +13,7 @@ from ...algebra._keys import FewKeys
 from ...algebra._parallel import any_rank
 from ...kernels._segments import Shapes, overlap
 from ._queries import Finder
-from ._skin import OFF_CENTRE, dot, points_on
+from ._skin import OFF_CENTRE, dot, normals_on, points_on
 
 # Two facets face each other if the product of their normals is below this. Neighbours need more.
 FACING, _FOLDED = -0.1, -0.9
@@ -148,9 +148,13 @@ def _overlapping(
         joined = (vertices[asked, :, None] == skin.vertices[found, None]).any(axis=(1, 2))
         kept = np.flatnonzero((kinds >= 0) & (~joined | (cosines < _FOLDED)))
         both = Shapes(*(np.concatenate(pair) for pair in zip(shapes, own, strict=True)))
-        out = np.full((len(kept), 9), np.nan)
-        overlap(np.column_stack([asked[kept], len(heights) + found[kept]]), both, margin, out)
-        kept, out = kept[valid := np.isfinite(out).all(axis=1)], out[valid]
+        out = np.full((len(kept), 11), np.nan)
+        pairs = np.column_stack([asked[kept], len(heights) + found[kept]])
+        overlap(pairs, both, margin, out)
+        # The outlines of curved facets may face each other where the facets themselves do not.
+        normals = normals_on(both, pairs, out[:, 3:7].reshape(-1, 2, 2))
+        valid = np.isfinite(out).all(axis=1) & (dot(normals[:, 0], normals[:, 1]) < FACING)
+        kept, out = kept[valid], out[valid]
         asked, found = asked[kept], found[kept]
         shallow = np.minimum(heights[asked], skin.heights[found])
         # Seen at a grazing angle, a slight overlap looks like a deep one, and needs the check.
@@ -165,6 +169,6 @@ def _overlapping(
     asked, kinds, cosines, shallow, labels, out = finder.ask(sweeps, data, answer, FACING)
     viewers, (targets, bodies, seen) = starts[asked], labels.T
     points = points_on(own.shapes[viewers], out[:, 3:5])
-    places = out[:, 5:].reshape(-1, 2, 2)
+    places = out[:, 7:].reshape(-1, 2, 2)
     pairs = Partners(viewers, targets, kinds, out[:, 0], cosines, out[:, 2], places)
     return pairs, [out[:, 1], points, shallow, bodies, seen]

@@ -89,13 +89,8 @@ class Skin:
 
     def normals(self, shapes: NDArray, places: NDArray) -> NDArray:
         """Return the outward normals at some reference `places`, as (facet, place, axis)."""
-        u, v = places.T[:, :, None] ** np.arange(3)
-        du, dv = np.arange(3) * places.T[:, :, None] ** [0, 0, 1]
-        slopes = ((a[:, :, None] * b[:, None]).reshape(-1, 9) for a, b in ((du, v), (u, dv)))
-        return (
-            unit(np.cross(*(products(slope, shapes) for slope in slopes)))
-            * self._signs[:, None, None]
-        )
+        tangents = (products(slope, shapes) for slope in _slopes(places))
+        return unit(np.cross(*tangents)) * self._signs[:, None, None]
 
     def areas(self, facets: Shapes) -> NDArray:
         x = facets.outlines
@@ -171,8 +166,11 @@ class Skin:
         faces = FewKeys(self.comm, join_bodies(self.comm, joints, pieces.size)[0][labels])
         _, outlines, axes = self.undeformed
         x = faces.mean(outlines.mean(axis=1) - self.heights[:, None] * axes[:, 2], self.sizes)
-        keys = np.rint((x - x.min(axis=0)) * (1e6 * np.e / self.diameters.max()))
-        return np.argsort(np.lexsort([faces.sum(0 * self.sizes + 1), *keys.T]))[faces.places]
+        areas, size = faces.sum(self.sizes), self.diameters.max()
+        x = (x - areas @ x / areas.sum()) / size
+        # What a turn of the model leaves alone decides first.
+        keys = np.column_stack([x, np.linalg.norm(x, axis=1), areas / areas.sum()])
+        return np.argsort(np.lexsort(np.rint(1e6 * np.e * keys + 0.37).T))[faces.places]
 
     def at_nodes(self, values: NDArray, nodes: NDArray | None = None) -> NDArray:
         """Return values at the owned nodes by facet and node, or at some other global `nodes`."""
@@ -231,6 +229,25 @@ def powers(places: NDArray) -> NDArray:
 def points_on(shapes: NDArray, places: NDArray) -> NDArray:
     """Return a point on each facet, given its reference coordinates."""
     return np.einsum("...k,...ka->...a", powers(places), shapes)
+
+
+def normals_on(facets: Shapes, chosen: NDArray, places: NDArray) -> NDArray:
+    """Return the outward normal at a place on each of the `chosen` facets."""
+    shapes = facets.shapes[chosen]
+    normals = unit(
+        np.cross(*(dot(s[..., None, :], shapes.swapaxes(-1, -2)) for s in _slopes(places)))
+    )
+    return normals * np.sign(dot(normals, facets.axes[chosen, 2]))[..., None]
+
+
+def _slopes(places: NDArray) -> list[NDArray]:
+    """Return the derivatives of the nine monomials by each reference coordinate."""
+    i, j = np.divmod(np.arange(9), 3)
+    lower = powers(places)
+    return [
+        i * lower[..., 3 * np.maximum(i - 1, 0) + j],
+        j * lower[..., 3 * i + np.maximum(j - 1, 0)],
+    ]
 
 
 def frames(normals: NDArray, first: NDArray) -> NDArray:
