@@ -46,12 +46,13 @@ class Enforcement:
             Elimination(discretisation, solver) if isinstance(solver, SnesSolver) else None
         )
         self.projection, self._pivots = RowProjection(discretisation, solver), Cached[Reduced]()
+        self._touching = np.empty(0, int)
 
     def solve(
         self, problem: Linearisation, x: NDArray, adjust: Callable[[list[Rows]], list[Rows]] = list
     ) -> list[list[tuple[Rows, RowForces]]]:
         """Improve `x` in place. Return each condition's rows, after `adjust`, and their forces."""
-        yielding, start, shape = Yielding(problem.at), x.copy(), problem.at.u.shape
+        yielding, start, shape = Yielding(problem.at, self._touching), x.copy(), problem.at.u.shape
         self.check()
         for tries in count(1):
             try:
@@ -69,6 +70,7 @@ class Enforcement:
                 condition.widen()
             if problem.origin is not None:
                 x[:] = start
+        self._touching = yielding.touching(u)
         return solved
 
     def _solve_rows(

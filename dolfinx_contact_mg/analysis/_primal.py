@@ -108,7 +108,7 @@ class PrimalFormulation:
         )
         self._guess = self._skin = None
         if len(spaces) == 1 and not spaces.hierarchy and is_displacement(spaces[0]) and not krylov:
-            self._skin = DeformedSkin(skin(), self.functions[0], self.meshes, finite_sliding)
+            self._skin = DeformedSkin(skin, self.functions[0], self.meshes, finite_sliding)
         if initial_guess is not None:
             if len(spaces) > 1:
                 raise ValueError("initial_guess is for one space. Give the first values in u.")
@@ -256,7 +256,8 @@ class PrimalFormulation:
             fields={name: field for each in outputs for name, field in each.fields.items()},
             stresses=next((each.stresses for each in outputs if each.stresses), None),
             reactions=reactions,
-            skin=self._skin,
+            # Without contacts or stresses, the unknown need not be a displacement.
+            skin=self._skin if contacts or any(each.stresses for each in outputs) else None,
             coverages=[each.coverage for each in tractions if each.coverage],
             has_friction=any(condition.has_friction for condition in self._conditions),
             is_axisymmetric=self._circumference is not None,

@@ -19,10 +19,14 @@ _TOUCHING = 1e-12
 
 
 class Yielding:
-    """Knows the `firm` nodes during one linear problem `at` a configuration. Collective."""
+    """Knows the `firm` nodes during one linear problem `at` a configuration. Collective.
 
-    def __init__(self, at: Configuration) -> None:
+    At first they are those that `touched` in the last one.
+    """
+
+    def __init__(self, at: Configuration, touched: NDArray) -> None:
         self._at, self._comm, self.firm = at, at.spaces.comm, np.zeros(len(at.u), bool)
+        self.firm[touched] = True
         self._size = allreduce(self._comm, np.abs(at.reference).max(initial=0), MPI.MAX)
         self._waiting: dict[int, NDArray] = {}
         self._blocks: Sequence[Rows] = ()
@@ -66,6 +70,12 @@ class Yielding:
             rows = self._blocks[index]
             self.firm[rows.half_spaces.nodes[waits & (u is None or self._touch(rows, u))]] = True
         return any_rank(self._comm, self.firm.sum() > count)
+
+    def touching(self, u: NDArray) -> NDArray:
+        """Return the nodes that touch an obstacle in a solution."""
+        own = (rows for rows in self._blocks if rows.friction and not rows.jump)
+        nodes = (rows.half_spaces.nodes[self._touch(rows, u)] for rows in own)
+        return np.concatenate([np.empty(0, int), *nodes])
 
     def _touch(self, rows: Rows, u: NDArray) -> NDArray:
         nodes, normals, gaps = rows.half_spaces

@@ -49,10 +49,11 @@ def few_nodes(result: Result) -> Iterator[str]:
     if few := [
         (int(loaded), name) for name, (loaded, free) in rows if free and 0 < loaded < fewest
     ]:
-        (count, name), others = min(few), f" So do {len(few) - 1} more." * (len(few) > 1)
+        (count, name), others = min(few), f" {len(few)} contacts have too few." * (len(few) > 1)
         yield (
             f"The contact {name!r} touches at only {count} node{'s' * (count > 1)}, so its peak "
-            f"pressure and its area cannot be trusted. Refine the mesh there.{others}"
+            f"pressure and its area cannot be trusted. Refine the mesh there, or round a sharp "
+            f"edge.{others}"
         )
 
 

@@ -1,6 +1,6 @@
 """The check of the deformed surfaces by their true distances. It knows no condition's rows."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +15,7 @@ from ..algebra._parallel import allreduce, any_rank
 from ..constraints._condition import Coverage
 from ..contact.search._bending import Bending
 from ..contact.search._queries import Finder
-from ..contact.search._skin import OFF_CENTRE, Skin, points_on
+from ..contact.search._skin import OFF_CENTRE, Skin, is_searchable, points_on
 from ..files.output._cell_parts import named_parts
 from ..hierarchy._hierarchy import MeshHierarchy
 
@@ -25,19 +25,24 @@ _MOST_STRAIN = 0.2
 _SMALL = 0.1
 # So many of the points that lie too deep are measured, to tell where it is worst.
 _MOST_MEASURED = 20
-_FINITE = 'use HyperelasticProblem, or sliding="finite"'
+_FINITE = "use HyperelasticProblem, or a NonlinearContactProblem with finite sliding"
 
 
 class DeformedSkin:
-    """Measures a `skin` under the displacement `u`. Its use is collective."""
+    """Measures the `skin`, which is made on first use, under the displacement `u`. Collective."""
 
     def __init__(
-        self, skin: Skin, u: fem.Function, meshes: MeshHierarchy | Mesh, finite_sliding: bool
+        self,
+        skin: Callable[[], Skin],
+        u: fem.Function,
+        meshes: MeshHierarchy | Mesh,
+        finite_sliding: bool,
     ) -> None:
-        self._skin, self._u, self._meshes, self._finite = skin, u, meshes, finite_sliding
+        self._make, self._u, self._meshes, self._finite = skin, u, meshes, finite_sliding
 
     def warnings(self, coverages: Sequence[Coverage]) -> Iterator[str]:
-        if not self._finite and self._is_convex:
+        mesh = self._u.function_space.mesh
+        if not is_searchable(mesh) or (not self._finite and self._is_convex):
             return
         finder, none = Finder(self._skin, self._skin.deformed(self._u)), 0 * self._skin.ids
         exempt = np.any([none, *(each.exempt for each in coverages)], axis=0)
@@ -45,6 +50,10 @@ class DeformedSkin:
         slid = pairs and not self._finite and self._sliding(finder, pairs)
         if message := slid or self._overlap(finder, pairs or Coverage(exempt, (), none), exempt):
             yield message
+
+    @property
+    def _skin(self) -> Skin:
+        return self._make()
 
     @cached_property
     def _is_convex(self) -> bool:
@@ -76,14 +85,20 @@ class DeformedSkin:
 
     def _overlap(self, finder: Finder, pairs: Coverage, exempt: NDArray) -> str:
         """Find points that lie deeper in a body than the contact conditions allow."""
-        skin, (facets, places) = self._skin, self._samples(exempt)
+        skin, (facets, places) = self._skin, self._samples()
         points = points_on(finder.facets.shapes[facets], places)
         (depths, bodies), strain = finder.depths(facets, points), self._strain(finder)
         if not any_rank(skin.comm, depths.any()):
             return ""
         allowed = np.minimum(strain * skin.sizes, skin.heights / 4).clip(strain * pairs.length)
         allowed = (allowed + 2 * (self._sags + pairs.sag) + 1e-9 * skin.diameters.max())[facets]
-        deep = np.flatnonzero(depths > allowed)
+        # Where the mesh does not stand for the true gap, two bodies may overlap as those facets do.
+        own, meant = skin.bodies[facets], np.zeros(len(skin.diameters))
+        central = exempt[facets] & (places == skin.centre + OFF_CENTRE).all(axis=1)
+        np.maximum.at(meant, own[central], depths[central])
+        meant = allreduce(skin.comm, meant, MPI.MAX)
+        allowed += 1.5 * np.minimum(meant[own], meant[bodies])
+        deep = np.flatnonzero((depths > allowed) & ~exempt[facets])
         ways = finder.distances(facets[deep], points[deep], bodies[deep], allowed[deep])
         deep = deep[ways >= allowed[deep]]
         deep = deep[np.argsort(-depths[deep])[:: 1 + len(deep) // _MOST_MEASURED]]
@@ -105,7 +120,7 @@ class DeformedSkin:
             f"into {'itself' if body == other else repr(names[int(beyond)])}. {cure}"
         )
 
-    def _samples(self, exempt: NDArray) -> tuple[NDArray, NDArray]:
+    def _samples(self) -> tuple[NDArray, NDArray]:
         """Return the middle of each facet, and the corners of those at a sharp edge."""
         skin = self._skin
         corners = skin.corners if skin.dim == 3 else np.array([[0, 0.5], [1, 0.5]])
@@ -114,8 +129,7 @@ class DeformedSkin:
         )
         used = np.ones((len(skin.ids), len(places)), bool)
         used[:, :-1] = skin.sharp.any(axis=1, keepdims=True)
-        # A facet beside one that is tied, or whose gap is given, overlaps as that one does.
-        facets, which = np.nonzero(used & ~skin.at_vertices(exempt)[:, None])
+        facets, which = np.nonzero(used)
         return facets, places[which]
 
     def _strain(self, finder: Finder) -> float:

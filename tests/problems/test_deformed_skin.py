@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 from assemblies import Assembly, box, grid, level, warnings_of
-from cases import dimension
+from cases import COMM, dimension
 
 import dolfinx_contact_mg as cmg
 
@@ -111,3 +111,58 @@ def test_a_shrink_fit_is_smooth_on_both_sides_or_warns(cell, order, turn, word):
     if not word:
         pressure = problem.pressure.x.array
         assert pressure[pressure > 0] == pytest.approx(lame, rel=0.1)
+
+
+@parallel
+@pytest.mark.parametrize("turn", [0.0, 0.01])
+def test_matching_polygons_warn_once_they_ride_on_their_corners(turn):
+    cell = "quadrilateral"
+    assembly = Assembly(cell, [tube(cell, 0.5, 1.0001, 6, 1), tube(cell, 1, 1.5, 6, 1)])
+    inner, outer = (lambda x, r=r: abs(np.hypot(x[0], x[1]) - r) < 1e-9 for r in (0.5, 1.5))
+    body = cmg.ElasticBody(
+        assembly.hierarchy,
+        young(1.0, 0.0),
+        displacements=[(outer, (0, 0)), (inner, lambda x: turn * np.stack([-x[1], x[0]]))],
+        contacts=[cmg.Contact.everywhere()],
+    )
+    said = warnings_of(cmg.PrimalProblem(body))
+    assert ["meet as polygons" in text for text in said] == [True] * bool(turn)
+
+
+@parallel
+def test_meshes_may_overlap_where_the_gap_is_given():
+    cell = "quadrilateral"
+    assembly = Assembly(cell, [box(cell, 40, (0, -1), (1, 0)), box(cell, 30, (0.1, 0), (0.9, 1))])
+    sides = [assembly.side(k, level(1, 0)) for k in (0, 1)]
+    body = cmg.ElasticBody(
+        assembly.hierarchy,
+        young(1.0, 0.3),
+        displacements=[("ymin", (0, 0)), ("ymax", (0, -0.101))],
+        contacts=[cmg.Contact(sides[1], against=sides[0], gap=0.1)],
+    )
+    assert not warnings_of(cmg.PrimalProblem(body))
+
+
+@parallel
+def test_a_part_is_named_by_its_cells(tmp_path):
+    lines, path = [], COMM.bcast(tmp_path) / "blocks.inp"
+    for k, name in enumerate(["base", "lid"]):
+        corners = [(0, k), (1, k), (1, k + 1), (0, k + 1)]
+        lines += ["*NODE", *(f"{4 * k + j}, {x}, {y}" for j, (x, y) in enumerate(corners, 1))]
+        lines += [
+            f"*ELEMENT, TYPE=CPE4, ELSET={name}",
+            str([k + 1, *range(4 * k + 1, 4 * k + 5)])[1:-1],
+        ]
+    if COMM.rank == 0:
+        path.write_text("\n".join(lines) + "\n")
+    COMM.barrier()
+    body = cmg.ElasticBody(
+        cmg.read_mesh(path, refinements=2),
+        young(1.0, 0.0),
+        displacements=[("ymin", (0, 0)), ("ymax", (0, -0.002))],
+        contacts=[cmg.Contact("lid", against="base")],
+    )
+    problem = cmg.PrimalProblem(body)
+    assert not warnings_of(problem)
+    assert problem.interfaces[0].name == "lid on base"
+    assert problem.force == pytest.approx([0, 0.001], abs=1e-9)

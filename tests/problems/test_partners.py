@@ -1,10 +1,12 @@
 """The right partner and the right normal, at edges, in pockets and through thin walls."""
 
+from contextlib import contextmanager
+
 import numpy as np
 import pytest
 import reference
 from assemblies import Assembly, box, everything, grid, level, on, solved, warnings_of
-from cases import CELLS, dimension, warp
+from cases import CELLS, COMM, dimension, rotation, warp
 from dolfinx import fem
 
 import dolfinx_contact_mg as cmg
@@ -226,13 +228,14 @@ def ring(cell, angle, counts):
 
 @parallel(cell=QUAD)
 @slow(cell="hexahedron")
+@slow(friction=0.3)
 @pytest.mark.parametrize("friction", [0.0, 0.3])
 @pytest.mark.parametrize("cell", [QUAD, "hexahedron"])
 def test_a_tube_crushed_flat_carries_load_as_its_half_does_on_a_plane(cell, friction):
     dim, results = dimension(cell), []
     up, flat = np.eye(dim)[1], [(side, (None, None, 0)) for side in ("zmin", "zmax")] * (dim - 2)
     for halves in (2, 1):
-        assembly = ring(cell, halves * np.pi / 2, (2, 14 * halves + halves // 2, 1)[:dim])
+        assembly = ring(cell, halves * np.pi / 2, (2, 14 * halves, 1)[:dim])
         platens = [cmg.Plane(-up, up), cmg.Plane(up, -up)][:halves]
         contacts = [cmg.Contact(everything, obstacle=each) for each in platens]
         supports = [("xmin", (0, None, None)[:dim]), *flat]
@@ -253,3 +256,89 @@ def test_a_tube_crushed_flat_carries_load_as_its_half_does_on_a_plane(cell, fric
             problem.advance()
         results.append([problem.forces[0, 1], problem.interfaces[-1].normal_force])
     assert results[0] == pytest.approx(results[1], rel=0.02) and results[0][1] > results[0][0] / 3
+
+
+@contextmanager
+def meshed(tmp_path, size):
+    """Give gmsh's geometry kernel and a path, at which its solids are saved in quadratic cells."""
+    gmsh, path = pytest.importorskip("gmsh"), COMM.bcast(tmp_path) / "parts.msh"
+    gmsh.initialize(interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    yield gmsh.model.occ, path
+    gmsh.model.occ.synchronize()
+    for _, solid in gmsh.model.getEntities(3):
+        gmsh.model.addPhysicalGroup(3, [solid])
+    gmsh.model.mesh.setSize(gmsh.model.getEntities(0), size)
+    gmsh.model.mesh.generate(3)
+    gmsh.model.mesh.setOrder(2)
+    if COMM.rank == 0:
+        gmsh.write(str(path))
+    gmsh.finalize()
+    COMM.barrier()
+
+
+@parallel(bore=3.5)
+@pytest.mark.parametrize(("bore", "size"), [(3.0, 3.0), (3.5, 2.8), (3.95, 2.6)])
+def test_a_coarse_tube_does_not_touch_itself(bore, size, tmp_path):
+    """The outlines of the bore's curved facets face the tube's ends, though the facets do not."""
+    with meshed(tmp_path, size) as (occ, path):
+        occ.cut(*([(3, occ.addCylinder(0, 0, 0, 0, 0, 20, radius))] for radius in (6, bore)))
+    supports, contacts = [("zmax", (0, 0, 0))], [cmg.Contact.everywhere()]
+    body = cmg.ElasticBody(
+        cmg.read_mesh(path), young(2e5, 0.3), displacements=supports, contacts=contacts
+    )
+    problem = cmg.PrimalProblem(body, degree=2)
+    assert not warnings_of(problem)
+    assert not problem.interfaces and not reference.values(problem.u).any()
+
+
+@parallel
+def test_a_corner_goes_to_the_patch_that_closes_there():
+    """A tipping block stands on a pocket's floor, and presses the wall with its raised heel."""
+    pocket = box(QUAD, (9, 9), (-0.5, -0.5), (1.75, 1.75), without=lambda x: (x > 0).all(axis=0))
+    forces = []
+    for axes in (np.eye(2), rotation(2), -np.eye(2)[::-1]):
+        parts = [(cells, x @ axes.T) for cells, x in (pocket, box(QUAD, 5, (0, 0), (1, 1)))]
+        assembly = Assembly(QUAD, parts)
+        block, outside = (
+            assembly.side(1, lambda x, a=axes: a[:, 1] @ x[:2] > 0.99),
+            assembly.side(0, everything),
+        )
+
+        def push(x, axes=axes):
+            along, up = axes.T @ x[:2]
+            return 1e-3 * axes @ np.array([2 * up - 0.3, 1.7 - 2 * along])
+
+        body = cmg.ElasticBody(
+            assembly.hierarchy,
+            young(1.0, 0.0),
+            displacements=[(outside, (0, 0)), (block, push)],
+            contacts=[cmg.Contact.everywhere()],
+        )
+        problem = solved(body)
+        x, u = (a @ axes for a in on(problem.u, assembly.side(1, everything)))
+        assert (x + u).min() > -1e-9
+        forces.append(problem.interfaces[0].force @ axes)
+    assert (
+        np.array(forces) == pytest.approx(np.tile(forces[0], (3, 1)), rel=1e-5)
+        and max(forces[0]) < 0
+    )
+
+
+@parallel
+@pytest.mark.filterwarnings("ignore:.*stray from a smooth surface")
+def test_coarse_fillets_do_not_lift_a_block(tmp_path):
+    """One facet turns a whole fillet, and dips less than 0.01 below the sole."""
+    with meshed(tmp_path, 1.2) as (occ, path):
+        block = occ.addBox(-4, -3, 0, 8, 6, 3)
+        (block,) = occ.fillet([block], [tag for _, tag in occ.getEntities(1)], [0.8])
+        occ.rotate([block], 0, 0, 0, 0, 0, 1, 0.4)
+        occ.addBox(-5.5, -5, -1, 11, 10, 1)
+    body = cmg.ElasticBody(
+        cmg.read_mesh(path),
+        young({1: 2e5, 2: 5e4}, 0.3),
+        displacements=[("zmin", (0, 0, 0))],
+        pressures=[("zmax", 10.0)],
+        contacts=[cmg.Contact.everywhere()],
+    )
+    assert reference.values(solved(body, degree=2).u)[2::3].max() < 0.01

@@ -1,6 +1,7 @@
 """All contacts between surfaces of one mesh, as one condition."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,28 +10,35 @@ from numpy.typing import NDArray
 
 from ...algebra._cache import Cached
 from ...algebra._parallel import allreduce, any_rank, raise_if_any, shared_errors
-from ...constraints._condition import Claims, Condition, Configuration, Reaction, Tractions
+from ...constraints._condition import (
+    Claims,
+    Condition,
+    Configuration,
+    ContactState,
+    Reaction,
+    Tractions,
+)
 from ...constraints._rows import FrictionData, HalfSpaces, RowForces, Rows
 from ...files.output._cell_parts import named_parts
 from ...hierarchy._hierarchy import MeshHierarchy
 from .._contact import Contact, checked_half_spaces
 from .._names import naming
 from .._sliding import coefficients
+from ..pairing._approach import Approach
+from ..pairing._pairing import Pairing
+from ..pairing._roles import Roles
+from ..pairing._watch import Watch
 from ..search._bending import Bending
 from ..search._skin import Skin, dot
 from ..surface._fields import ContactFields
-from ._approach import Approach
+from ..surface._zigzag import without_zigzag
+from ._findings import Findings
+from ._interfaces import IDLE, PairInterfaces
 from ._normals import normals_and_gaps
 from ._operators import Mortar
-from ._pairing import Pairing
-from ._results import PairResults
-from ._roles import Roles
 from ._slaves import Slaves, surface_of
 from ._tie import Tie
-from ._watch import Watch
-
-# A patch with less than this share of the largest nodal force carries only rounding errors.
-_IDLE = 1e-6
+from ._tractions import PairTractions
 
 
 class _State(NamedTuple):
@@ -44,6 +52,7 @@ class _Measured(NamedTuple):
     mortar: Mortar
     normals: NDArray
     gaps: NDArray
+    least_gaps: NDArray
 
 
 class PairContacts(Condition):
@@ -68,14 +77,13 @@ class PairContacts(Condition):
         ranking = sorted(range(len(contacts)), key=lambda k: self._contacts[k]._is_everywhere)
         bending = Bending(skin, skin.undeformed)
         self._watch = Watch(skin, self._sides, ranking, skin.split_at(bending.borders))
-        parts, self._part_names = np.zeros(len(skin.ids)), dict[int, str]()
+        parts, self._parts = np.zeros(len(skin.ids)), dict[int, str]()
         if any(contact._is_everywhere for contact in self._contacts):
-            numbers, self._part_names = named_parts(meshes)
+            numbers, self._parts = named_parts(meshes)
             parts = numbers[skin.cells]
         self._traits = np.column_stack([parts, bending.sags])
         self._pairing, self._measured = Cached[Pairing](), Cached[_Measured]()
         self._roles: Roles | None = None
-        self._shifts: tuple[Pairing, NDArray] | None = None
         self._loaded = self._lately_loaded = self._used = np.empty(0, int)
         self._stiffness, self._places = np.empty(0), list[NDArray]()
         self._slaves: Slaves
@@ -109,20 +117,16 @@ class PairContacts(Condition):
         weights = slaves.weights(
             self._names, [at.weight if c.weight is None else c.weight for c in self._contacts], at
         )
-        inputs = [
-            watch.searches,
-            *pairing.pieces[:3],
-            pairing.pairs,
-            pairing.owners,
-            pairing.blocked,
-        ]
-        inputs += [pairing.views_from_master, weights, at.u * at.finite_sliding]
-        mortar, normals, gaps = self._measured.get(
+        inputs = [watch.searches, *pairing.pieces[:3], pairing.pairs, pairing.views_from_master]
+        inputs += [pairing.owners, pairing.blocked, weights, at.u * at.finite_sliding]
+        mortar, normals, gaps, least = self._measured.get(
             skin.comm, inputs, lambda: self._measure(at, pairing, weights)
         )
-        claims.taken[pairing.owners >= 0], self._places, blocks = True, [], []
-        if at.finite_sliding:
+        if at.finite_sliding:  # The rows bound the whole displacement, not the step.
             gaps = gaps + dot(normals, mortar.jump_of(at.u))
+            least = least + dot(normals, mortar.jump_of(watch.origin))
+        gaps, self._places, blocks = np.maximum(gaps, least), [], []
+        claims.taken[pairing.owners >= 0] = True
         anchors = self._anchors(at, normals)
         for kind, name in enumerate(self._names):
             with naming(name):
@@ -138,14 +142,10 @@ class PairContacts(Condition):
         loads, rows = allreduce(comm, [loads, np.bincount(mortar.patches, minlength=count)])
         # A patch that has lost all its nodes cannot be loaded, though it closes.
         closes = patches.groups.min(self._watch.left(u)[1])[order] < 0
-        loaded = (loads > _IDLE * loads.max(initial=0)) | (closes & (rows == 0))
+        loaded = (loads > IDLE * loads.max(initial=0)) | (closes & (rows == 0))
         keys, known = patches.groups.keys[order], np.isin(patches.groups.keys[order], self._loaded)
         self._lately_loaded, own = keys[loaded], mortar.pairing.pieces.patches[:, None]
-        robbed = (
-            (loaded & ~known)[own]
-            & ~(loaded | known)[mortar.owners]
-            & mortar.covers.any(axis=1)[:, None]
-        )
+        robbed = (loaded & ~known)[own] & ~(loaded | known)[mortar.owners] & (mortar.covers > 0)
         missed, robbed = self._watch.reconsider(u, mortar.pairing), any_rank(comm, robbed.any())
         if robbed:
             self._loaded = keys[loaded | known]
@@ -155,13 +155,31 @@ class PairContacts(Condition):
         return self._watch.widen()
 
     def recover(self, reactions: Sequence[Reaction], at: Configuration) -> Tractions:
-        surface = self._surface
+        slaves, watch, surface, fields = self._slaves, self._watch, self._surface, self._fields
         self.solved = _State(at.u, surface.rotations() if at.finite_sliding else None)
-        results = PairResults(self._mortar, self._slaves, self._watch, reactions, self._places, at)
-        named = dict(zip(self._names, self._contacts, strict=True))
-        return results.tractions(
-            named, self._part_names, self._sides[:, 0], self._fields, self._meshes, self._stiffness
+        if at.finite_sliding:
+            slaves.follow()
+        rows = PairTractions(self._mortar, slaves.surface, reactions, self._places, at)
+        contacts = dict(zip(self._names, self._contacts, strict=True))
+        interfaces = PairInterfaces(rows, contacts, slaves.kinds, self._parts)
+        pressure, sliding = rows.fields()
+        shown = pressure if self.has_friction else without_zigzag(slaves.surface, pressure)
+        fields.add(slaves.surface, shown, sliding, filtered=False)
+        records, resultants = interfaces.records(pressure, shown), interfaces.resultants()
+        findings = Findings(rows, interfaces, watch.given[self._mortar.pairing.order], at)
+        named = np.searchsorted(self._skin.facets, surface.facets)
+        gaps = surface.spread(rows.gaps_left())
+        state = ContactState(
+            surface.dofs(fields.space).ravel(),
+            np.where(gaps < np.inf, gaps, watch.sleeping_gaps(at.u)[named, None]).ravel(),
+            sum(each.area for own in records for each in own),
+            interfaces.counts(),
+            partial(interfaces.draw, fields, self._sides[:, 0, named]),
+            interfaces.names,
+            findings.faceting(self._stiffness, surface, pressure, self._meshes),
         )
+        coverage = findings.coverage(watch.patches.marked(watch.given[watch.patches.groups.places]))
+        return Tractions(resultants, np.sum(resultants, axis=0), state, records, coverage)
 
     @property
     def _mortar(self) -> Mortar:
@@ -189,15 +207,8 @@ class PairContacts(Condition):
         skin, before = self._skin, self._used if at.finite_sliding else None
         facets = skin.deformed(self._surface.displacement)
         mortar = Mortar(skin, facets, pairing, weights, at.fixed, before)
-        (normals, gaps, shifts), self._used = (
-            normals_and_gaps(mortar, facets, at.fixed),
-            mortar.nodes,
-        )
-        # The edges' gaps are those of the search, so their shifts stay until the next one.
-        if not (at.finite_sliding and self._shifts and self._shifts[0] is pairing):
-            self._shifts = pairing, np.zeros(len(at.u))
-            self._shifts[1][mortar.nodes] = shifts
-        return _Measured(mortar, normals, gaps + self._shifts[1][mortar.nodes])
+        self._used = mortar.nodes
+        return _Measured(mortar, *normals_and_gaps(mortar, facets, at.fixed))
 
     def _rows(
         self, kind: int, at: Configuration, normals: NDArray, gaps: NDArray, anchors: NDArray
@@ -243,13 +254,8 @@ class PairContacts(Condition):
         undeformed, turn = at.reference[: len(before), : before.shape[1]], surface.rotations()
         if accepted:
             turn = turn @ accepted.rotations.swapaxes(1, 2)
-        turn, apart = (
-            turn[np.searchsorted(surface.nodes, mortar.nodes)],
-            mortar.jump_of(undeformed + before),
-        )
+        apart, sizes = mortar.jump_of(undeformed + before), mortar.pairing.pieces.sizes
+        turned = dot(turn[np.searchsorted(surface.nodes, mortar.nodes)], apart[:, None])
         # A way across open space does not turn with the surface.
-        sizes = mortar.at_least_gap(mortar.pairing.pieces.sizes)
-        touched = np.abs(dot(dot(turn, apart[:, None]), normals)) < sizes
-        return np.where(touched[:, None], dot(turn, apart[:, None]), apart) - mortar.jump_of(
-            undeformed
-        )
+        touched = np.abs(dot(turned, normals)) < mortar.at_least_gap(sizes)
+        return np.where(touched[:, None], turned, apart) - mortar.jump_of(undeformed)

@@ -6,11 +6,11 @@ from numpy.typing import NDArray
 from ...algebra._sparse import Csr, scaled_rows
 from ...kernels._segments import Shapes
 from ..search._skin import points_on, powers
-from ._operators import Mortar
+from ._operators import NEAR_EDGE, Mortar
 
-# A node stands for a point where its function is at least this. The others whose rows are no
-# longer their own values may have this share of that, so that all jumps can be solved for.
-_LEAST, _DOMINANT = 0.25, 0.6
+# The other nodes whose rows are no longer their own values may have this share of a pivot's weight,
+# so that all jumps can be solved for.
+_DOMINANT = 0.6
 
 
 def pin_edges(mortar: Mortar, facets: Shapes) -> tuple[NDArray, NDArray]:
@@ -24,7 +24,7 @@ def pin_edges(mortar: Mortar, facets: Shapes) -> tuple[NDArray, NDArray]:
     own, rows = values[:, 0], np.arange(len(values))
     # A node of another patch has its own condition for this edge.
     pivots = np.where(mortar.usable | (mortar.owners != pieces.patches[:, None]), own, 0).argmax(1)
-    chosen = (np.arange(own.shape[1]) == pivots[:, None]) & mortar.usable & (own >= _LEAST)
+    chosen = (np.arange(own.shape[1]) == pivots[:, None]) & mortar.usable & (own >= NEAR_EDGE)
     chosen &= mortar.has_least_gap() & pieces.on_edge[:, None]
     for keys in (-own.round(6), skin.ids[pieces.facets, None] + 0 * own):
         chosen &= keys <= mortar.at_heirs(mortar.least(np.where(chosen, keys, np.inf)))

@@ -6,10 +6,10 @@ from numpy.typing import NDArray
 
 from ...algebra._parallel import any_rank
 from ...kernels._segments import Moments, Shapes, integrate
+from ..pairing._pairing import Pairing
 from ..search._bending import smooth_normals
 from ..search._partners import FACING
 from ..search._skin import Skin, dot, frames, powers
-from ._pairing import Pairing
 
 # Facets count from the first of these products of their normals on, and fully from the second: a
 # jump would keep sliding bodies from settling. The flanks of an edge count even if they are steep.

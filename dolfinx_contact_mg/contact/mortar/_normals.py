@@ -5,9 +5,9 @@ from numpy.typing import NDArray
 
 from ...algebra._small import products
 from ...kernels._segments import Shapes
+from ..pairing._approach import PARALLEL
 from ..search._bending import common_normal
 from ..search._skin import angles, dot, unit
-from ._approach import PARALLEL
 from ._edges import pin_edges
 from ._operators import Mortar
 
@@ -18,8 +18,8 @@ _FURTHEST, _STEEP = 0.15, 0.3
 def normals_and_gaps(mortar: Mortar, facets: Shapes, fixed: NDArray) -> tuple[NDArray, ...]:
     """Return the normals within the directions that are not `fixed`, and the gaps. Collective.
 
-    The third array is to be added to the gaps. Where the master ends or bends off, a weighted gap
-    overshoots and would push before anything touches. That keeps it above the least true gap.
+    Where the master ends or bends off, a weighted gap overshoots, and would push before anything
+    touches. There the third array has the least true gap at the time of the search.
     """
     integrals, pieces, of = mortar.integrals, mortar.pairing.pieces, mortar.integrals.piece_of
     own, each = integrals.slave_normals, np.zeros(mortar.heirs.shape)
@@ -46,12 +46,12 @@ def normals_and_gaps(mortar: Mortar, facets: Shapes, fixed: NDArray) -> tuple[ND
     uneven = pieces.on_edge | mortar.partly | (pieces.sags[:, 1, 1] > pieces.sags[:, 1, 0])
     uneven |= pieces.openings > _STEEP
     uneven = on_flat | (mortar.least(each - uneven[:, None]) < 0)
-    shifts = uneven * np.maximum(mortar.least(each + pieces.gaps[:, None]) - gaps, 0)
     pinned, ways = pin_edges(mortar, facets)
-    gaps, shifts = np.where(pinned, dot(normals, ways), cosines * gaps), cosines * shifts * ~pinned
+    least = np.where(uneven & ~pinned, cosines * mortar.least(each + pieces.gaps[:, None]), -np.inf)
+    gaps = np.where(pinned, dot(normals, ways), cosines * gaps)
     normals = normals[:, : fixed.shape[1]] * ~fixed[mortar.nodes]
     lengths = np.maximum(np.linalg.norm(normals, axis=1), 1e-300)
-    return normals / lengths[:, None], gaps / lengths, shifts / lengths
+    return normals / lengths[:, None], gaps / lengths, least / lengths
 
 
 def lies_flat(mortar: Mortar) -> NDArray:

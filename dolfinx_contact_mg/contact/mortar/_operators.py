@@ -9,9 +9,9 @@ from ...algebra._small import products
 from ...algebra._sparse import Csr, gather_entries, scaled_rows, times
 from ...constraints._rows import Jump, dofs_of
 from ...kernels._segments import Shapes
+from ..pairing._pairing import Pairing
 from ..search._skin import Skin, dot, powers, unit
 from ._integrals import Integrals
-from ._pairing import Pairing
 
 # Less of a facet than this, to the power of one over the degree, is too thin for a dual basis.
 _SLIVER = 1e-5
@@ -20,6 +20,8 @@ _SLIVER = 1e-5
 _THINLY_COVERED, _STILL_COVERED = 0.15, 0.04
 # A node can meet a condition if this much of the normal lies in its free directions.
 _MOBILE = 0.7
+# A node can stand for a point of an edge where its function is at least this.
+NEAR_EDGE = 0.25
 # This decides between two nodes at one distance, where else rounding would.
 _BIAS = np.array([1e-4, 0.37e-4, 0.13e-4])
 
@@ -60,13 +62,14 @@ class Mortar:
         self._mine = self.owners == pieces.patches[:, None]
         whole = skin.areas(facets)[pieces.facets] / skin.depth * weights.mean(axis=1)
         areas, degree = mass.sum(axis=2), skin.space.element.basix_element.degree
-        areas *= (areas.sum(axis=1) > _SLIVER ** (1 / degree) * whole)[:, None]
+        thick = areas.sum(axis=1) > _SLIVER ** (1 / degree) * whole
+        areas *= (thick | pieces.on_edge)[:, None]
         self.partly = areas.sum(axis=1) < 0.99 * whole
         self.covers, blocked = areas, pairing.blocked[self._reached]
         if fixed is not None:
             normals = unit(self._around(self._directions()))[:, : skin.dim]
             blocked = blocked | (np.linalg.norm(normals * ~fixed[self._reached], axis=1) < _MOBILE)
-        self.usable = usable = self._usable(whole, blocked, before)
+        self.usable = usable = self._usable(whole, thick, blocked, before)
         portions = areas * usable / np.maximum((areas * usable).sum(axis=1, keepdims=True), 1e-300)
         shares = usable[:, :, None] * np.eye(own.shape[1]) + portions[:, :, None] * ~usable[:, None]
         self.heirs, adopted = self._heirs()
@@ -150,8 +153,10 @@ class Mortar:
         own = np.where(crossing.any(axis=2, keepdims=True), crossing, integrals.slave_normals)
         return np.where(from_master, seen, self.covers[..., None] * own)
 
-    def _usable(self, whole: NDArray, blocked: NDArray, before: NDArray | None) -> NDArray:
-        areas, used = self.covers, self.covers.any(axis=1)
+    def _usable(
+        self, whole: NDArray, used: NDArray, blocked: NDArray, before: NDArray | None
+    ) -> NDArray:
+        areas, pieces = self.covers, self.pairing.pieces
         full = self._around(np.broadcast_to((whole * used)[:, None], areas.shape))
         cover = self._mine * self._by_piece(
             ~blocked * self._around(areas) / np.maximum(full, 1e-300)
@@ -162,7 +167,12 @@ class Mortar:
         best = np.maximum(cover, _THINLY_COVERED * ~self._mine).max(axis=1, keepdims=True)
         thin = self.partly[:, None] & (cover < least * best)
         usable = ~blocked & (self._around(1.0 * (used[:, None] & ~thin)) > 0)
-        return self._mine & self._by_piece(usable) & used[:, None]
+        usable = self._by_piece(usable) & used[:, None]
+        # An edge needs a node near it, however little it covers.
+        values = powers(pieces.places[:, 0]) @ self.integrals.lagrange
+        nearest = (values == values.max(axis=1, keepdims=True)) & ~self._by_piece(blocked)
+        lone = pieces.on_edge & ((values * usable).max(axis=1) < NEAR_EDGE)
+        return self._mine & (usable | (nearest & lone[:, None] & (areas > 0)))
 
     def _heirs(self) -> tuple[NDArray, NDArray]:
         """Return the nodes that take each piece's shares, and the pieces that needed a stranger.

@@ -14,9 +14,9 @@ from ...hierarchy._where import facets_of
 from ...spaces._values import Value
 from .._contact import Contact
 from .._names import naming
+from ..pairing._pairing import Pairing
 from ..search._skin import Skin
 from ..surface._surface import BoundaryFacets, Surface
-from ._pairing import Pairing
 
 
 def surface_of(
@@ -47,7 +47,7 @@ class Slaves:
         self.places = np.searchsorted(whole.facets, skin.facets[pairing.pieces.facets])
         members = np.zeros((count, len(whole.facets)), bool)
         members[self._of_pieces, self.places] = True
-        self.whole, self.surface = whole, copy.copy(whole)
+        self.surface = copy.copy(whole)
         self.surface.members, self.surface._weighted = members, {}
         self._weights: dict[int, Value] = {}
 

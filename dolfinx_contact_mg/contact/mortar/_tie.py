@@ -23,13 +23,13 @@ from ...constraints._rows import Jump, Rows, dofs_of
 from ...hierarchy._hierarchy import MeshHierarchy
 from .._contact import is_displacement
 from .._names import naming
+from ..pairing._approach import Approach
+from ..pairing._pairing import Pairing
+from ..pairing._patches import Patches
 from ..search._partners import find_partners
 from ..search._queries import Finder
 from ..search._skin import Skin, dot
-from ._approach import Approach
 from ._operators import Mortar
-from ._pairing import Pairing
-from ._patches import Patches
 from ._slaves import Slaves, surface_of
 
 _MOST_LOST = 0.1

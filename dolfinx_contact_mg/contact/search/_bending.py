@@ -64,7 +64,7 @@ class Bending:
         else:
             beside = np.maximum(_ALONE * _far_turns(skin, facets), inner / 2)
             crease = sharp | (turns > np.maximum(beside, skin.beyond(beside)) + _FLAT)
-        self.creased = crease
+        self.creased: NDArray = crease
         changes = (np.where(crease[..., None], own, unit(own + other)) - normals) / widths[
             ..., None
         ]

@@ -6,7 +6,7 @@ from itertools import product
 import basix
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import exterior_facet_indices
+from dolfinx.mesh import Mesh, exterior_facet_indices
 from numpy.typing import NDArray
 
 from ...algebra._keys import FewKeys, ManyKeys
@@ -89,8 +89,8 @@ class Skin:
 
     def normals(self, shapes: NDArray, places: NDArray) -> NDArray:
         """Return the outward normals at some reference `places`, as (facet, place, axis)."""
-        tangents = (products(slope, shapes) for slope in _slopes(places))
-        return unit(np.cross(*tangents)) * self._signs[:, None, None]
+        first, second = (products(slope, shapes) for slope in _slopes(places))
+        return unit(np.cross(first, second)) * self._signs[:, None, None]
 
     def areas(self, facets: Shapes) -> NDArray:
         x = facets.outlines
@@ -179,12 +179,6 @@ class Skin:
             *nodes.shape, *values.shape[1:]
         )
 
-    def at_vertices(self, mask: NDArray) -> NDArray:
-        """Return a mask of the facets that share a vertex with one in `mask`."""
-        marks = np.repeat(mask, self.vertices.shape[1])
-        marks = ManyKeys(self.comm, self.vertices.ravel()).reduce(marks, np.logical_or)
-        return marks.reshape(self.vertices.shape).any(axis=1)
-
     def around_nodes(self, values: NDArray) -> NDArray:
         """Add up values by facet and node over the facets of one face around each node."""
         rows = values.reshape(-1, *values.shape[2:])
@@ -220,6 +214,11 @@ class Skin:
         return Shapes(shapes, x, frames(normals, x[:, 1] - x[:, 0]))
 
 
+def is_searchable(mesh: Mesh) -> bool:
+    cells = "triangle", "quadrilateral", "tetrahedron", "hexahedron"
+    return mesh.geometry.dim == mesh.topology.dim and mesh.topology.cell_name() in cells
+
+
 def powers(places: NDArray) -> NDArray:
     """Return the nine monomials at reference coordinates."""
     u, v = (places[..., k, None] ** np.arange(3) for k in (0, 1))
@@ -233,10 +232,9 @@ def points_on(shapes: NDArray, places: NDArray) -> NDArray:
 
 def normals_on(facets: Shapes, chosen: NDArray, places: NDArray) -> NDArray:
     """Return the outward normal at a place on each of the `chosen` facets."""
-    shapes = facets.shapes[chosen]
-    normals = unit(
-        np.cross(*(dot(s[..., None, :], shapes.swapaxes(-1, -2)) for s in _slopes(places)))
-    )
+    shapes = facets.shapes[chosen].swapaxes(-1, -2)
+    first, second = (dot(slope[..., None, :], shapes) for slope in _slopes(places))
+    normals = unit(np.cross(first, second))
     return normals * np.sign(dot(normals, facets.axes[chosen, 2]))[..., None]
 
 

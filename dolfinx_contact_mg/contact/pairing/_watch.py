@@ -31,6 +31,7 @@ class Watch:
         ranking: The contacts, in the order in which they take pairs of facets.
 
     Attributes:
+        origin: The displacement at the last search.
         given: A mask of the patches whose gap the user gives.
     """
 
@@ -46,7 +47,7 @@ class Watch:
         for kind in reversed(ranking):
             where, against = members[kind]
             self._table[np.ix_(where, against)] = self._table[np.ix_(against, where)] = kind
-        self._cache, self._origin = Cached[tuple[Patches, Bending]](), np.empty(0)
+        self._cache, self.origin = Cached[tuple[Patches, Bending]](), np.empty(0)
         self._alert, self._soon = np.zeros((2, len(skin.ids)), bool)
         self.given, self.searches = np.empty(0, bool), 0
         self._resting = self._needed = np.empty(0, bool)
@@ -57,10 +58,10 @@ class Watch:
         """Search again if need be. Facets that are `glued` together are no partners."""
         skin, comm = self._skin, self._skin.comm
         if not at.finite_sliding:
-            self._origin = np.zeros(at.u.shape)
+            self.origin = np.zeros(at.u.shape)
         elif not self.searches or any_rank(comm, self._has_moved(at.u)):
-            self._origin, self._alert = at.u.copy(), self._soon
-        inputs = [self._origin, skin.undeformed.shapes, at.fixed, glued, with_gap]
+            self.origin, self._alert = at.u.copy(), self._soon
+        inputs = [self.origin, skin.undeformed.shapes, at.fixed, glued, with_gap]
         self.patches, self.bending = self._cache.get(
             comm, inputs, lambda: self._search(at, glued, with_gap)
         )
@@ -80,7 +81,7 @@ class Watch:
 
     def left(self, u: NDArray) -> NDArray:
         """Return what a solution leaves of each pair's gap, at least and on average."""
-        return self.patches.pairs.gaps - np.array(self.patches.closing(u - self._origin))
+        return self.patches.pairs.gaps - np.array(self.patches.closing(u - self.origin))
 
     def begin(self) -> None:
         self._needed = np.zeros_like(self._needed)
@@ -127,7 +128,7 @@ class Watch:
         return any_rank(self._skin.comm, (chosen & asleep).any())
 
     def _has_moved(self, u: NDArray) -> bool:
-        ways = self._skin.at_nodes(np.linalg.norm(u - self._origin, axis=1))
+        ways = self._skin.at_nodes(np.linalg.norm(u - self.origin, axis=1))
         return bool((ways > _STANDS * self._skin.sizes[:, None]).any())
 
     def _search(
