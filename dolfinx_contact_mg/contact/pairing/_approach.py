@@ -52,18 +52,17 @@ class Approach:
         self.patches, self._awake, self.skin = patches, awake, patches.skin
         self.pairs = pairs = patches.pairs.only(awake)
         self.groups = groups = FewKeys(self.skin.comm, patches.groups.places[awake])
-        self.keys, of, size = (
-            patches.groups.keys[groups.keys],
-            groups.places,
-            patches.sizes[awake].min(axis=1),
-        )
+        self.keys, of = patches.groups.keys[groups.keys], groups.places
         self.sides = self._sides()
-        self.ids, normals = self.by_side(self.skin.ids), self.by_side(patches.finder.normals)
-        self.sizes, self.openings = (
-            self.by_side(self.skin.sizes),
-            np.linalg.norm(normals.sum(axis=1), axis=1),
+        self.ids, self.sizes = self.by_side(self.skin.ids), self.by_side(self.skin.sizes)
+        self.normals, self.places = (
+            self.by_side(patches.finder.normals),
+            swapped(pairs.places, self.sides),
         )
-        self.places = swapped(pairs.places, self.sides)
+        self.openings, size = (
+            np.linalg.norm(self.normals.sum(axis=1), axis=1),
+            self.sizes.min(axis=1),
+        )
         # A tilted facet sees an overlap as deeper than it is. Of equals, a parallel one counts.
         factors = -pairs.cosines * np.where(self.openings > PARALLEL, 0.999, 1.0)
         self.depths = np.where(pairs.gaps < 0, factors * pairs.gaps, pairs.gaps)
@@ -71,43 +70,51 @@ class Approach:
         nearest = self.above <= (0.05 * self.openings + 1e-7) * size
         self.distances, self.least = groups.mean(pairs.gaps / size, nearest), groups.min(pairs.gaps)
         self.tilts = groups.min(np.where(nearest, self.openings, np.inf))
-        creases = smooth = np.zeros((len(of), 2, 3, 3))
-        self.conforming = np.zeros(len(self.keys), bool)
-        if bending and measured is not None:
-            counts, turns = (
-                measured[groups.keys][of, None, None, None],
-                self.by_side(bending.creases),
-            )
-            creases = counts * crease_at(self.skin, turns, self.places, self.sizes)
-            smooth = counts * self.by_side(bending.curvatures)
-            turns = self.by_side(bending.yielded) * self.sizes
-            self.conforming = groups.max(turns.max(axis=1)) > _CONFORMS
-        direction = unit(normals.sum(axis=1))[:, None]
-        sharp, round_ = (dot(direction, dot(k, direction[:, None])) for k in (creases, smooth))
-        edges, curves = (groups.mean(k, nearest) for k in (sharp, sharp + round_))
-        differ = curves.max(axis=1) > _SMOOTHER * curves.min(axis=1)
-        self.rougher = np.where(differ, curves.argmax(axis=1), -1)
+        creases, smooth, turns = self._shapes(bending, measured)
+        self.conforming, most = groups.max(turns) > _CONFORMS, groups.max(traces(smooth)) + 1e-300
+        self.roughness = np.minimum(most / (_ALIKE * most.max(axis=1, keepdims=True)), 1.0)
         # Where both sides are flat, the place at which they touch tells which is the smoother.
         own, inherited = creases + smooth, groups.mean(creases + smooth, nearest)
         scale = np.maximum(traces(own).sum(axis=1) * size**2, 1e-2)
         scale /= traces(inherited).sum(axis=1)[of] * size**2 + 1e-12
         self.bending = own + 1e-4 * scale[:, None, None, None] * inherited[of]
-        most = groups.max(traces(smooth)) + 1e-300
-        self.roughness = np.minimum(most / (_ALIKE * most.max(axis=1, keepdims=True)), 1.0)
-        normals, edged = normals[nearest] * [[1], [-1]], 2 * edges.max(axis=1) > curves.max(axis=1)
-        askew, edged = np.zeros(len(of)), edged & (self.tilts > PARALLEL)
-        common = common_normal(normals[:, 0], normals[:, 1], self.bending[nearest])
-        askew[nearest] = angles(normals, common[:, None]).min(axis=1)
-        self.crossings = edged & (groups.max(askew) > _ASKEW)
+        edges, curves = (groups.mean(self._along_opening(k), nearest) for k in (creases, own))
+        differ = curves.max(axis=1) > _SMOOTHER * curves.min(axis=1)
+        self.rougher = np.where(differ, curves.argmax(axis=1), -1)
+        edged = (2 * edges.max(axis=1) > curves.max(axis=1)) & (self.tilts > PARALLEL)
+        self.crossings = edged & self._askew(nearest & edged[of])
         self.wedges = edged & differ & ~self.crossings
-        opens = sharp > traces(creases) / 10
-        self.on_edge = (opens | self.crossings[of, None] & (traces(creases) > 0)) & (
-            self.openings > PARALLEL
-        )[:, None]
+        share = np.where(self.crossings, 0.0, 0.1)[of, None]
+        self.on_edge = (self._along_opening(creases) >= share * traces(creases)) & (
+            traces(creases) > 0
+        )
 
     def by_side(self, values: NDArray) -> NDArray:
         """Return values on this rank's facets by side."""
         return swapped(self.patches.of_ends(values, self._awake), self.sides)
+
+    def _shapes(self, bending: Bending | None, measured: NDArray | None) -> tuple[NDArray, ...]:
+        """Return the squared curvatures of creases and of facets, and how much those have bent."""
+        if bending is None or measured is None:
+            return *np.zeros((2, len(self.sides), 2, 3, 3)), np.zeros(len(self.sides))
+        counts = measured[self.groups.keys][self.groups.places, None, None, None]
+        smooth = counts * self.by_side(bending.curvatures)
+        # Curved facets meet at an angle even if their surfaces fit. An edge must do more.
+        bends = (np.sqrt(self._along_opening(smooth).clip(0)) * self.sizes).max(axis=1)
+        counts = counts & (self.openings > PARALLEL + bends)[:, None, None, None]
+        creases = crease_at(self.skin, self.by_side(bending.creases), self.places, self.sizes)
+        return counts * creases, smooth, (self.by_side(bending.yielded) * self.sizes).max(axis=1)
+
+    def _along_opening(self, tensors: NDArray) -> NDArray:
+        direction = unit(self.normals.sum(axis=1))[:, None]
+        return dot(direction, dot(tensors, direction[:, None]))
+
+    def _askew(self, chosen: NDArray) -> NDArray:
+        """Mark the patches in which some `chosen` pair's common normal is that of neither facet."""
+        normals, result = self.normals[chosen] * [[1], [-1]], np.zeros(len(chosen))
+        common = common_normal(normals[:, 0], normals[:, 1], self.bending[chosen])
+        result[chosen] = angles(normals, common[:, None]).min(axis=1)
+        return self.groups.max(result) > _ASKEW
 
     def _sides(self) -> NDArray:
         """Tell the sides of a fold apart by where they lay undeformed, along one direction.

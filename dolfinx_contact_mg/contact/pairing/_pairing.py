@@ -132,7 +132,6 @@ class Pairing:
         # Where a side has given way, its curvature changes from step to step, and tells nothing.
         overall = approach.roughness[of, :, None, None] * np.eye(3)
         bending = np.where(roles.conforming[of, None, None, None], overall, approach.bending)
-        normals = approach.by_side(approach.patches.finder.normals)
         ids, places, bending, on_edge, normals, sags = (
             swapped(values, roles.slaves[of])
             for values in (
@@ -140,7 +139,7 @@ class Pairing:
                 approach.places,
                 bending,
                 approach.on_edge,
-                normals,
+                approach.normals,
                 traits[..., 1:],
             )
         )
