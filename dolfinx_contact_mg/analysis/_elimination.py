@@ -23,11 +23,10 @@ from ..multigrid.bases._jumps import JumpBasis
 from ..multigrid.levels._aggregation import null_space, orthonormal
 from ..multigrid.petsc._solver import SnesSolver, System
 from ..multigrid.terms._bounds import BoundsTerm
-from ..multigrid.terms._friction import SLIDES, Friction
+from ..multigrid.terms._friction import Friction
+from ..multigrid.terms._sliding_away import SLIDES_OR_LIFTS
 from ._discretisation import Discretisation, Linearisation
 
-# A floating body that slips this many times its own size will not stop.
-_RUNAWAY = 1e4
 # Gaps come from coordinates, and have this share of them as rounding errors.
 _ROUNDING = 1e-14
 
@@ -156,7 +155,7 @@ class Elimination:
         fixed, origin, n = problem.at.fixed, problem.origin, problem.at.u.shape[1]
         basis.transform_load(rhs := load.copy())
         box = near = BoundsTerm(constraints.lower.ravel(), constraints.upper.ravel(), n)
-        laws, rest, runaway = nodal.laws(comm), np.zeros(len(rhs)), np.inf
+        laws, rest, extent = nodal.laws(comm), np.zeros(len(rhs)), 0.0
         matrix.setNullSpace(null_space(matrix, np.concatenate([np.empty((0, len(rhs))), *bodies])))
         if bodies:
             # A body may fall much farther than it deforms, which would cost digits.
@@ -167,10 +166,7 @@ class Elimination:
             except NoEquilibrium:
                 if laws is None:
                     raise
-                raise NoEquilibrium(
-                    f"{SLIDES} Or the load pulls the body off its only support."
-                ) from None
-            runaway = _RUNAWAY * extent
+                raise NoEquilibrium(SLIDES_OR_LIFTS) from None
         if origin is not None:
             basis.from_cartesian(rest := origin.copy())
         if shifted := bool(bodies) or origin is not None:
@@ -178,7 +174,7 @@ class Elimination:
             near = BoundsTerm(box.limits.lower - rest, box.limits.upper - rest, n)
             if origin is not None or any_rank(comm, x[~fixed.ravel()].any()):
                 x -= rest
-        friction = Friction(near, laws.nodes, laws.laws(rest), runaway) if laws else None
+        friction = Friction(near, laws.nodes, laws.laws(rest), extent) if laws else None
         residual, shears = (
             self._solver.solve(x, System(matrix, rhs, friction or near, fixed, offset)),
             [],

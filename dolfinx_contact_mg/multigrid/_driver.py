@@ -10,7 +10,7 @@ from ..algebra._petsc import logged, modes_of
 from ..algebra._sparse import ScalarMatrix
 from ._fallbacks import Fallbacks
 from ._parts import Coarsening, Energy
-from ._quadratic_problem import Method, QuadraticProblem, Term
+from ._quadratic_problem import Frictional, Memory, Method, QuadraticProblem, Term
 from ._report import Report
 from ._start import is_good, start
 from ._stopping import Progress, Stopping
@@ -41,17 +41,20 @@ class Driver:
         model, origin = self._linearise(energy, term, residual), energy.x.copy()
         nested = self.options.start == "nested"
         noise = model.rounding_floor()
-        if 0 < (reference := start(model, self._rough if nested else None)) <= noise:
+        memory = term.memory(model) if isinstance(term, Frictional) else Memory()
+        reference = start(model, self._rough if nested else None, memory)
+        if 0 < reference <= noise and not memory.force:
             # The load has all but gone, and the guess has left more rounding error in the model.
             energy.x[:] = origin[:] = model.cold_start()
             if (residual := energy.residual()) is not None:
                 model = self._linearise(energy, term, residual)
-                reference = start(model, None)
-        stopping.reference = reference
+                reference = start(model, None, memory)
+        stopping.noise = memory.noise * (reference <= memory.noise)
+        stopping.reference = reference = max(reference, memory.force)
         norm, value = model.measure()
         fallbacks, warm = self._fallbacks, is_good(norm, reference)
         fallbacks.begin(minimises=self.recipe.minimises, warm=warm, last=term.fallback)
-        method, progress = self._method(model, stopping), Progress(model, error)
+        method, progress = self._method(model, stopping), Progress(model, error, memory)
         cycles, residuals, energies, target = 0, [], [value], 0.0
         last_checked = np.inf
         while True:
@@ -91,6 +94,7 @@ class Driver:
             progress.update(norm, solved=chosen.rate is not None)
             factorisations += (new := model.level.count_factorisations())
             fallbacks.watch(model.level, progress, chosen.rate, norm, factored=new > 0)
+            stopping.stalled = fallbacks.exhausted
             if chosen is not method:  # Its memory of the last steps is void.
                 method = self._method(model, stopping)
         if not checked:  # A user's test ended the solve.

@@ -23,6 +23,8 @@ _MEMORY_SHARE = 0.7
 # corrections gain little, or a few that each factor anew.
 _WATCHED, _MOVES, _COSTLY_MOVES = 4, 12, 3
 _STAGNATING_RATE = 0.9
+# The last resort, whose steps are whole solves, has this many of them to halve the residual.
+_PATIENCE = 20
 
 
 class Fallbacks:
@@ -35,6 +37,12 @@ class Fallbacks:
         self._options, self._norms = FallbackOptions(), list[float]()
         self._steps = self._moves = self._expensive_moves = self._moved = 0
         self._may_go_inside = self._stagnates = False
+        self._best, self._idle = np.inf, 0
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether even the last resort makes no progress."""
+        return self._idle >= _PATIENCE
 
     def prepare(self, level: Level, options: MethodOptions) -> None:
         """Give some levels what was learnt on earlier ones, and what the options force."""
@@ -53,7 +61,7 @@ class Fallbacks:
         """
         mode = self._options.interior_start if minimises else "never"
         self._steps = self._moves = self._expensive_moves = self._moved = 0
-        self._norms = []
+        self._norms, self._best, self._idle = [], np.inf, 0
         self._may_go_inside, self._offered, self.last = mode != "never", last, None
         self._stagnates = mode == "always" or (INTERIOR in self.learnt and not warm)
 
@@ -82,6 +90,9 @@ class Fallbacks:
         set moves, or are soon done. A fallback would cost more than it gains.
         """
         self._steps += 1
+        if self.last:
+            gains = norm < self._best / 2
+            self._best, self._idle = (norm, 0) if gains else (self._best, self._idle + 1)
         self._norms = norms = [*self._norms[-2:], norm]
         if rate is None:
             falls = all(new < _SLOW * old for old, new in pairwise(norms))

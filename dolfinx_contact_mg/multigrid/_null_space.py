@@ -14,7 +14,7 @@ class RigidBodyModes:
     """The orthonormal `modes` of a singular matrix, one per row. Its use is collective.
 
     `rates` tells how fast each mode changes the bounded values, and `noise` bounds the rounding
-    error of each entry of the load `rhs`.
+    error of each entry of the load `rhs`. A body `flies` if nothing stopped its last move.
     """
 
     def __init__(
@@ -24,6 +24,7 @@ class RigidBodyModes:
         self._force, errors = allreduce(comm, [modes @ rhs, np.abs(modes) @ noise])
         self._tolerance = np.linalg.norm(errors)
         self._unsupported, self._support = np.eye(len(modes)), Cached[NDArray]()
+        self.flies = False
         self._size = float(np.sqrt(allreduce(comm, np.sum(rates**2))))
 
     def support_at(self, active: NDArray | slice) -> None:
@@ -56,7 +57,8 @@ class RigidBodyModes:
             length = min(
                 limit, float(allreduce(self._comm, box.longest_step(bounded, rates), MPI.MIN))
             )
-            if length == np.inf:  # There is no equilibrium, and the solve will not converge.
+            self.flies = length == np.inf
+            if self.flies:
                 return
             values = bounded[box.dofs] + length * rates
             x += length * direction @ self._modes
@@ -82,6 +84,13 @@ class RigidBodyModes:
         """Take out the motions that no bound supported at the last `move_rigid_bodies`."""
         if len(self._unsupported):
             vector -= self._coefficients(vector) @ self._modes
+
+    def rigid_part(self, vector: NDArray) -> NDArray:
+        return allreduce(self._comm, self._modes @ vector) @ self._modes
+
+    def work(self, motion: NDArray) -> float:
+        """Return the load's work along a rigid motion."""
+        return float(allreduce(self._comm, self._modes @ motion) @ self._force)
 
     def _coefficients(self, vector: NDArray) -> NDArray:
         return allreduce(self._comm, self._modes @ vector) @ self._unsupported.T @ self._unsupported

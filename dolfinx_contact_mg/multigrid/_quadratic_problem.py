@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 from petsc4py import PETSc
 
@@ -154,6 +154,37 @@ class Term(TermSetup, TermForces, TermTruncation, TermSearch, TermInequalities, 
     dofs: NDArray
     smooths: bool
     is_convex: bool
+
+
+class Memory(NamedTuple):
+    """The state that an increment starts from.
+
+    Attributes:
+        length: The size of its displacement.
+        force: The norm of its contact forces.
+        noise: The residual that the rounding of its slips and gaps may cause.
+    """
+
+    length: float = 0.0
+    force: float = 0.0
+    noise: float = 0.0
+
+
+@runtime_checkable
+class Frictional(Protocol):
+    """What is asked of a term with a history, whose slope follows its own normal forces."""
+
+    def memory(self, model: "QuadraticProblem") -> Memory:
+        """Measure the first iterate, if earlier increments have led to it."""
+
+    def follows_forces(self) -> bool:
+        """Tell whether `add_feedback` adds anything at the present iterate."""
+
+    def add_feedback(self, product: NDArray) -> None:
+        """Add to the `product` of the matrix and a step how that step changes the term's slope."""
+
+    def anticipate(self, product: NDArray) -> None:
+        """Give the line search the slope that a step with this `product` will bring."""
 
 
 class QuadraticProblem:

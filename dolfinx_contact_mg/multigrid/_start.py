@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 
 from ..algebra._parallel import allreduce, any_rank
 from ..algebra._petsc import logged
-from ._quadratic_problem import Method, QuadraticProblem
+from ._quadratic_problem import Memory, Method, QuadraticProblem
 from ._report import Contradiction
 
 # A guess that leaves more than this of the cold start's residual is no better than a nested start.
@@ -19,7 +19,9 @@ def is_good(norm: float, reference: float) -> bool:
     return norm <= _GOOD_GUESS * reference
 
 
-def start(model: QuadraticProblem, rough: Callable[[QuadraticProblem], Method] | None) -> float:
+def start(
+    model: QuadraticProblem, rough: Callable[[QuadraticProblem], Method] | None, memory: Memory
+) -> float:
     """Move to the best start, and return the residual of the cold one. Collective.
 
     `rough` makes the method for a coarser level. With None there is no nested start.
@@ -28,6 +30,9 @@ def start(model: QuadraticProblem, rough: Callable[[QuadraticProblem], Method] |
     given = any_rank(model.comm, (cold != model.x).any())
     norm, energy = model.measure()
     reference, cold_energy = model.measure(cold) if given else (norm, energy)
+    # Friction may lock in what the load alone does not explain, and another start would lose that.
+    if memory.force and (model.motions or cold_energy <= energy):
+        return reference
     if given and (reference == 0 or (norm > reference and cold_energy < energy)):
         model.move_to(cold)
         energy = cold_energy

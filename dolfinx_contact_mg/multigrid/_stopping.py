@@ -7,7 +7,7 @@ import numpy as np
 
 from ..algebra._parallel import allreduce
 from ..algebra._petsc import communicator, forces_iteration
-from ._quadratic_problem import QuadraticProblem
+from ._quadratic_problem import Memory, QuadraticProblem
 
 Reason = PETSc.SNES.ConvergedReason
 # The estimated error may be this many times `snes_rtol`.
@@ -21,6 +21,8 @@ _STALLED = 0.02
 _FASTEST_SOLVE = 1e-2
 # A shear may vanish, so its error is measured against at least this share of the largest force.
 _LEAST_SHARE = 0.01
+# What is left after unloading is measured against at least this share of what there was.
+_REMEMBERED = 0.1
 
 
 class Progress:
@@ -32,9 +34,12 @@ class Progress:
     Steps need not shrink steadily, least of all under Coulomb's law, which has no energy. So there
     is a second estimate: the residual, times the most that a unit of it has lately changed the
     solution or any one force.
+
+    After unloading there may be no solution to compare with, so a share of the `memory` counts too.
     """
 
-    def __init__(self, model: QuadraticProblem, error: float = np.inf) -> None:
+    def __init__(self, model: QuadraticProblem, error: float, memory: Memory) -> None:
+        self._least = _REMEMBERED * memory.length, _REMEMBERED * memory.force
         self._sizes: list[float] = []
         self._sensitivities: list[float] = []
         self._error, self.rate, self.moved, self._norm = error, 0.0, 0, np.inf
@@ -68,6 +73,7 @@ class Progress:
         # Steps that die away while the residual stays have stalled, and not converged.
         if abs(norm - self._norm) < _STALLED * norm and norm > 100 * self._model.rounding_floor():
             force = float(allreduce(self._model.comm, np.abs(self._forces).sum()))
+            force = max(force, self._least[1])
             self._error, self.rate = max(self._error, norm / (force or np.inf)), _SLOWEST
         self._norm = norm
 
@@ -81,17 +87,20 @@ class Progress:
         self._x -= x
         forces, old = model.term.reactions(*model.point), self._forces
         net, old_net, loaded = forces.sum(axis=0), old.sum(axis=0), (forces != 0) | (old != 0)
-        rounding = 8 * np.finfo(float).eps * np.abs(model.level.magnitudes[dofs] * x[dofs]) * loaded
+        length, least_force = self._least
+        values = np.maximum(np.abs(x[dofs]), length)
+        rounding = 8 * np.finfo(float).eps * np.abs(model.level.magnitudes[dofs] * values) * loaded
         parts = net - old_net, net, rounding.max(axis=0), (net == 0) != (old_net == 0)
         change, force, noise, moved = allreduce(model.comm, [np.abs(part).sum() for part in parts])
         extremes = [max(v.max(initial=0), -v.min(initial=0)) for v in (self._x, x)]
         by_kind = np.abs(forces - old) - rounding, np.abs(forces)
         peaks = np.column_stack([extremes, [part.max(axis=1, initial=0) for part in by_kind]])
         changes, sizes = allreduce(model.comm, peaks, MPI.MAX)
-        sizes[1:] = np.maximum(sizes[1:], _LEAST_SHARE * sizes[1:].max())
+        sizes[0] = max(sizes[0], length)
+        sizes[1:] = np.maximum(sizes[1:], max(_LEAST_SHARE * sizes[1:].max(), least_force))
         shares = changes / np.maximum(np.maximum(sizes, changes), np.finfo(float).tiny)
         self._x[:], self._forces, self.moved = x, forces, int(moved)
-        share = max(shares[0], (change - noise) / (max(force, change) or 1.0))
+        share = max(shares[0], (change - noise) / (max(force, change, least_force) or 1.0))
         return float(share), float(shares.max())
 
 
@@ -99,14 +108,16 @@ class Stopping:
     """Ends a solve when both the residual and the estimated error are small. Collective.
 
     The residual must be `snes_rtol` times the `reference`, that of the cold start, or as small as
-    rounding lets it be. A convergence test that the user has given to the SNES replaces this one.
+    rounding lets it be. Where there is no load, a residual of mere `noise` suffices. A
+    convergence test that the user has given to the SNES replaces this one.
     """
 
     def __init__(self, snes: PETSc.SNES, solution: PETSc.Vec) -> None:
         self._snes, self._solution, self._count = snes, solution, 0
         self._last = solution.array_r.copy() if snes.stol > 0 else None
         self._own_test = snes.getConvergenceTest() is not None
-        self.reference = 0.0
+        self.reference = self.noise = 0.0
+        self.stalled = False
 
     @property
     def tolerance(self) -> float:
@@ -118,14 +129,14 @@ class Stopping:
 
     @property
     def exhausted(self) -> bool:
-        return self._count >= self._snes.max_it
+        return self.stalled or self._count >= self._snes.max_it
 
     def verdict(self, model: QuadraticProblem, norm: float, error: float) -> int:
         """Return the reason for which this residual and error are small enough, or 0."""
         snes = self._snes
         if self._count == 0 and forces_iteration(snes):
             return Reason.ITERATING
-        if norm <= snes.atol or self.reference == 0 == norm:
+        if norm <= max(snes.atol, self.noise):
             return Reason.CONVERGED_FNORM_ABS
         if not error <= max(_ERROR_PER_RTOL * snes.rtol, 1e3 * _NOISE):
             return Reason.ITERATING
@@ -152,7 +163,8 @@ class Stopping:
         else:
             short = count > 0 and step < snes.stol * size
             reason = verdict or Reason.CONVERGED_SNORM_RELATIVE * bool(short)
-        snes.setConvergedReason(reason or Reason.DIVERGED_MAX_IT * self.exhausted)
+        failure = Reason.DIVERGED_LOCAL_MIN if self.stalled else Reason.DIVERGED_MAX_IT
+        snes.setConvergedReason(reason or failure * self.exhausted)
         snes.monitor(count, norm)
         self._count += 1
         return snes.getConvergedReason() != Reason.ITERATING

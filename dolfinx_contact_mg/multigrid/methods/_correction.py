@@ -7,11 +7,14 @@ from numpy.typing import NDArray
 
 from ...algebra._parallel import allreduce
 from .._cycle import Cycle
-from .._quadratic_problem import QuadraticProblem
+from .._quadratic_problem import Frictional, QuadraticProblem
 
 # After this many steps, conjugate gradients give up if they are slower than this.
 _PATIENCE, _HOPELESS = 4, 0.7
 _TRUSTED = 0.3
+# A defect with less than this share of the first one's energy is rounding error.
+_EXHAUSTED = 1e-20
+_SLOPPIEST = 0.1
 
 type Product = Callable[[NDArray, NDArray], None]
 
@@ -24,7 +27,7 @@ class Correction:
 
     def __init__(self, model: QuadraticProblem, cycle: Cycle) -> None:
         self._model, self._cycle, self._result = model, cycle, np.empty_like(model.x)
-        self.cycles = 0
+        self.cycles, self._last_size = 0, np.inf
         self.rate: float | None = None
 
     def by_cycle(self, forces: NDArray, *, smoothed: bool = False) -> NDArray:
@@ -80,4 +83,53 @@ class Correction:
                 break
         if model.level.exact:  # These steps only refine one direct solve.
             self.cycles = before + 1
+        return result
+
+    def with_feedback(
+        self, forces: NDArray, term: Frictional, reduction: float, most_steps: int
+    ) -> NDArray:
+        """Take Newton's step for Coulomb's law, in which the shears follow the normal forces.
+
+        That system is not symmetric. Each cycle's result joins a basis, and the defect is kept
+        orthogonal to that, which is what conjugate gradients do if there is no feedback.
+        """
+        model, before, comm = self._model, self.cycles, self._model.comm
+        model.term.free_forces(forces := forces.copy())
+        defect, result = forces, np.zeros_like(forces)
+        basis, images, sizes = list[NDArray](), list[NDArray](), list[float]()
+        system, load = np.zeros((most_steps,) * 2), np.zeros(most_steps)
+        for k in range(most_steps):
+            step = self.by_cycle(defect).copy()
+            sizes.append(float(allreduce(comm, step @ defect)))
+            if not sizes[-1] > _EXHAUSTED * sizes[0]:
+                break
+            if not (k or model.level.is_direct):
+                # While Newton's method gains little in a step, an exact solve gains no more.
+                reduction = max(reduction, min(sizes[0] / self._last_size, _SLOPPIEST))
+                self._last_size = sizes[0]
+            basis.append(step := step / np.sqrt(sizes[-1]))
+            model.matrix.multiply(step, image := np.empty_like(step))
+            term.add_feedback(image)
+            model.term.free_forces(image)
+            images.append(image)
+            products = [[step @ v for v in images], [v @ image for v in basis]]
+            system[k, : k + 1], system[: k + 1, k] = allreduce(comm, products)
+            load[k] = allreduce(comm, step @ forces)
+            weights = np.linalg.lstsq(system[: k + 1, : k + 1], load[: k + 1], rcond=1e-13)[0]
+            last, result, defect = result, weights @ basis, forces - weights @ images
+            if span := min(k, _PATIENCE):
+                self.rate = (sizes[-1] / sizes[-1 - span]) ** (0.5 / span)
+            rate = 1.0 if self.rate is None or not k else min(self.rate, 1.0)
+            gain, whole = np.abs(allreduce(comm, [(result - last) @ forces, result @ forces]))
+            hopeless = k >= _PATIENCE and rate > _HOPELESS and model.level.may_improve
+            share = max(gain / (whole or 1.0), sizes[-1] / sizes[0])
+            if share * rate**2 <= reduction**2 or hopeless:
+                break
+        if model.level.is_direct:
+            self.cycles, self.rate = before + 1, 0.0
+        if not allreduce(comm, result @ forces) > 0:
+            # A step against the forces leads to an unstable state, as of a wedge that comes loose.
+            return basis[0] * np.sqrt(sizes[0]) if basis else result
+        model.matrix.multiply(result, model.level.work)
+        term.anticipate(model.level.work)
         return result

@@ -19,8 +19,8 @@ _BLOCKED = 3.0
 _TRIAL_LENGTHS = 0.5 ** np.arange(0, 64, 0.5)
 
 
-def search_line(model: QuadraticProblem, correction: NDArray) -> float:
-    """Make a `correction` feasible, and move the iterate to the lowest energy along it.
+def search_line(model: QuadraticProblem, correction: NDArray, most: float = np.inf) -> float:
+    """Make a `correction` feasible, and move to the lowest energy along it, within length `most`.
 
     Return the share of it that was left, if the first constraints in its way cut it short, or 1.
     """
@@ -35,7 +35,7 @@ def search_line(model: QuadraticProblem, correction: NDArray) -> float:
         left = scale if scale <= _BLOCKED * first else 1.0
         term.clip(x, correction)
         length = term.line_minimum(model, correction, *_measure(model, correction, True)[:2])
-    if length > 1:
+    if (length := min(length, most)) > 1:
         longest = float(allreduce(model.comm, term.longest_step(x, correction[term.dofs]), MPI.MIN))
         length = min(length, max(longest, 1.0))
     if length > 0:
@@ -101,7 +101,7 @@ class PlaneSearch:
         if sas < 0:
             _measure(model, x - start[0], False)  # It raises if the matrix is indefinite.
         if search and model.motions:  # Along a rigid motion, slope and curvature are rounding.
-            search = sas > _RIGID * allreduce(
+            search = not model.motions.flies and sas > _RIGID * allreduce(
                 model.comm, model.level.magnitudes @ (x - start[0]) ** 2
             )
         a = b = 0.0

@@ -1,10 +1,11 @@
 """The monotone iteration: relax, truncate, correct, search, relax."""
 
+import numpy as np
 from numpy.typing import NDArray
 
 from .._cycle import CoarseBounds, Cycle
 from .._options import MethodOptions
-from .._quadratic_problem import QuadraticProblem
+from .._quadratic_problem import Frictional, QuadraticProblem
 from ._correction import Correction
 from ._line_search import PlaneSearch, search_line
 
@@ -23,7 +24,8 @@ class MonotoneCycle:
     """One cycle a step, which keeps the iterate feasible and never raises its energy. Collective.
 
     Without `coarse_bounds` it is truncated nonsmooth Newton multigrid (TNNMG). On a level that is
-    `accelerated`, conjugate gradients with several cycles find the correction.
+    `accelerated`, conjugate gradients with several cycles find the correction. Under Coulomb's law
+    that is then Newton's step, in which the shears follow the normal forces.
     """
 
     def __init__(
@@ -39,6 +41,7 @@ class MonotoneCycle:
         self._blocked = self._careful = False
         self._correction = Correction(model, Cycle(options.cycle, coarse_bounds))
         self._plane = PlaneSearch(model)
+        self._friction = model.term if isinstance(model.term, Frictional) else None
         self._one_way_steps = 0 if symmetric else _ONE_WAY_STEPS
         if options.method == "standard":
             model.level.truncate(model.term.box.pinned)
@@ -56,26 +59,35 @@ class MonotoneCycle:
             term.move_rigid_bodies(model.x, model.motions)
             # No step can lower the rounding error along a free motion, and some would chase it.
             model.motions.remove_drift(model.residual, model.rounding_floor())
+        newton = None
+        if self._friction and (level.accelerated or level.is_direct):
+            newton = self._friction if self._friction.follows_forces() else None
         if method != "gs":
             moved = method != "standard" and term.truncate(level, model.x)
             with term.linearised(model) as forces:
-                correction = self._correct(forces, moved)
-            left = search_line(model, correction)
+                correction = self._correct(forces, moved, newton)
+            left = search_line(model, correction, 1.0 if newton else np.inf)
             # Sweeps would release the constraint that has blocked the step, since they see the
             # error that it has left. In a stiff part on a soft one that outweighs the true forces.
-            self._blocked = left < 1 and level.accelerated and term.is_convex
+            self._blocked = left < 1 and level.accelerated and (term.is_convex or bool(newton))
             self._careful |= self._blocked and left < _WASTED
             if not self._blocked:
                 term.relax(level, model.point, sweeps, reverse=self._steps > self._one_way_steps)
-        return self._plane.finish_step(search=method == "tnnmg" and not self._blocked)
+        # A search under frozen shears would undo what Newton's step knows of their change.
+        return self._plane.finish_step(search=method == "tnnmg" and not (self._blocked or newton))
 
-    def _correct(self, forces: NDArray, moved: bool) -> NDArray:
+    def _correct(self, forces: NDArray, moved: bool, newton: Frictional | None) -> NDArray:
         """While the active set has `moved`, a rough correction tells as much as a good one."""
         model, correction, level = self._model, self._correction, self._model.level
-        if not (level.convex and level.accelerated):
+        if not (newton or (level.convex and level.accelerated)):
             return correction.by_cycle(forces, smoothed=model.term.smooths)
-        reduction, most_steps = _ROUGH if moved and not (level.exact or self._careful) else _FINE
+        reduction, most_steps = (
+            _ROUGH if moved and not (level.is_direct or self._careful) else _FINE
+        )
         correction.rate = None if (correction.rate or 0) > _DOUBTFUL else correction.rate
-        result = correction.by_cg(forces, model.matrix.multiply, reduction, most_steps)
+        if newton:
+            result = correction.with_feedback(forces, newton, reduction, most_steps)
+        else:
+            result = correction.by_cg(forces, model.matrix.multiply, reduction, most_steps)
         self.rate = correction.rate or 0.0
         return result

@@ -16,44 +16,45 @@ from ...kernels._friction import Laws, sweep
 from ...kernels._vectors import Iterate, squared_norm
 from .._box import Box
 from .._null_space import RigidBodyModes
-from .._quadratic_problem import Fallback, QuadraticProblem
-from .._report import NoEquilibrium
+from .._quadratic_problem import Coarser, Fallback, Memory, QuadraticProblem
 from ..levels._level import Level
 from ..levels._nodal_level import NodalLevel
 from ._bounds import BoundsTerm
 from ._frozen_friction import FrozenFriction
+from ._sliding_away import LOST, Slide, SlidingAway
 
-SLIDES = (
-    "Friction cannot hold the body: the load exceeds what the friction coefficient or the shear "
-    "limit allows, so it slides away and there is no equilibrium. Raise them, lower the sideways "
-    "load, or add a Dirichlet condition."
-)
 _SURFACE_SWEEPS = 2
 # A slip resists turning by its shear over its length. Beyond this many times the node's own
 # stiffness that changes nothing, and costs digits.
 _STIFFEST = 1e3
-# A floating body that slips everywhere has no stiffness along its slip. It gets this share of it.
-_DRAG = 1e-2
+# A motion that closes a gap at less than this share of its speed passes it by.
+_GRAZING = 1e-2
+# Gaps are differences of coordinates, so they are rounded like this share of the model's size.
+_GAP_NOISE = 0.1
 
 
 class Friction(BoundsTerm):
     """Adds the shear's bound times the length of the slip at some sorted `nodes`. Collective.
 
-    Each relaxation renews the bounds from the normal forces, so Coulomb's law holds at the end. A
-    floating body that slips farther than `runaway` has no equilibrium.
+    Each relaxation renews the bounds from the normal forces, so Coulomb's law holds at the end.
+    `size` is that of the model if it has floating bodies, and else zero.
     """
 
     is_convex = False
 
-    def __init__(self, box: Box, nodes: NDArray, laws: Laws, runaway: float = np.inf) -> None:
+    def __init__(self, box: Box, nodes: NDArray, laws: Laws, size: float = 0.0) -> None:
         n, (_, lower, upper) = laws.weights.shape[2], box.limits
-        self.nodes, self.laws, self._runaway = nodes, laws, runaway
+        self.nodes, self.laws, self._away = nodes, laws, SlidingAway(size)
         self._own = own = nodes[:, None] * n + np.arange(n)
         super().__init__(lower, upper, n, own.ravel())
         self._places, self._bounds = np.searchsorted(self.dofs, own), (lower[own], upper[own])
         self._frozen = Box(lower.copy(), upper.copy(), n, own.ravel())
         self.shear, self._most = np.zeros(laws.weights.shape), np.zeros(laws.signs.shape)
-        self._floats = runaway < np.inf
+        # As of the last relaxation: the share by which a slipping shear grows with a unit of force.
+        self._growth, self._reactions = np.zeros_like(self._most), np.zeros(len(self.dofs))
+        self._squares = 0.0
+        self._last: NDArray | None = None
+        self._first: NDArray
         self._rows: CompactMatrix
         self._near: RawCsr
         self._blocks: NDArray
@@ -91,18 +92,59 @@ class Friction(BoundsTerm):
                 limits.lower[own] = limits.upper[own] = x[own]
                 level.smoother.forward(x, residual, self._frozen, 1)
             values, forces = x[own], residual[own]
-            for _ in range(_SURFACE_SWEEPS):
+            for _ in range(_SURFACE_SWEEPS * bool(sweeps)):
                 self._sweep(values, forces, moving=True)
             residual[self._rows.dofs] -= self._rows.transposed((values - x[own]).ravel())
             x[own] = values
-        self._sweep(x[own], residual[own], moving=False)
+        self._squares = self.squared_residual(x, residual)
+        self._reactions, laws = self.reactions(x, residual).sum(axis=0), self.laws
+        follows = (self._slips(x[own])[1] > 0) & (self._most > 0) & (self._most < laws.limits)
+        self._growth = np.zeros(follows.shape)
+        self._growth[follows] = laws.signs[follows] * laws.friction[follows] / self._most[follows]
 
     def move_rigid_bodies(self, x: NDArray, motions: RigidBodyModes) -> None:
-        comm = self._rows.layout.comm
-        if any_rank(comm, (self._slips(x[self._own])[1] * (self._most > 0) > self._runaway).any()):
-            raise NoEquilibrium(SLIDES)
         frictional = ((self._most > 0)[..., None] & (self.laws.weights > 0)).any(axis=1)
         motions.move_rigid_bodies(x, self, x, self._own[frictional])
+        if self._last is None:
+            self._first = self._last = x.copy()
+        travel = motions.rigid_part(way := x - self._first)
+        sizes = [np.abs(part).max(initial=0) for part in (travel, way - travel)]
+        self._away.watch_flight(motions.flies, *allreduce(self._comm, sizes, MPI.MAX))
+        self._away.watch_slide(self._slide(x, motions.rigid_part(x - self._last), motions))
+        self._last = x.copy()
+
+    def memory(self, model: QuadraticProblem) -> Memory:
+        parts = model.x, self.laws.origins * (self.laws.weights > 0)
+        guess, origin = allreduce(model.comm, [np.abs(v).max(initial=0) for v in parts], MPI.MAX)
+        loaded, magnitudes = self.bounds(model.point).any(axis=1), model.level.magnitudes
+        parts = model.residual[self._own[loaded]], magnitudes[self._own]
+        force, stiffness = np.sqrt(allreduce(model.comm, [np.sum(v**2) for v in parts]))
+        noise = 8 * np.finfo(float).eps * stiffness * max(origin, _GAP_NOISE * self._away.size)
+        length = float(min(guess, origin))
+        return Memory(length, float(force) * bool(length and force > noise), float(noise))
+
+    def follows_forces(self) -> bool:
+        return any_rank(self._comm, self._growth.any())
+
+    def add_feedback(self, product: NDArray) -> None:
+        product[self._own] += np.einsum("nj,nja->na", self._change(product), self._tangential)
+
+    def anticipate(self, product: NDArray) -> None:
+        factors = np.maximum(1 + self._change(product), 1e-9)
+        self._most *= factors
+        self.shear *= factors[..., None]
+
+    def coarsen(self, model: QuadraticProblem) -> Coarser | None:
+        """A coarser level on which the body is lost offers nothing."""
+        if (coarser := super().coarsen(model)) is None or not self._away.size:
+            return coarser
+
+        def prolong() -> NDArray:
+            x = coarser[1]()
+            lost = not np.abs(x - model.x).max(initial=0) < LOST * self._away.size
+            return model.x.copy() if any_rank(model.comm, lost) else x
+
+        return coarser[0], prolong
 
     def active(self, x: NDArray) -> NDArray:
         return np.union1d(super().active(x), self._own[self._stuck_dofs(x)])
@@ -112,7 +154,8 @@ class Friction(BoundsTerm):
         forces, level = model.residual.copy(), model.level
         forces[self._own] -= self.shear.sum(axis=1)
         assert isinstance(level, NodalLevel)
-        with level.curved(self.nodes, self._curvature(model.x, _DRAG * self._floats)):
+        drag = self._away.drag * bool(self._away.size)
+        with level.curved(self.nodes, self._curvature(model.x, drag)):
             yield forces
 
     def clip(self, x: NDArray, step: NDArray) -> bool:
@@ -222,9 +265,38 @@ class Friction(BoundsTerm):
             level.matrix.comm, sums
         )  # The limits are forces, and keep their sum.
         laws = Laws(*parts)._replace(limits=parts[3] * (fine / coarse if coarse else 1.0))
-        result = Friction(level.coarse_box(self), nodes[0], laws)
-        result._floats = self._floats
-        return result
+        return Friction(level.coarse_box(self), nodes[0], laws, self._away.size)
+
+    @property
+    def _comm(self) -> MPI.Intracomm:
+        return self._rows.layout.comm
+
+    @property
+    def _tangential(self) -> NDArray:
+        return self.shear * (self.laws.weights > 0)
+
+    def _change(self, product: NDArray) -> NDArray:
+        """Return the share by which a step with this product changes each slipping shear."""
+        return -self._growth * np.take_along_axis(product[self._own], self.laws.slots, axis=1)
+
+    def _slide(self, x: NDArray, motion: NDArray, motions: RigidBodyModes) -> Slide | None:
+        """Describe a rigid `motion`, if it makes loaded nodes slip."""
+        loaded, comm = self._most > 0, self._comm
+        ways = np.linalg.norm(self.laws.weights * motion[self._own][:, None], axis=2) * loaded
+        way = float(allreduce(comm, ways.max(initial=0), MPI.MAX))
+        moves, rates = ways > _GRAZING * way, motion[self.dofs]
+        below, above = self.room(x)
+        ahead = np.where(rates > 0, above, -below)[np.abs(rates) > _GRAZING * way]
+        slip = self._slips(x[self._own])[1][moves].max(initial=0)
+        presses = np.abs(np.take_along_axis(motion[self._own], self.laws.slots, axis=1)) * loaded
+        peaks = slip, presses.max(initial=0), ((ahead > 0) & (ahead < np.inf)).any()
+        slip, pressing, obstructed = allreduce(comm, peaks, MPI.MAX)
+        if not (slip > 0 and pressing < way):
+            return None
+        parts = np.sum(self._most * ways), self._reactions @ rates, self._most.sum(), self._squares
+        capacity, resistance, shear, squares = allreduce(comm, parts)
+        excess = (motions.work(motion) - resistance) / capacity
+        return Slide(way, slip, excess, np.sqrt(squares) / shear, not obstructed)
 
     def _sweep(self, values: NDArray, forces: NDArray, *, moving: bool) -> None:
         state = self.shear, self._most
