@@ -1,7 +1,6 @@
 """The check of the deformed surfaces by their true distances. It knows no condition's rows."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -11,6 +10,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
+from ..algebra._cache import Cached
 from ..algebra._parallel import allreduce, any_rank
 from ..constraints._condition import Coverage
 from ..contact.search._bending import Bending
@@ -39,10 +39,13 @@ class DeformedSkin:
         finite_sliding: bool,
     ) -> None:
         self._make, self._u, self._meshes, self._finite = skin, u, meshes, finite_sliding
+        self._bending = Cached[Bending]()
 
     def warnings(self, coverages: Sequence[Coverage]) -> Iterator[str]:
-        mesh = self._u.function_space.mesh
-        if not is_searchable(mesh) or (not self._finite and self._is_convex):
+        if not is_searchable(self._u.function_space.mesh):
+            return
+        self._skin.follow_mesh()
+        if not self._finite and self._skin.is_convex:
             return
         finder, none = Finder(self._skin, self._skin.deformed(self._u)), 0 * self._skin.ids
         exempt = np.any([none, *(each.exempt for each in coverages)], axis=0)
@@ -54,15 +57,6 @@ class DeformedSkin:
     @property
     def _skin(self) -> Skin:
         return self._make()
-
-    @cached_property
-    def _is_convex(self) -> bool:
-        skin = self._skin
-        return not any_rank(skin.comm, skin.is_hollow()) and len(skin.diameters) == 1
-
-    @cached_property
-    def _sags(self) -> NDArray:
-        return Bending(self._skin, self._skin.undeformed).sags[:, 0]
 
     def _sliding(self, finder: Finder, pairs: Coverage) -> str:
         """Find loaded nodes that have slid far, or have nothing opposite any more."""
@@ -91,7 +85,12 @@ class DeformedSkin:
         if not any_rank(skin.comm, depths.any()):
             return ""
         allowed = np.minimum(strain * skin.sizes, skin.heights / 4).clip(strain * pairs.length)
-        allowed = (allowed + 2 * (self._sags + pairs.sag) + 1e-9 * skin.diameters.max())[facets]
+        bending = self._bending.get(
+            skin.comm, [skin.version], lambda: Bending(skin, skin.undeformed)
+        )
+        allowed = (allowed + 2 * (bending.sags[:, 0] + pairs.sag) + 1e-9 * skin.diameters.max())[
+            facets
+        ]
         # Where the mesh does not stand for the true gap, two bodies may overlap as those facets do.
         own, meant = skin.bodies[facets], np.zeros(len(skin.diameters))
         central = exempt[facets] & (places == skin.centre + OFF_CENTRE).all(axis=1)

@@ -342,3 +342,26 @@ def test_coarse_fillets_do_not_lift_a_block(tmp_path):
         contacts=[cmg.Contact.everywhere()],
     )
     assert reference.values(solved(body, degree=2).u)[2::3].max() < 0.01
+
+
+@parallel
+@pytest.mark.parametrize("joint", ["contact", "tie"])
+def test_the_mesh_may_move_between_solves(joint):
+    assembly = Assembly(QUAD, [box(QUAD, 3, (0, -1), (1, 0)), box(QUAD, 4, (0, 0), (1, 1))])
+    upper, lower = (assembly.side(k, level(1, 0)) for k in (1, 0))
+    joints = (
+        {"ties": [(upper, lower)]}
+        if joint == "tie"
+        else {"contacts": [cmg.Contact(upper, against=lower)]}
+    )
+    supports = [("ymin", (0, 0)), ("ymax", (0, -0.01))]
+    problem = solved(
+        cmg.ElasticBody(assembly.hierarchy, young(1, 0.0), displacements=supports, **joints)
+    )
+    geometry = assembly.hierarchy.mesh.geometry
+    geometry.x[np.unique(geometry.dofmaps[0][assembly.hierarchy.cell_tags.find(1)]), 1] += 0.004
+    geometry.x[:, 0] += geometry.x[:, 0] ** 2 * (geometry.x[:, 0] > 0.99)
+    problem.solve()
+    stress = 0.005 if joint == "tie" else 0.003
+    assert reference.values(problem.stress)[3::4] == pytest.approx(-stress, rel=1e-5)
+    assert problem.peak_pressure == pytest.approx(stress * (joint == "contact"), rel=1e-5)

@@ -74,14 +74,9 @@ class PairContacts(Condition):
         self._names, self._contacts = list(contacts), list(contacts.values())
         self._skin, self._meshes, self._fields, self._ties = skin, meshes, fields, ties
         self._surface, self._sides = surface_of(contacts, skin, meshes)
-        ranking = sorted(range(len(contacts)), key=lambda k: self._contacts[k]._is_everywhere)
-        bending = Bending(skin, skin.undeformed)
-        self._watch = Watch(skin, self._sides, ranking, skin.split_at(bending.borders))
-        parts, self._parts = np.zeros(len(skin.ids)), dict[int, str]()
-        if any(contact._is_everywhere for contact in self._contacts):
-            numbers, self._parts = named_parts(meshes)
-            parts = numbers[skin.cells]
-        self._traits = np.column_stack([parts, bending.sags])
+        self._parts, self._version = dict[int, str](), 0
+        self._watch: Watch
+        self._traits: NDArray
         self._pairing, self._measured = Cached[Pairing](), Cached[_Measured]()
         self._roles: Roles | None = None
         self._loaded = self._lately_loaded = self._used = np.empty(0, int)
@@ -96,6 +91,9 @@ class PairContacts(Condition):
         for name, contact in zip(self._names, self._contacts, strict=True):
             with naming(name):
                 contact._check()
+        self._skin.follow_mesh()
+        if self._version != self._skin.version:
+            self._read_mesh()
         self._watch.begin()
         self._loaded, self._stiffness = self._lately_loaded, np.empty(0)
 
@@ -180,6 +178,20 @@ class PairContacts(Condition):
         )
         coverage = findings.coverage(watch.patches.marked(watch.given[watch.patches.groups.places]))
         return Tractions(resultants, np.sum(resultants, axis=0), state, records, coverage)
+
+    def _read_mesh(self) -> None:
+        skin, found = self._skin, [contact._is_everywhere for contact in self._contacts]
+        bending, parts = Bending(skin, skin.undeformed), np.zeros(len(skin.ids))
+        if any(found):
+            numbers, self._parts = named_parts(self._meshes)
+            parts = numbers[skin.cells]
+        ranking = np.argsort(found, kind="stable").tolist()
+        self._watch = Watch(skin, self._sides, ranking, skin.split_at(bending.borders))
+        self._traits, self._version = np.column_stack([parts, bending.sags]), skin.version
+        self._roles, self._surface.displacement = None, None
+        self._pairing.clear()
+        self._measured.clear()
+        self._surface.measure()
 
     @property
     def _mortar(self) -> Mortar:

@@ -58,11 +58,13 @@ class Tie(Condition):
                 "The two surfaces of a tie share facets. Give each body's own side.",
             )
         self._search, self._mortars = Cached[Patches](), (Cached[Mortar](), Cached[Mortar]())
-        self._periodic, self._sign, self._stiffness = False, 1.0, np.empty(0)
+        self._periodic = self._is_deformed = False
+        self._sign, self._stiffness = 1.0, np.empty(0)
         self.glued = np.zeros(len(skin.ids), bool)
 
     def begin(self) -> None:
-        if self.solved is None:  # A deformed state keeps its slave.
+        self._skin.follow_mesh()
+        if not self._is_deformed:  # A deformed state keeps its slave.
             self._stiffness = np.empty(0)
 
     def linearise(self, at: Configuration, claims: Claims) -> list[Rows]:
@@ -70,7 +72,7 @@ class Tie(Condition):
             return [self._rows(at, claims)]
 
     def recover(self, reactions: Sequence[Reaction], at: Configuration) -> Tractions:
-        ((rows, forces, _),), self.solved = reactions, at.finite_sliding or None
+        ((rows, forces, _),), self._is_deformed = reactions, at.finite_sliding
         resultant = self._sign * rows.forces_at_pivots(forces).resultant(at.u.shape[1])
         return Tractions([resultant], np.zeros_like(resultant), coverage=Coverage(self.glued))
 
@@ -105,12 +107,12 @@ class Tie(Condition):
         self, at: Configuration, taken: NDArray, cache: Cached[Mortar]
     ) -> tuple[Mortar, Slaves]:
         skin, blocked = self._skin, at.fixed.all(axis=1) | taken
-        patches = self._search.get(skin.comm, [skin.undeformed.shapes], self._find)
+        patches = self._search.get(skin.comm, [skin.version], self._find)
         near = patches.nearest_of_kind()
         pairing = Pairing(Approach(patches, near), blocked, self._stiffness)
         slaves = Slaves(self._surface, skin, pairing, np.zeros(1, int), 1)
         weights = slaves.weights([], [at.weight], replace(at, finite_sliding=False))
-        inputs = [skin.undeformed.shapes, blocked, pairing.slaves, weights]
+        inputs = [skin.version, blocked, pairing.slaves, weights]
         mortar = cache.get(
             skin.comm, inputs, lambda: Mortar(skin, skin.undeformed, pairing, weights)
         )
@@ -123,6 +125,7 @@ class Tie(Condition):
         return mortar, slaves
 
     def _find(self) -> Patches:
+        self._surface.measure()
         finder, roles = Finder(self._skin, self._skin.undeformed), np.subtract(*1 * self._sides)
         for self._periodic in (False, True):
             pairs = find_partners(finder, roles % 3, _TABLE, periodic=self._periodic)

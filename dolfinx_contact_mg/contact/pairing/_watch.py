@@ -56,12 +56,12 @@ class Watch:
 
     def look(self, at: Configuration, glued: NDArray, with_gap: NDArray) -> None:
         """Search again if need be. Facets that are `glued` together are no partners."""
-        skin, comm = self._skin, self._skin.comm
+        comm = self._skin.comm
         if not at.finite_sliding:
             self.origin = np.zeros(at.u.shape)
         elif not self.searches or any_rank(comm, self._has_moved(at.u)):
             self.origin, self._alert = at.u.copy(), self._soon
-        inputs = [self.origin, skin.undeformed.shapes, at.fixed, glued, with_gap]
+        inputs = [self.origin, at.fixed, glued, with_gap]
         self.patches, self.bending = self._cache.get(
             comm, inputs, lambda: self._search(at, glued, with_gap)
         )

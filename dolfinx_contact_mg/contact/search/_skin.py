@@ -10,7 +10,7 @@ from dolfinx.mesh import Mesh, exterior_facet_indices
 from numpy.typing import NDArray
 
 from ...algebra._keys import FewKeys, ManyKeys
-from ...algebra._parallel import Layout, gather_all, persistent_comm
+from ...algebra._parallel import Layout, any_rank, gather_all, persistent_comm
 from ...algebra._small import inverses, products
 from ...kernels._boxes import tree_order
 from ...kernels._components import components
@@ -60,15 +60,27 @@ class Skin:
         cell = mesh.basix_cell()
         ends = basix.geometry(cell)[np.array(basix.topology(cell)[-2])][:, : self.dim]
         self._samples = ends[:, :1] + GRID[:, : self.dim - 1] @ (ends[:, 1:] - ends[:, :1])
-        shapes = self._fitted(coordinate_basis(mesh), cell_points(mesh, self.cells))
+        self._centres, self._points, self.version = ends.mean(axis=1), np.empty(0), 0
+        self.follow_mesh()
+
+    def follow_mesh(self) -> None:
+        """Measure the undeformed facets, if the mesh has moved. `version` then rises."""
+        mesh = self.space.mesh
+        points = cell_points(mesh, self.cells)
+        if not any_rank(self.comm, not np.array_equal(points, self._points)):
+            return
+        self._points, self.version = points, self.version + 1
+        for name, member in vars(Skin).items():
+            if isinstance(member, cached_property):
+                vars(self).pop(name, None)
+        shapes = self._fitted(coordinate_basis(mesh), points)
         lengths = np.linalg.norm(shapes[:, 3] + shapes[:, 6], axis=1)
         shortest = gather_all(self.comm, lengths.min(initial=np.inf, keepdims=True)).min()
         self.depth = float(shortest) if self.dim == 2 else 1.0
         shapes[:, 1, 2] += self.depth * (self.dim == 2)
         outwards = np.zeros((len(shapes), 3))
         for side, normal in enumerate(facet_planes(mesh)[0]):
-            centre = ends[side].mean(axis=0, keepdims=True)
-            slopes = jacobians(mesh, self.cells[own := self._sides == side], centre)
+            slopes = jacobians(mesh, self.cells[own := self._sides == side], self._centres[[side]])
             outwards[own, : self.dim] = np.einsum("a,nab->nb", normal, inverses(slopes[:, 0]))
         self.heights, self._signs = 1 / np.linalg.norm(outwards, axis=1), np.ones(len(shapes))
         self._signs = np.sign(
@@ -139,15 +151,16 @@ class Skin:
         alone = self.beyond(np.ones(normals.shape[:2])) == 1
         return ~alone | (angles(normals, self.beyond(normals)) > SHARP)
 
-    def is_hollow(self) -> bool:
-        """Tell whether the undeformed skin is concave somewhere on this rank."""
+    @cached_property
+    def is_convex(self) -> bool:
+        """Whether the undeformed mesh is one convex body."""
         shapes, outlines, axes = self.undeformed
         own = self.normals(shapes, self.middles)
         outwards = unit(
             products(powers(self.middles), shapes) - outlines.mean(axis=1, keepdims=True)
         )
         turns = dot(np.array([self.beyond(own) - own, own - axes[:, None, 2]]), outwards)
-        return bool((turns < -1e-6).any())
+        return not any_rank(self.comm, (turns < -1e-6).any()) and len(self.diameters) == 1
 
     @cached_property
     def faces(self) -> NDArray:
