@@ -12,7 +12,7 @@ from ._fallbacks import Fallbacks
 from ._parts import Coarsening, Energy
 from ._quadratic_problem import Frictional, Memory, Method, QuadraticProblem, Term
 from ._report import Report
-from ._start import is_good, start
+from ._start import is_good, return_to_rest, start
 from ._stopping import Progress, Stopping
 from .methods._interior import InteriorStart
 from .methods._recipes import Recipe
@@ -90,6 +90,8 @@ class Driver:
                 before = chosen.cycles
                 energies.append(energies[-1] - chosen.step())
                 cycles += chosen.cycles - before
+            if stopping.noise:
+                return_to_rest(model, memory)
             norm = model.norm()
             progress.update(norm, solved=chosen.rate is not None)
             factorisations += (new := model.level.count_factorisations())

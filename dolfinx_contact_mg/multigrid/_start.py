@@ -2,6 +2,9 @@
 
 from collections.abc import Callable
 
+from mpi4py import MPI
+
+import numpy as np
 from numpy.typing import NDArray
 
 from ..algebra._parallel import allreduce, any_rank
@@ -13,6 +16,8 @@ from ._report import Contradiction
 _GOOD_GUESS = 0.1
 # The coarsest level is cheap, and it is where floating bodies find their place.
 _COARSEST_STEPS, _REDUCTION = 40, 1e-4
+# Friction has locked nothing in if less than this share of the displacement outlasts the load.
+_GONE = 1e-6
 
 
 def is_good(norm: float, reference: float) -> bool:
@@ -46,6 +51,14 @@ def start(
         elif guess is not None:
             model.move_to(guess)
     return reference
+
+
+def return_to_rest(model: QuadraticProblem, memory: Memory) -> None:
+    """Move a model without a load to its cold start, if it is all but there. Collective."""
+    cold = model.cold_start()
+    way = allreduce(model.comm, np.abs(model.x - cold).max(initial=0), MPI.MAX)
+    if way < _GONE * memory.length:
+        model.move_to(cold)
 
 
 def _is_worse(model: QuadraticProblem, energy: float, guess: NDArray) -> bool:

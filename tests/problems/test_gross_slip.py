@@ -175,6 +175,19 @@ def test_a_press_fit_slides_until_it_meets_a_floor(way):
     assert reference.values(problem.u)[1::2] == pytest.approx(-way, abs=2e-3)
 
 
+@pytest.mark.parametrize("way", [0.01, 1.0, 100.0])
+@pytest.mark.parametrize("rougher", [1.02, 2.0])
+def test_a_block_follows_the_rougher_of_two_walls(rougher, way):
+    hierarchy = levels("quadrilateral", 4, 2)
+    walls = [
+        cmg.Contact("xmin", gap=-5e-4, friction=0.1),
+        cmg.Contact("xmax", gap=-5e-4, friction=0.1 * rougher, motion=(0, way)),
+    ]
+    problem = cmg.PrimalProblem(cmg.ElasticBody(hierarchy, STEEL, contacts=walls))
+    assert reference.values(problem.solve())[1::2] == pytest.approx(way, abs=2e-3)
+    assert problem.report.cycles <= 40
+
+
 def test_a_block_that_swells_until_it_touches_is_held():
     problem, force = between_walls(1e-4, pressures=[("ymin", 500.0), ("ymax", 500.0)])
     step(problem, force, 10.0)

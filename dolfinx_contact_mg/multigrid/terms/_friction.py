@@ -282,14 +282,15 @@ class Friction(BoundsTerm):
     def _slide(self, x: NDArray, motion: NDArray, motions: RigidBodyModes) -> Slide | None:
         """Describe a rigid `motion`, if it makes loaded nodes slip."""
         loaded, comm = self._most > 0, self._comm
-        ways = np.linalg.norm(self.laws.weights * motion[self._own][:, None], axis=2) * loaded
+        changes = self.laws.weights * motion[self._own][:, None]
+        ways, (slips, lengths) = np.linalg.norm(changes, axis=2) * loaded, self._slips(x[self._own])
         way = float(allreduce(comm, ways.max(initial=0), MPI.MAX))
         moves, rates = ways > _GRAZING * way, motion[self.dofs]
         below, above = self.room(x)
         ahead = np.where(rates > 0, above, -below)[np.abs(rates) > _GRAZING * way]
-        slip = self._slips(x[self._own])[1][moves].max(initial=0)
+        ends = ((ahead > 0) & (ahead < np.inf)).any() or ((slips * changes).sum(2)[moves] < 0).any()
         presses = np.abs(np.take_along_axis(motion[self._own], self.laws.slots, axis=1)) * loaded
-        peaks = slip, presses.max(initial=0), ((ahead > 0) & (ahead < np.inf)).any()
+        peaks = lengths[moves].max(initial=0), presses.max(initial=0), ends
         slip, pressing, obstructed = allreduce(comm, peaks, MPI.MAX)
         if not (slip > 0 and pressing < way):
             return None

@@ -31,7 +31,7 @@ class Slide(NamedTuple):
         slip: The largest slip that these nodes have by now.
         excess: The work of the unbalanced forces along it, over the most that friction can do.
         residual: The norm of all unbalanced forces, over the sum of the shears' bounds.
-        unobstructed: Whether it closes no open gap.
+        unobstructed: Whether it closes no open gap, and takes back no slip.
     """
 
     way: float
