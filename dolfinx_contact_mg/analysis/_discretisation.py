@@ -71,6 +71,10 @@ class Discretisation:
         """Return the Cartesian diagonal, at no cost beyond that of the next `matrix`."""
         return self.assembler.diagonal(self.bcs, at.fixed, self.points(at))
 
+    def floating_dofs(self) -> list[NDArray]:
+        """Return the owned dofs of each body that floats in the last matrix."""
+        return [dofs for dofs, _ in self._rigid.floating]
+
     def floating_bodies(self) -> list[NDArray]:
         """Return the motions of each body that cost no energy in the last matrix."""
         return self._rigid.motions(self.spaces.comm, self.spaces.layout.owned)

@@ -12,6 +12,7 @@ from ..contact.surface._fields import ContactFields
 from ..hierarchy._hierarchy import MeshHierarchy
 from ..multigrid.petsc._solver import Solver
 from ..results._result import Result
+from ._loose_bodies import LooseBodies
 
 
 class Formulation(Protocol):
@@ -50,15 +51,19 @@ class Formulation(Protocol):
 class Increment(NamedTuple):
     """The `fraction` of the way from the start to the stated load, and the tangent's `shift`.
 
-    The shift is a share of the body's mean stiffness.
+    The shift is a share of the body's mean stiffness. Springs tie each loose body to the iterate,
+    with `damping` times the stiffness at which its forces would move it by its own size.
     """
 
     fraction: float = 1.0
     shift: float = 0.0
+    damping: float = 0.0
 
 
 class Nonlinear(Protocol):
     """What Newton's method asks of a formulation."""
+
+    loose: LooseBodies
 
     @property
     def solver(self) -> Solver: ...
@@ -66,6 +71,15 @@ class Nonlinear(Protocol):
     def solve_linearised(self, x: NDArray, increment: Increment) -> NDArray: ...
 
     def admits(self, old: NDArray, new: NDArray) -> bool: ...
+
+    def unstable_mode(self, x: NDArray) -> NDArray | None:
+        """Return a motion along which the last tangent, unshifted, curves down, if there is one.
+
+        It raises `Indefinite` if that linearisation needs a larger shift to tell.
+        """
+
+    def forces(self, x: NDArray) -> NDArray:
+        """Return what the loads and the body's own forces leave out of balance."""
 
     def energy(self) -> float:
         """Return the energy at the last linearisation, or NaN if there is none."""

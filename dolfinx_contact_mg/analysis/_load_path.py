@@ -2,15 +2,36 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
+import scipy.linalg
 from numpy.typing import NDArray
 
 from ..algebra._parallel import allreduce
 from ..constraints._condition import Configuration
 from ..constraints._rows import Rows
+
+# A support that turns by more than this angle follows the arc. The chord would crush the body.
+_WIDE = 1.0
+# Its motion counts as a turn if it strays from one by less than this share of its size.
+_STRAY = 0.3
+
+
+class _Screw(NamedTuple):
+    """Some `nodes` go from their `places` by the exponential of a `twist`, and `stray` from it."""
+
+    nodes: NDArray
+    places: NDArray
+    twist: NDArray
+    stray: NDArray
+
+    def way(self, fraction: float) -> NDArray:
+        motion = scipy.linalg.expm(fraction * self.twist)
+        moved = (self.places + fraction * self.stray) @ motion[:3, :3].T + motion[:3, 3]
+        return moved - self.places
 
 
 class LoadPath:
@@ -23,9 +44,50 @@ class LoadPath:
     def __init__(self, start: NDArray, prescribed: NDArray, excess: NDArray) -> None:
         self._start, self._prescribed, self._excess = start, prescribed, excess
         self._overlaps: dict[int, NDArray] = {}
+        self._screws: list[_Screw] = []
+
+    def follow_turn(self, comm: MPI.Intracomm, nodes: NDArray, reference: NDArray) -> None:
+        """Let the `nodes` of a support move along arcs, if it turns far as a whole."""
+        n = self._start.shape[1]
+        old, new = (
+            reference[nodes] + np.pad(u[nodes], [(0, 0), (0, 3 - n)])
+            for u in (self._start, self._prescribed)
+        )
+        count = max(allreduce(comm, len(nodes)), 1)
+        centres = allreduce(comm, [old.sum(axis=0), new.sum(axis=0)]) / count
+        arms, ends = old - centres[0], new - centres[1]
+        left, sizes, right = np.linalg.svd(allreduce(comm, ends.T @ arms)[:n, :n])
+        left[:, -1] *= np.linalg.det(left @ right)
+        rotation = scipy.linalg.block_diag(left @ right, np.eye(3 - n))
+        if sizes[-2] <= 1e-9 * sizes[0] or np.trace(rotation) > 1 + 2 * np.cos(_WIDE):
+            return
+        stray = ends @ rotation - arms
+        if allreduce(comm, np.sum(stray**2)) > _STRAY**2 * sizes.sum():
+            return
+        twist = self._twist(rotation, centres[1] - rotation @ centres[0])
+        self._screws.append(_Screw(nodes, old, twist, stray))
+
+    def _twist(self, rotation: NDArray, shift: NDArray) -> NDArray:
+        """Return the logarithm of a rigid motion. Near half a turn, all take the first's way."""
+        from scipy.spatial.transform import Rotation  # Slow to import, and seldom needed.
+
+        turn = Rotation.from_matrix(rotation).as_rotvec()
+        spin, angle = np.cross(np.eye(3), turn), np.linalg.norm(turn)
+        if (
+            self._screws
+            and angle > 0.9 * np.pi
+            and np.vdot(spin, self._screws[0].twist[:3, :3]) < 0
+        ):
+            spin *= 1 - 2 * np.pi / angle
+        mean = scipy.linalg.expm(np.block([[spin, np.eye(3)], [np.zeros((3, 6))]]))[:3, 3:]
+        return np.block([[spin, np.linalg.solve(mean, shift)[:, None]], [np.zeros((1, 4))]])
 
     def prescribed(self, fixed: NDArray, fraction: float) -> NDArray:
-        return fixed * (self._prescribed - (1 - fraction) * (self._prescribed - self._start))
+        values = self._prescribed - (1 - fraction) * (self._prescribed - self._start)
+        for screw in self._screws if fraction < 1 else ():
+            way = screw.way(fraction)[:, : values.shape[1]]
+            values[screw.nodes] = self._start[screw.nodes] + way
+        return fixed * values
 
     def load(self, forces: NDArray, fraction: float) -> NDArray:
         return forces - (1 - fraction) * self._excess

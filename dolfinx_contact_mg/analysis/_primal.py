@@ -39,6 +39,8 @@ from ._discretisation import Discretisation, Linearisation
 from ._enforcement import Enforcement
 from ._formulation import Increment
 from ._load_path import LoadPath
+from ._loose_bodies import LooseBodies
+from ._stability import unstable_mode
 
 
 class PrimalFormulation:
@@ -141,6 +143,7 @@ class PrimalFormulation:
         self._step = self._forces = np.empty(0)
         self._balanced: tuple[NDArray, NDArray] | None = None
         self._stiffness = 0.0
+        self.loose = LooseBodies(self.discretisation)
 
     @property
     def parts(self) -> list[Stateful]:
@@ -168,10 +171,15 @@ class PrimalFormulation:
             raise ValueError(
                 "The first values of u invert a cell. Start from zero, or from a solution."
             )
-        excess = self._out_of_balance(x)
+        excess = self.forces(x)
         if self._balanced and not any_rank(spaces.comm, (self._balanced[0] != x).any()):
             excess -= self._balanced[1]  # The conditions carry these forces.
         self._path = LoadPath(u.copy(), prescribed, excess)
+        if len(spaces) == 1 and is_displacement(spaces[0]) and self._circumference is None:
+            for bc in self.discretisation.bcs:
+                dofs, owned = bc.dof_indices()
+                nodes = np.unique(dofs[:owned] // spaces.block_size)
+                self._path.follow_turn(spaces.comm, nodes[fixed[nodes].all(axis=1)], reference)
         return x
 
     def solve_linearised(self, x: NDArray, increment: Increment | None = None) -> NDArray:
@@ -181,7 +189,7 @@ class PrimalFormulation:
             self._step = new = np.where(at.fixed, at.prescribed, at.u).ravel()
             self._solved = self.enforcement.solve(Linearisation(at, load), new)
             return new
-        fraction, path, forces = increment.fraction, self._path, self._out_of_balance(x)
+        fraction, path, forces = increment.fraction, self._path, self.forces(x)
         at = replace(at, prescribed=path.prescribed(at.fixed, fraction))
         step = (at.fixed * (at.prescribed - at.u)).ravel()
 
@@ -191,11 +199,26 @@ class PrimalFormulation:
 
         self._set_shift(increment.shift, at)
         eased = partial(path.eased, at=at, fraction=fraction)
-        self._solved = self.enforcement.solve(
-            Linearisation(at, step_load, x), new := x + step, eased
-        )
+        with self.loose.damped(increment.damping, path.load(forces, fraction), at):
+            self._solved = self.enforcement.solve(
+                Linearisation(at, step_load, x), new := x + step, eased
+            )
         self._step, self._forces = new - x, forces
         return new
+
+    def unstable_mode(self, x: NDArray) -> NDArray | None:
+        at = replace(self._at, u=x.reshape(self._at.u.shape))
+        if not all(condition.has_pivots for condition in self._conditions):
+            return None
+        assert self._shift is not None
+        shifted, self._shift.value = bool(self._shift.value), 0.0
+        solved = [pair for own in self._solved for pair in own]
+        return unstable_mode(self.discretisation, at, solved, self.loose.dofs, shifted=shifted)
+
+    def forces(self, x: NDArray) -> NDArray:
+        """Move the unknown to `x`, and return minus the residual there."""
+        self._spaces.write(x, self.functions)
+        return self._assembler.load([], self._at.fixed, np.zeros(self._at.fixed.shape))[0]
 
     def admits(self, old: NDArray | None, new: NDArray) -> bool:
         return all(part.admits(old, new) for part in self._contributions)
@@ -263,11 +286,6 @@ class PrimalFormulation:
             is_axisymmetric=self._circumference is not None,
             locks=any(each.locks for each in outputs),
         )
-
-    def _out_of_balance(self, x: NDArray) -> NDArray:
-        """Move the unknown to `x`, and return minus the residual there."""
-        self._spaces.write(x, self.functions)
-        return self._assembler.load([], self._at.fixed, np.zeros(self._at.fixed.shape))[0]
 
     def _set_shift(self, share: float, at: Configuration) -> None:
         """Shift the tangent by a share of the mean stiffness, which two traces give."""

@@ -34,6 +34,7 @@ class Assembler:
     """Assembles `a` and `L` under Dirichlet conditions, block by block. Its use is collective.
 
     `coupled` marks the blocks that `a` has. `resultant` is this rank's share of the last load's.
+    `springs`, if given on all ranks, are added to the diagonal.
     """
 
     def __init__(self, a: ufl.Form, L: ufl.Form | None, **compiler_options: Any) -> None:
@@ -59,6 +60,7 @@ class Assembler:
         self._diagonal, self._in_frames = Cached[NDArray](), Cached[PETSc.Mat]()
         self.version, self._is_turned = 0, False
         self._dirichlet_rows: PETSc.Mat | None = None
+        self.springs: NDArray | None = None
         self._dirichlet_dofs = self._applied = self.resultant = np.empty(0)
 
     def by_space(self, bcs: Sequence[fem.DirichletBC]) -> list[list[fem.DirichletBC]]:
@@ -115,7 +117,7 @@ class Assembler:
         """Return the Cartesian diagonal. An unchanged matrix stays in its frames."""
         forms = [form for row in self._a for form in row if form is not None]
         coefficients = [values for form in forms for values in coefficient_values(form)]
-        inputs = [fixed, x, *coefficients]
+        inputs = [fixed, x, np.empty(0) if self.springs is None else self.springs, *coefficients]
         if not self._one_mesh:  # The other meshes may have moved.
             self._diagonal.clear()
         inputs += map(fem.pack_constants, forms)
@@ -158,6 +160,10 @@ class Assembler:
             self.matrix.setPreallocationCSR(blocks.getValuesCSR())
             blocks.destroy()
         self.matrix.assemble()
+        if self.springs is not None:
+            springs = self.matrix.createVecLeft()
+            springs.array[:] = self.springs
+            self.matrix.setDiagonal(springs, PETSc.InsertMode.ADD_VALUES)
         self._apply_dirichlet(np.flatnonzero(fixed) if bcs else np.empty(0, int))
         raise_if_any(self.comm, not np.isfinite(self.matrix.norm()), NOT_FINITE, NotFinite)
         self._is_turned = False

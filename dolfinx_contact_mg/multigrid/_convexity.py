@@ -1,4 +1,6 @@
-"""How much of an indefinite matrix B a definite matrix F can take and stay definite."""
+"""Least eigenvalues: how much of one matrix another can take, and whether a state is stable."""
+
+from collections.abc import Callable
 
 from petsc4py import PETSc
 
@@ -9,9 +11,16 @@ from ..algebra._parallel import allreduce
 from ..algebra._sparse import ScalarMatrix
 from ._cycle import Cycle
 from ._options import CycleOptions
+from .levels._level import Level
 from .levels._stress import StressLevel
 
 _MOST_STEPS = 60
+# The change at which an eigenvalue has settled, and that at which its sign has.
+_SETTLED, _SIGNED = 2e-3, 0.1
+# A smaller eigenvalue against the diagonal may be rounding error.
+_ROUNDING = 1e-13
+
+type Product = Callable[[NDArray, NDArray], None]
 
 
 def convexity_limit(top: StressLevel, B: PETSc.Mat, fixed: NDArray, *, finest: bool) -> float:
@@ -36,26 +45,44 @@ def convexity_limit(top: StressLevel, B: PETSc.Mat, fixed: NDArray, *, finest: b
             level.matrix.layout.size * np.where(level.magnitudes > 0, level.magnitudes, np.inf)
         )
         x = np.where(level.mask, 0.0, x + 0.01 * noise)
-        value, x = _lowest(level, ScalarMatrix(matrices[index]), x)
+        value, x = _lowest(level, level.matrix.multiply, ScalarMatrix(matrices[index]).multiply, x)
         values.append(-value)
     if not finest:
         values.append(values[-1] * max(1.0, values[-1] / max(values[-2], 0.5 * values[-1], 1e-300)))
     return 1 / values[-1] if values[-1] > 0 else np.inf
 
 
-def _lowest(level: StressLevel, B: ScalarMatrix, x: NDArray) -> tuple[float, NDArray]:
+def negative_mode(level: Level, multiply: Product, held: NDArray) -> NDArray | None:
+    """Return a direction in which a matrix curves down, if there is one. Collective.
+
+    It is zero at the mask `held`. The levels hold that matrix, or a stiffer one.
+    """
+
+    def weigh(vector: NDArray, result: NDArray) -> None:
+        np.multiply(level.magnitudes, vector, out=result)
+
+    level.truncate(np.flatnonzero(held))
+    noise = np.random.default_rng(level.matrix.comm.rank).normal(size=len(held))
+    start = Cycle(CycleOptions(2)).precondition(level, ~held * np.sqrt(level.magnitudes) * noise)
+    value, mode = _lowest(level, weigh, multiply, start, _SIGNED)
+    return mode if value < -_ROUNDING else None
+
+
+def _lowest(
+    level: Level, F: Product, B: Product, x: NDArray, tolerance: float = _SETTLED
+) -> tuple[float, NDArray]:
     """Run the locally optimal preconditioned conjugate gradient method for one eigenvalue."""
-    cycle = Cycle(CycleOptions(2))
+    cycle, comm = Cycle(CycleOptions(2)), level.matrix.comm
 
     def with_products(vector: NDArray) -> NDArray:
         result = np.array([vector] * 3)
-        level.matrix.multiply(vector, result[1])
-        B.multiply(vector, result[2])
+        F(vector, result[1])
+        B(vector, result[2])
         return result
 
     basis, value, calm = np.array([with_products(x)]), 0.0, 0
     for _ in range(_MOST_STEPS):
-        grams = allreduce(B.comm, [basis[:, 0] @ basis[:, k].T for k in (1, 2)])
+        grams = allreduce(comm, [basis[:, 0] @ basis[:, k].T for k in (1, 2)])
         scale = np.maximum(grams[0].diagonal(), 1e-300) ** -0.5
         sizes, axes = np.linalg.eigh(scale[:, None] * grams[0] * scale)
         axes = scale[:, None] * axes[:, sizes > 1e-10] / np.sqrt(sizes[sizes > 1e-10])
@@ -64,10 +91,10 @@ def _lowest(level: StressLevel, B: ScalarMatrix, x: NDArray) -> tuple[float, NDA
         lowest, mixtures = np.linalg.eigh(axes.T @ grams[1] @ axes)
         weights = axes @ mixtures[:, 0]
         best, step = np.tensordot(weights, basis, 1), np.tensordot(weights[1:], basis[1:], 1)
-        calm = calm + 1 if abs(lowest[0] - value) <= 2e-3 * abs(lowest[0]) else 0
+        calm = calm + 1 if abs(lowest[0] - value) <= tolerance * abs(lowest[0]) else 0
         value, x = float(lowest[0]), best[0]
         if calm == 2:
             break
-        defect = np.where(level.mask, 0.0, best[2] - value * best[1])
+        defect = np.where(level.mask[: len(x)], 0.0, best[2] - value * best[1])
         basis = np.array([best, with_products(cycle.precondition(level, defect)), step])
     return value, x

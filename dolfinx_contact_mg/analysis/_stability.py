@@ -1,0 +1,58 @@
+"""Whether a state of equilibrium is a saddle point."""
+
+from collections.abc import Sequence
+
+from numpy.typing import NDArray
+
+from ..algebra._parallel import any_rank
+from ..algebra._sparse import ScalarMatrix
+from ..constraints._condition import Configuration
+from ..constraints._rows import RowForces, Rows
+from ..multigrid._convexity import negative_mode
+from ._discretisation import Discretisation
+
+
+def unstable_mode(
+    discretisation: Discretisation,
+    at: Configuration,
+    solved: Sequence[tuple[Rows, RowForces]],
+    loose: Sequence[NDArray],
+    *,
+    shifted: bool,
+) -> NDArray | None:
+    """Return a Cartesian motion along which the tangent curves down, or None. Collective.
+
+    The levels are those of the last linearisation, which may have been `shifted`. What touches
+    stays in touch, and sticks if it has friction. The dofs of `loose` bodies stay too, since their
+    stiffness lies in the turning of the contact forces, which the tangent lacks.
+    """
+    level, basis = discretisation.levels.finest, discretisation.levels.basis
+    if level is None or basis is None:
+        return None
+    held = level.mask[: at.u.size] | at.fixed.ravel()
+    by_node = held.reshape(at.u.shape)
+    for dofs in loose:
+        held[dofs] = True
+    for rows, forces in solved:
+        if rows.dofs is not None:
+            held[rows.dofs[(forces.multipliers != 0) | (rows.lower == rows.upper)]] = True
+        elif rows.nodes is not None and rows.friction:
+            # A solve that took no cycle has not told the levels what touches.
+            unknown = ~(by_node & ~at.fixed)[rows.nodes].any(axis=1)
+            rough = rows.friction.coefficients > 0
+            by_node[rows.nodes[(forces.multipliers > 0) & (rough | unknown)]] = True
+    if not any_rank(at.spaces.comm, not held.all()):
+        return None
+    tangent = ScalarMatrix(discretisation.matrix(at)) if shifted else None
+
+    def multiply(vector: NDArray, result: NDArray) -> None:
+        if tangent is None:
+            level.matrix.multiply(vector, result)
+        else:
+            basis.to_cartesian(vector := vector.copy())
+            tangent.multiply(vector, result)
+            basis.transform_load(result)
+
+    if (mode := negative_mode(level, multiply, held)) is not None:
+        basis.to_cartesian(mode)
+    return mode
