@@ -230,7 +230,7 @@ def test_random_hard_models(seed):
 
 
 @parallel
-@pytest.mark.parametrize("seed", [8, 7])
+@pytest.mark.parametrize("seed", [8, 17])
 def test_rubber_on_which_renewed_bounds_cycle(seed):
     report = rough_random_model(seed)
     assert "held friction" in report.remedies and len(report.residuals) <= 80
