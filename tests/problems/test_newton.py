@@ -1,11 +1,13 @@
 """Newton's method on loose bodies, wide turns, unloading and saddle points."""
 
+from contextlib import suppress
+
 import numpy as np
 import pytest
 import reference
 import scipy.spatial.transform
 from assemblies import Assembly, box, grid, warnings_of
-from cases import dimension
+from cases import dimension, known_miss
 
 import dolfinx_contact_mg as cmg
 
@@ -66,6 +68,30 @@ def test_a_ball_slides_up_a_smooth_seat(weight, radius, slope):
     assert problem.force / problem.force[1] == pytest.approx([-slope, 1], abs=1e-3)
     x, y = reference.values(problem.u).reshape(-1, 2).mean(axis=0)
     assert x / (radius - 1 - y) == pytest.approx(slope, abs=2e-3)
+
+
+@parallel(weight=0.1)
+@slow(weight=10.0)
+@pytest.mark.parametrize(
+    "weight", [0.1, pytest.param(10.0, marks=known_miss("It rocks from facet to facet."))]
+)
+def test_a_ball_is_not_thrown_off_a_smooth_pad(weight):
+    ball = grid("quadrilateral", 10, lambda x: disc(x) + np.array([0.3, 1]))
+    body = cmg.ElasticBody(
+        Assembly(
+            "quadrilateral", [ball, box("quadrilateral", (24, 6), (-3, -1), (3, 0))]
+        ).hierarchy,
+        MATERIAL,
+        body_force=(0, -weight),
+        displacements=[("ymin", (0, 0))],
+        contacts=[cmg.Contact.everywhere()],
+    )
+    problem = cmg.HyperelasticProblem(body)
+    with suppress(cmg.ConvergenceError):
+        problem.solve()
+    assert problem.report.converged and problem.report.linearisations <= 40
+    assert problem.interfaces[0].normal_force == pytest.approx(np.pi * weight, rel=0.01)
+    assert np.abs(reference.values(problem.u)).max() < 0.3
 
 
 @parallel
