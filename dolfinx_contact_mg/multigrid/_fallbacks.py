@@ -23,8 +23,8 @@ _MEMORY_SHARE = 0.7
 # corrections gain little, or a few that each factor anew.
 _WATCHED, _MOVES, _COSTLY_MOVES = 4, 12, 3
 _STAGNATING_RATE = 0.9
-# The last resort, whose steps are whole solves, has this many of them to halve the residual.
-_PATIENCE = 20
+# The last resort, whose steps are whole solves, has so many to cut the residual to this share.
+_PATIENCE, _GAIN = 28, 0.9
 
 
 class Fallbacks:
@@ -91,7 +91,7 @@ class Fallbacks:
         """
         self._steps += 1
         if self.last:
-            gains = norm < self._best / 2
+            gains = norm < _GAIN * self._best
             self._best, self._idle = (norm, 0) if gains else (self._best, self._idle + 1)
         self._norms = norms = [*self._norms[-2:], norm]
         if rate is None:

@@ -222,10 +222,10 @@ def rough_random_model(seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [pytest.param(k, marks=[slow] * (k >= 4 and k != 90)) for k in range(100)]
+    "seed", [pytest.param(k, marks=[slow] * (k >= 4 and k not in (70, 90))) for k in range(100)]
 )
 def test_random_hard_models(seed):
-    """In model 90 the steps die away for a while, far from the solution."""
+    """In model 70 the residual all but stands for a while, and in model 90 the steps die away."""
     rough_random_model(seed)
 
 
