@@ -42,13 +42,13 @@ class Driver:
         nested = self.options.start == "nested"
         noise = model.rounding_floor()
         memory = term.memory(model) if isinstance(term, Frictional) else Memory()
-        reference = start(model, self._rough if nested else None, memory)
+        reference = start(model, self._rough if nested else None, memory, self.recipe.minimises)
         if 0 < reference <= noise and not memory.force:
             # The load has all but gone, and the guess has left more rounding error in the model.
             energy.x[:] = origin[:] = model.cold_start()
             if (residual := energy.residual()) is not None:
                 model = self._linearise(energy, term, residual)
-                reference = start(model, None, memory)
+                reference = start(model, None, memory, self.recipe.minimises)
         stopping.noise = memory.noise * (reference <= memory.noise)
         stopping.reference = reference = max(reference, memory.force)
         norm, value = model.measure()

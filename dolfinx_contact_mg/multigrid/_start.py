@@ -25,11 +25,15 @@ def is_good(norm: float, reference: float) -> bool:
 
 
 def start(
-    model: QuadraticProblem, rough: Callable[[QuadraticProblem], Method] | None, memory: Memory
+    model: QuadraticProblem,
+    rough: Callable[[QuadraticProblem], Method] | None,
+    memory: Memory,
+    minimises: bool,
 ) -> float:
     """Move to the best start, and return the residual of the cold one. Collective.
 
-    `rough` makes the method for a coarser level. With None there is no nested start.
+    `rough` makes the method for a coarser level. With None there is no nested start. Unless the
+    problem `minimises` its energy, that does not tell which of two cold starts is the better.
     """
     cold = model.cold_start()
     given = any_rank(model.comm, (cold != model.x).any())
@@ -46,7 +50,7 @@ def start(
     if reference > 0 and rough:
         with logged("MMGNestedStart"):
             guess = _from_below(model, rough)
-        if guess is not None and _is_worse(model, energy, guess):
+        if guess is not None and (given or minimises) and _is_worse(model, energy, guess):
             model.term.project(model.x)  # The term forgets what the coarser levels told it.
         elif guess is not None:
             model.move_to(guess)

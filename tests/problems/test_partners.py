@@ -259,18 +259,18 @@ def test_a_tube_crushed_flat_carries_load_as_its_half_does_on_a_plane(cell, fric
 
 
 @contextmanager
-def meshed(tmp_path, size):
-    """Give gmsh's geometry kernel and a path, at which its solids are saved in quadratic cells."""
+def meshed(tmp_path, size, dim=3, order=2):
+    """Give gmsh's geometry kernel and a path, at which its parts are saved once they are meshed."""
     gmsh, path = pytest.importorskip("gmsh"), COMM.bcast(tmp_path) / "parts.msh"
     gmsh.initialize(interruptible=False)
     gmsh.option.setNumber("General.Terminal", 0)
     yield gmsh.model.occ, path
     gmsh.model.occ.synchronize()
-    for _, solid in gmsh.model.getEntities(3):
-        gmsh.model.addPhysicalGroup(3, [solid])
+    for _, solid in gmsh.model.getEntities(dim):
+        gmsh.model.addPhysicalGroup(dim, [solid])
     gmsh.model.mesh.setSize(gmsh.model.getEntities(0), size)
-    gmsh.model.mesh.generate(3)
-    gmsh.model.mesh.setOrder(2)
+    gmsh.model.mesh.generate(dim)
+    gmsh.model.mesh.setOrder(order)
     if COMM.rank == 0:
         gmsh.write(str(path))
     gmsh.finalize()
@@ -365,3 +365,54 @@ def test_the_mesh_may_move_between_solves(joint):
     stress = 0.005 if joint == "tie" else 0.003
     assert reference.values(problem.stress)[3::4] == pytest.approx(-stress, rel=1e-5)
     assert problem.peak_pressure == pytest.approx(stress * (joint == "contact"), rel=1e-5)
+
+
+@parallel
+@pytest.mark.parametrize("kind", [cmg.PrimalProblem, cmg.HyperelasticProblem])
+def test_an_edge_meets_a_wall_with_a_steep_curved_flank(kind):
+    """Only the round top of the leaning part is named, which the wall sees at a grazing angle."""
+
+    def place(x):
+        return np.column_stack(
+            [x[:, 0] - 0.3 * (1 - x[:, 1]), x[:, 1] * (1.3 - 0.3 * x[:, 0] ** 2)]
+        )
+
+    parts = [grid(QUAD, 5, place), box(QUAD, (3, 19), (1, 0), (1.5, 2))]
+    assembly = Assembly(QUAD, parts)
+    top, wall = (
+        assembly.side(0, lambda x: x[1] > 1.29 - 0.3 * x[0] ** 2),
+        assembly.side(1, everything),
+    )
+    base, forces = assembly.side(0, level(1, 0)), []
+    for other in ({"against": wall}, {"obstacle": cmg.Plane((1, 0), (-1, 0))}):
+        supports, contacts = [(wall, (0, 0)), (base, (1e-3, 0))], [cmg.Contact(top, **other)]
+        body = cmg.ElasticBody(
+            assembly.hierarchy, young(1, 0.3), displacements=supports, contacts=contacts
+        )
+        problem = kind(body)
+        assert not warnings_of(problem)
+        forces.append(problem.force)
+    assert forces[0] == pytest.approx(forces[1], abs=-1e-3 * forces[1][0])
+
+
+@pytest.mark.filterwarnings("ignore:.*meet as polygons")
+@pytest.mark.parametrize("size", [0.8, 1.2])
+def test_a_loose_smooth_key_carries_a_torque(size, tmp_path):
+    with meshed(tmp_path, size, dim=2, order=1) as (occ, path):
+        occ.cut([(2, occ.addDisk(0, 0, 0, 15, 15))], [(2, occ.addRectangle(-4, 11, 0, 8, 9))])
+        hollow = [(2, occ.addDisk(0, 0, 0, 15.02, 15.02)), (2, occ.addRectangle(-4, 0, 0, 8, 18.3))]
+        occ.cut([(2, occ.addDisk(0, 0, 0, 21, 21))], hollow)
+        occ.addRectangle(-3.98, 11, 0, 7.96, 7)
+    body = cmg.ElasticBody(
+        cmg.read_mesh(path),
+        young(210e3, 0.3),
+        displacements=[(lambda x: np.hypot(x[0], x[1]) > 20.9, (0, 0))],
+        body_force=lambda x: (
+            np.exp(-((x[0] ** 2 + x[1] ** 2) / 25)) / 0.125 / np.pi * np.stack([-x[1], x[0]])
+        ),
+        contacts=[cmg.Contact.everywhere()],
+    )
+    (problem := cmg.HyperelasticProblem(body)).solve()
+    # The torque of 5000 acts on the hub's wall, which reaches from 14.5 to the key's top at 18.
+    assert 5000 / 18 < abs(problem.interfaces[-1].force[0]) < 5000 / 14.4
+    assert problem.report.linearisations <= 30

@@ -163,7 +163,7 @@ class PairContacts(Condition):
         pressure, sliding = rows.fields()
         shown = pressure if self.has_friction else without_zigzag(slaves.surface, pressure)
         fields.add(slaves.surface, shown, sliding, filtered=False)
-        records, resultants = interfaces.records(pressure, shown), interfaces.resultants()
+        records, resultants = interfaces.records(shown), interfaces.resultants()
         findings = Findings(rows, interfaces, watch.given[self._mortar.pairing.order], at)
         named = np.searchsorted(self._skin.facets, surface.facets)
         gaps = surface.spread(rows.gaps_left())

@@ -99,16 +99,16 @@ class PairInterfaces:
         counts[self._found[self._kinds] & (loads < _INCIDENTAL * loads.max(initial=0))] = 0
         return counts
 
-    def records(self, pressure: NDArray, shown: NDArray) -> list[list[Interface]]:
-        """Return each contact's interfaces, given the `pressure` and how it is `shown`."""
+    def records(self, pressure: NDArray) -> list[list[Interface]]:
+        """Return each contact's interfaces, given the `pressure` at the surface's nodes."""
         rows, areas = self._tractions, self._tractions.mortar.areas * self._tractions.loaded
         rough = np.array([contact._has_friction for contact in self._contacts])[self._row_kinds]
         forces = np.column_stack([self.total(self._on_first * part) for part in rows.on_slave.T])
         covered, stuck = self.total(areas), self.total(areas * rough * (rows.status == STUCK))
         table = (
             self.total(rows.pressing),
-            self.largest(shown, self.nodal_labels).clip(0),
-            np.where(self.total(rows.used & ~rows.loaded), self._areas(pressure, covered), covered),
+            self.largest(pressure, self.nodal_labels).clip(0),
+            np.where(self.total(rows.used & ~rows.loaded), self._areas(covered), covered),
             (covered - stuck) / np.where(covered > 0, covered, 1),
         )
         result: list[list[Interface]] = [[] for _ in self._contacts]
@@ -124,8 +124,9 @@ class PairInterfaces:
             facets = surface.members[kind] & ((labels == label).sum(axis=1) > 1)
             fields.draw_panel(scene, name, surface, facets if used[label] else where[kind])
 
-    def _areas(self, pressure: NDArray, covered: NDArray) -> NDArray:
+    def _areas(self, covered: NDArray) -> NDArray:
         """Find the closed areas on the slaves' side, and count only what the masters cover."""
+        pressure = self._tractions.raw_pressure()
         surface, labels = self._surface, np.where(pressure > 0, self.nodal_labels, len(self.names))
         owners = self._tractions.mortar.pairing.owners[surface.nodes]
         kinds = np.append(self._patch_kinds, -1)[owners]

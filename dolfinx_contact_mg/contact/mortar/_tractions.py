@@ -60,6 +60,10 @@ class PairTractions:
         shear, slip = self._spread(tractions[:, 1:], -1.0), self._spread(self.slip, -1.0)
         return self._spread(tractions[:, :1])[:, 0], Sliding(shear, slip, status)
 
+    def raw_pressure(self) -> NDArray:
+        """Return the pressure before any smoothing, which would widen the contact."""
+        return self._spread((self.pressing / self.mortar.areas)[:, None])[:, 0]
+
     def gaps_left(self) -> NDArray:
         """Return what is left of the gap at the surface's nodes, or infinity."""
         left = self.gaps - dot(self.jump, self.normals)

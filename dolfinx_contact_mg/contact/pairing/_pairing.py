@@ -12,6 +12,8 @@ from ._roles import Roles, precedence_of, roles_of
 
 # An edge of a side that was parallel at first counts once the two have turned by this angle.
 _TILTED = 0.1
+# The slave's own edge counts too where its facet is this steep, since its weighted gap is erratic.
+_GRAZING = 1.0
 _BARELY = 1e-7
 
 
@@ -150,7 +152,8 @@ class Pairing:
         directions[crosses] = common_normal(
             normals[crosses, 0], -normals[crosses, 1], bending[crosses]
         )
-        on_edge = on_edge[:, 1] & ((roles.wedges | new)[of] | (approach.openings > _TILTED))
+        on_edge = on_edge[:, 1] | (on_edge[:, 0] & (approach.openings > _GRAZING))
+        on_edge &= (roles.wedges | new)[of] | (approach.openings > _TILTED)
         on_edge &= ~roles.conforming[of]
         parallel, sizes = approach.openings <= PARALLEL, approach.sizes.max(axis=1)
         # Of two pairs with one gap, the parallel one stands for the piece.
