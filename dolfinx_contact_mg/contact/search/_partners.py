@@ -147,9 +147,12 @@ def _overlapping(
         )
         joined = (vertices[asked, :, None] == skin.vertices[found, None]).any(axis=(1, 2))
         kept = np.flatnonzero((kinds >= 0) & (~joined | (cosines < _FOLDED)))
-        both = Shapes(*(np.concatenate(pair) for pair in zip(shapes, own, strict=True)))
-        out = np.full((len(kept), 11), np.nan)
-        pairs = np.column_stack([asked[kept], len(heights) + found[kept]])
+        near, places = np.unique(found[kept], return_inverse=True)
+        both = Shapes(*(np.concatenate([a, b[near]]) for a, b in zip(shapes, own, strict=True)))
+        out, pairs = (
+            np.full((len(kept), 11), np.nan),
+            np.column_stack([asked[kept], len(heights) + places]),
+        )
         overlap(pairs, both, margin, out)
         # The outlines of curved facets may face each other where the facets themselves do not.
         normals = normals_on(both, pairs, out[:, 3:7].reshape(-1, 2, 2))
@@ -159,7 +162,7 @@ def _overlapping(
         shallow = np.minimum(heights[asked], skin.heights[found])
         # Seen at a grazing angle, a slight overlap looks like a deep one, and needs the check.
         shallow *= np.where(joined[kept], 1e-6, _SHALLOW * cosines[kept] ** 2)
-        labels = np.column_stack([skin.ids, skin.bodies, faces])[found]
+        labels = np.column_stack([part[found] for part in (skin.ids, skin.bodies, faces)])
         return [asked, kinds[kept], cosines[kept], shallow, labels, out]
 
     boxes = finder.boxes[starts]

@@ -14,6 +14,8 @@ from ._skin import Skin, dot, frames, powers, unit
 
 # The other ranks know a rank's facets by this many boxes.
 _BOXES = 32
+# So many questions are answered at once, which keeps their candidates in the processor's cache.
+_BATCH = 2048
 _ASKEW = np.array([0.211, -0.137, 0.173])
 # Given pairs of a question and a facet, and the questions, it returns those kept and their results.
 type Answer = Callable[..., Sequence[NDArray]]
@@ -67,7 +69,12 @@ class Finder:
             asked, ranks = np.divmod(np.unique(asked * comm.size + self._owners[boxes]), comm.size)
             parts = (part[asked] for part in (numbers, senders, rows, *data))
             numbers, senders, rows, *data = send(comm, ranks, *parts)
-        asked, *results = answer(*self._tree.met_by(rows, facing), rows, *data)
+        batches = []
+        for first in range(0, max(len(rows), 1), _BATCH):
+            own = [part[first : first + _BATCH] for part in (rows, *data)]
+            asked, *results = answer(*self._tree.met_by(own[0], facing), *own)
+            batches.append([first + asked, *results])
+        asked, *results = map(np.concatenate, zip(*batches, strict=True))
         return send(comm, senders[asked], numbers[asked], *results)
 
     def hits(
