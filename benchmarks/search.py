@@ -1,7 +1,6 @@
 """The search for partners: how it grows, and the cost of `Contact.everywhere` over listed pairs."""
 
 import contextlib
-import importlib
 import io
 import runpy
 import sys
@@ -109,10 +108,11 @@ def demo(name):
 
 
 def everywhere(_):
-    sys.path.append(str(ROOT / "validation"))
+    sys.path.insert(0, str(ROOT / "validation"))
     programs, rows = {f"demos/{name}": partial(demo, name) for name in DEMOS}, []
     for name in CASES.split():
-        programs[f"validation/{name}"] = partial(importlib.import_module(name).run, 1)
+        run = runpy.run_path(str(ROOT / "validation" / f"{name}.py"))["run"]
+        programs[f"validation/{name}"] = partial(run, 0)
     for name, program in programs.items():
         runs = fastest({k: partial(forces_of, program, k) for k in (False, True)}, 2)
         (listed, (expected, before)), (seconds, (found, after)) = runs[False], runs[True]
