@@ -154,7 +154,8 @@ class Damping:
         if self._last:
             before = bodies.motion(self._last[1])
             back = -(motion * before).sum(axis=1) > _BACK * (before**2).sum(axis=1)
-            thrown |= back & self._rigid(motion, step) & (np.abs(motion).max(axis=1) > _FAR * reach)
+            back &= self._rigid(motion, step, _BACK)  # Else it is the deformation that swings.
+            thrown |= back & (np.abs(motion).max(axis=1) > _FAR * reach)
         return bool(thrown.any()) and self.start()
 
     def creeps(self, step: NDArray) -> bool:
@@ -198,7 +199,7 @@ class Damping:
         self._way = motion + ahead
         return bodies.turned(mixed), bool(travels and np.abs(motion).max() < stride)
 
-    def _rigid(self, motion: NDArray, step: NDArray) -> NDArray:
-        """Mark the bodies whose rigid motion makes much of a step."""
+    def _rigid(self, motion: NDArray, step: NDArray, share: float = _RIGID) -> NDArray:
+        """Mark the bodies whose rigid motion makes some `share` of a step."""
         length = allreduce(self._bodies.comm, np.abs(step).max(initial=0), MPI.MAX)
-        return np.abs(motion).max(axis=1) > _RIGID * length
+        return np.abs(motion).max(axis=1) > share * length

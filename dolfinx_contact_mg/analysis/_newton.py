@@ -21,7 +21,7 @@ from ._loose_bodies import Damping
 _ROUGHLY = 2e-2
 # The last digits come from a mixture of this many steps, once these are below this share. A
 # linearisation leaves out the obstacles' curvature, so alone it converges only linearly.
-_DEPTH, _MIXING = 5, 3e-2
+_DEPTH, _MIXING, _REBOUND = 5, 3e-2, 8.0
 _MOST_STALLS, _MOST_ON_THE_WAY, _MOST_AT_THE_END, _MOST_INNER_STEPS = 5, 10, 80, 60
 # An increment that takes at most so many steps is followed by one twice as large.
 _EASY = 3
@@ -84,7 +84,8 @@ class Newton:
             except _Failure as failure:
                 if self._verdict:
                     raise self._verdict from None
-                if before < limit and self._damping.start():
+                # A shorter increment is the usual cure, so springs wait until that has failed too.
+                if before < limit and goal - done < 1 and self._damping.start():
                     continue
                 if before < limit and (stride := (goal - done) / 2.5) >= _SHORTEST_INCREMENT:
                     continue
@@ -153,6 +154,7 @@ class Newton:
         final, best, stalls, size, resting = fraction == 1, np.inf, 0, 1.0, False
         anderson, damping, loose = Anderson(self._comm, _DEPTH), self._damping, self._problem.loose
         damping.restart()
+        mixing = False
         for _ in range(_MOST_AT_THE_END if final else _MOST_ON_THE_WAY):
             self._show(f"Load {100 * fraction:5.1f} % after {len(self._sizes)} linearisations")
             self._snes.setTolerances(rtol=1e-4 if size > 1e-3 else 1e-6)
@@ -178,7 +180,9 @@ class Newton:
                 return new
             if stalls >= _MOST_STALLS * (1 + (best < _MIXING)) and not descends:
                 break
-            if share == 1 and (size < _MIXING or damping.value):
+            # The plain steps may grow along a mode that the next mixture removes.
+            mixing = share == 1 and size < _MIXING * (_REBOUND if mixing else 1)
+            if mixing or (share == 1 and damping.value):
                 move = anderson.mix(x + step, step) - x
             else:
                 anderson.clear()

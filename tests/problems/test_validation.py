@@ -72,3 +72,10 @@ def test_the_rounded_punch(friction, tolerance):
 def test_the_crushed_ring(explained):
     values = import_module("crushed_ring").run(0)[1]
     assert_agreement([value for value in values if bool(value.cause) == explained])
+
+
+def test_a_smooth_interface_that_swings_from_step_to_step_settles():
+    """Its lagging normals overshoot, which is no throw of the loose upper block."""
+    problem, values = import_module("squeezed_blocks").run(1)
+    assert_agreement(values, None)
+    assert problem.report.linearisations <= 30
