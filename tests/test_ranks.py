@@ -1,5 +1,7 @@
 """The tests in the folders, again under mpiexec. `conftest.py` says which."""
 
+import re
+
 import pytest
 from launch import ROOT, run_python
 
@@ -13,4 +15,5 @@ def test_on_several_ranks(ranks, pytestconfig):
     arguments = ["-m", "pytest", "-q", "-p", "no:cacheprovider", "-m", choice, *FOLDERS]
     if pytestconfig.getoption("quick"):
         arguments.append("--quick")
-    assert run_python(*arguments, ranks=ranks, timeout=2400).count(" passed") == ranks
+    output = run_python(*arguments, ranks=ranks, timeout=2400)
+    assert len(re.findall(r"\d passed", output)) == ranks
