@@ -236,6 +236,10 @@ def test_rubber_on_which_renewed_bounds_cycle(seed):
     assert "held friction" in report.remedies and len(report.residuals) <= 80
 
 
+def test_rubber_on_which_renewed_bounds_nearly_cycle():
+    assert len(rough_random_model(7).residuals) <= 80
+
+
 @parallel(seed=8)
 @pytest.mark.parametrize("seed", [3, 8, 38])
 def test_the_shear_is_as_exact_as_the_report_says(seed):

@@ -14,6 +14,9 @@ import dolfinx_contact_mg as cmg
 parallel, slow = pytest.mark.parallel, pytest.mark.slow
 pytestmark = pytest.mark.filterwarnings("ignore:.*touches at only")
 young, QUAD = cmg.Material.from_young, "quadrilateral"
+NO_NODE_AT_THE_FOLD = pytest.mark.xfail(
+    strict=True, raises=AssertionError, reason="The tube folds within a cell, unlike its half."
+)
 
 
 def tilted_block(degrees, block, flat, moduli, rigid=False):
@@ -231,11 +234,12 @@ def ring(cell, angle, counts):
 @slow(friction=0.3)
 @pytest.mark.parametrize("friction", [0.0, 0.3])
 @pytest.mark.parametrize("cell", [QUAD, "hexahedron"])
-def test_a_tube_crushed_flat_carries_load_as_its_half_does_on_a_plane(cell, friction):
+@pytest.mark.parametrize("around", [28, pytest.param(29, marks=NO_NODE_AT_THE_FOLD)])
+def test_a_tube_crushed_flat_carries_load_as_its_half_does_on_a_plane(cell, friction, around):
     dim, results = dimension(cell), []
     up, flat = np.eye(dim)[1], [(side, (None, None, 0)) for side in ("zmin", "zmax")] * (dim - 2)
     for halves in (2, 1):
-        assembly = ring(cell, halves * np.pi / 2, (2, 14 * halves, 1)[:dim])
+        assembly = ring(cell, halves * np.pi / 2, (2, around * halves // 2, 1)[:dim])
         platens = [cmg.Plane(-up, up), cmg.Plane(up, -up)][:halves]
         contacts = [cmg.Contact(everything, obstacle=each) for each in platens]
         supports = [("xmin", (0, None, None)[:dim]), *flat]
