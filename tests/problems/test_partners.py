@@ -229,7 +229,7 @@ def ring(cell, angle, counts):
     return Assembly(cell, [grid(cell, counts, place, 2)], degree=2)
 
 
-@parallel(cell=QUAD)
+@parallel(cell=QUAD, around=28)
 @slow(cell="hexahedron")
 @slow(friction=0.3)
 @pytest.mark.parametrize("friction", [0.0, 0.3])
