@@ -191,19 +191,26 @@ def squares(rows: Csr, weights: NDArray, columns: Layout, block_size: int) -> PE
     return from_scipy(columns.comm, result, columns.owned, block_size)
 
 
-class CompactMatrix:
-    """A few rows of a distributed matrix, which touch only the owned `dofs`. Collective."""
+class LocalRows:
+    """This rank's `rows` of a matrix, for products. The `layout` is its columns'. Collective."""
 
     def __init__(self, rows: Csr, layout: Layout) -> None:
-        self.rows, self.dofs, self.layout = compress_columns(rows, layout)
-        self._halo = halo = self.layout.halo_for(self.rows.indices)
-        arrays = self.rows.data.copy(), halo.to_local(self.rows.indices), self.rows.indptr
+        self.rows, self.layout = rows, layout
+        self._halo = halo = layout.halo_for(rows.indices)
+        arrays = rows.data.copy(), halo.to_local(rows.indices), rows.indptr
         self._local = Csr(arrays, (rows.shape[0], halo.size))
-        self._transposed = self._local.T.tocsr()
+        self._transposed = self._local.T
 
     def times(self, values: NDArray, *, absolute: bool = False) -> NDArray:
-        """Multiply by a vector that is given at `dofs`."""
         return (abs(self._local) if absolute else self._local) @ self._halo.extend(values)
 
-    def transposed(self, values: NDArray) -> NDArray:
-        return self._halo.reduce(self._transposed @ values)
+    def transposed(self, values: NDArray, *, absolute: bool = False) -> NDArray:
+        return self._halo.reduce((abs(self._transposed) if absolute else self._transposed) @ values)
+
+
+class CompactMatrix(LocalRows):
+    """A few rows, which touch only the owned `dofs`. Vectors are given at these. Collective."""
+
+    def __init__(self, rows: Csr, layout: Layout) -> None:
+        rows, self.dofs, layout = compress_columns(rows, layout)
+        super().__init__(rows, layout)

@@ -10,12 +10,15 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from ..assembly._assembler import Assembler, prescribed_values
+from ..assembly._pressure_blocks import PressureAssembler
 from ..constraints._condition import Configuration
 from ..constraints._rigid_body_modes import FloatingBodies
-from ..multigrid.bases._frames import Frames
+from ..multigrid.bases._frames import Basis, Frames
 from ..multigrid.levels._aggregation import null_space
 from ..multigrid.levels._nodal_level import NodalCoarsening
+from ..multigrid.petsc._solver import SnesSolver, System
 from ..spaces._entities import lagrange_degree
+from ._uzawa import Uzawa
 
 
 class Linearisation(NamedTuple):
@@ -23,23 +26,46 @@ class Linearisation(NamedTuple):
 
     `load` returns the lifted load and the energy of the Dirichlet values, once the matrix is
     assembled. If there is an `origin`, the matrix and the load are those of the step from it.
+    `pressure` returns the iteration on the pressure if that is an unknown, also once the matrix is
+    assembled.
     """
 
     at: Configuration
     load: Callable[[], tuple[NDArray, float]]
     origin: NDArray | None = None
+    pressure: Callable[[], Uzawa] | None = None
+
+    def minimise(self, solver: SnesSolver, x: NDArray, system: System, basis: Basis) -> NDArray:
+        """Improve `x`, which is given in a `basis` as the `system` is. Return its residual."""
+        if self.pressure is None:
+            return solver.solve(x, system)
+        return self.pressure().solve(solver, x, system, basis)
 
 
 class Discretisation:
     """Assembles under the Dirichlet conditions `bcs`, for some `levels`. Its use is collective."""
 
     def __init__(
-        self, assembler: Assembler, bcs: Sequence[fem.DirichletBC], levels: NodalCoarsening
+        self,
+        assembler: Assembler,
+        bcs: Sequence[fem.DirichletBC],
+        levels: NodalCoarsening,
+        pressure: PressureAssembler | None = None,
     ) -> None:
-        self.assembler, self.bcs, self.levels = assembler, bcs, levels
+        self.assembler, self.all_bcs, self.levels, self.pressure = assembler, bcs, levels, pressure
         self.spaces = spaces = assembler.spaces
         self._rigid = FloatingBodies(*spaces.bodies(assembler.coupled), spaces.block_size)
         levels.degree, self._analysed = max(map(lagrange_degree, spaces)), 0
+
+    @property
+    def size(self) -> int:
+        """The length of an iterate, with the pressure."""
+        return self.spaces.layout.owned + (self.pressure.spaces.layout.owned if self.pressure else 0)
+
+    @property
+    def bcs(self) -> list[fem.DirichletBC]:
+        """Those of `all_bcs` that are not on the pressure."""
+        return [bc for bc in self.all_bcs if not (self.pressure and self.pressure.owns(bc))]
 
     def prescribed(self) -> tuple[NDArray, NDArray]:
         """Return a mask of the Dirichlet dofs, and their values, as (owned node, component)."""

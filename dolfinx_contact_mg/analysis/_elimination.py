@@ -175,10 +175,8 @@ class Elimination:
             if origin is not None or any_rank(comm, x[~fixed.ravel()].any()):
                 x -= rest
         friction = Friction(near, laws.nodes, laws.laws(rest), extent) if laws else None
-        residual, shears = (
-            self._solver.solve(x, System(matrix, rhs, friction or near, fixed, offset)),
-            [],
-        )
+        system = System(matrix, rhs, friction or near, fixed, offset)
+        residual, shears = problem.minimise(self._solver, x, system, basis), []
         if laws and friction:
             residual.reshape(fixed.shape)[laws.nodes] -= friction.shear.sum(axis=1)
             shears = laws.by_contact(friction.shear, friction.stuck(x))

@@ -77,7 +77,7 @@ class LooseBodies:
 
     def field(self, motion: NDArray) -> NDArray:
         """Return the step that makes a rigid motion."""
-        step = np.zeros(self._discretisation.spaces.layout.owned)
+        step = np.zeros(self._discretisation.size)
         for dofs, modes, own in zip(self.dofs, self._modes, motion, strict=True):
             step[dofs] = own @ modes
         return step

@@ -17,6 +17,7 @@ from ..algebra._state import Stateful
 from ..assembly._assembler import Assembler, compiled
 from ..assembly._contribution import Contribution, Forms, combined
 from ..assembly._initial_guess import prolonged
+from ..assembly._pressure_blocks import PressureAssembler
 from ..constraints._condition import Configuration, Reaction
 from ..constraints._rows import RowForces, Rows
 from ..contact._contact import is_displacement
@@ -40,6 +41,7 @@ from ._enforcement import Enforcement
 from ._formulation import Increment
 from ._load_path import LoadPath
 from ._loose_bodies import LooseBodies
+from ._pressure_unknown import PressureUnknown
 from ._stability import unstable_mode
 
 
@@ -96,8 +98,8 @@ class PrimalFormulation:
             raise ValueError("u belongs to another function space than the forms.")
         for space in spaces:
             lagrange_degree(space)
-        self.functions = list(given or (fem.Function(space, name="u") for space in spaces))
-        self.u = self.functions if assembler.is_mixed else self.functions[0]
+        self._nodal = list(given or (fem.Function(space, name="u") for space in spaces))
+        self.u = self._nodal if assembler.is_mixed else self._nodal[0]
         self.fields = ContactFields(
             lagrange(spaces.hierarchy.mesh, 1) if spaces.hierarchy else spaces[0]
         )
@@ -110,7 +112,7 @@ class PrimalFormulation:
         )
         self._guess = self._skin = None
         if len(spaces) == 1 and not spaces.hierarchy and is_displacement(spaces[0]) and not krylov:
-            self._skin = DeformedSkin(skin, self.functions[0], self.meshes, finite_sliding)
+            self._skin = DeformedSkin(skin, self._nodal[0], self.meshes, finite_sliding)
         if initial_guess is not None:
             if len(spaces) > 1:
                 raise ValueError("initial_guess is for one space. Give the first values in u.")
@@ -121,7 +123,11 @@ class PrimalFormulation:
         pivots = not krylov and all(condition.has_pivots for condition in self._conditions)
         levels = NodalCoarsening(prolongations, hard_nodes=None if pivots else spaces.near_cut())
         levels.tests_convexity, options = self.is_linear, (petsc_options_prefix, petsc_options)
-        self.discretisation = Discretisation(assembler, list(bcs or ()), levels)
+        pressures = [part.pressure for part in contributions if part.pressure]
+        pressure = PressureAssembler(pressures[0], spaces, **compiler) if pressures else None
+        self.discretisation = Discretisation(assembler, list(bcs or ()), levels, pressure)
+        self.pressure = PressureUnknown(self.discretisation) if pressure else None
+        self.functions = self._nodal + [forms.p for forms in pressures]
         self.solver: SnesSolver | KspSolver
         if krylov:
             sweeps = 3 + any_rank(spaces.comm, spaces.near_cut().any())
@@ -151,13 +157,13 @@ class PrimalFormulation:
 
     def first_iterate(self) -> NDArray:
         spaces, (fixed, prescribed) = self._spaces, self.discretisation.prescribed()
-        x = spaces.read(self.functions) if self._guess is None else self._guess.copy()
+        x = spaces.read(self._nodal) if self._guess is None else self._guess.copy()
         if any_rank(spaces.comm, not np.isfinite(x).all()):
             x.fill(0.0)
         u, reference = x.reshape(fixed.shape), node_coordinates(spaces[0])
         self._at = Configuration(
             spaces,
-            self.functions,
+            self._nodal,
             u,
             fixed,
             prescribed,
@@ -166,12 +172,12 @@ class PrimalFormulation:
             self._circumference,
         )
         if self.is_linear:
-            return x
+            return self._with_pressure(x)
         if not self.admits(None, x):
             raise ValueError(
                 "The first values of u invert a cell. Start from zero, or from a solution."
             )
-        excess = self.forces(x)
+        excess = self._forces_at(x)
         if self._balanced and not any_rank(spaces.comm, (self._balanced[0] != x).any()):
             excess -= self._balanced[1]  # The conditions carry these forces.
         self._path = LoadPath(u.copy(), prescribed, excess)
@@ -180,16 +186,33 @@ class PrimalFormulation:
                 dofs, owned = bc.dof_indices()
                 nodes = np.unique(dofs[:owned] // spaces.block_size)
                 self._path.follow_turn(spaces.comm, nodes[fixed[nodes].all(axis=1)], reference)
-        return x
+        return self._with_pressure(x)
+
+    def _with_pressure(self, x: NDArray) -> NDArray:
+        return np.append(x, self.pressure.start(self._at)) if self.pressure else x
+
+    def _configuration(self, x: NDArray) -> Configuration:
+        return replace(self._at, u=x[: self._at.u.size].reshape(self._at.u.shape))
+
+    def _write(self, x: NDArray) -> None:
+        self._spaces.write(x, self._nodal)
+        if self.pressure and len(x) == self.discretisation.size:
+            self.pressure.write(x[self._at.u.size :])
 
     def solve_linearised(self, x: NDArray, increment: Increment | None = None) -> NDArray:
-        at, assembler = replace(self._at, u=x.reshape(self._at.u.shape)), self._assembler
+        at, assembler, pressure = self._configuration(x), self._assembler, None
+        if self.pressure:
+            self.pressure.forget()
+            fraction = increment.fraction if increment else None
+            pressure = partial(self.pressure.iteration, at, x[at.u.size :], fraction)
         if increment is None:
             load = cache(partial(assembler.load, self.discretisation.bcs, at.fixed, at.prescribed))
             self._step = new = np.where(at.fixed, at.prescribed, at.u).ravel()
-            self._solved = self.enforcement.solve(Linearisation(at, load), new)
-            return new
-        fraction, path, forces = increment.fraction, self._path, self.forces(x)
+            self._solved = self.enforcement.solve(Linearisation(at, load, None, pressure), new)
+            return np.append(new, self.pressure.solution()) if self.pressure else new
+        self._write(x)
+        x = at.u.ravel()
+        fraction, path, forces = increment.fraction, self._path, self._forces_at(x)
         at = replace(at, prescribed=path.prescribed(at.fixed, fraction))
         step = (at.fixed * (at.prescribed - at.u)).ravel()
 
@@ -201,26 +224,33 @@ class PrimalFormulation:
         eased = partial(path.eased, at=at, fraction=fraction)
         with self.loose.damped(increment.damping, path.load(forces, fraction), at):
             self._solved = self.enforcement.solve(
-                Linearisation(at, step_load, x), new := x + step, eased
+                Linearisation(at, step_load, x, pressure), new := x + step, eased
             )
         self._step, self._forces = new - x, forces
-        return new
+        return np.append(new, self.pressure.solution()) if self.pressure else new
 
     def unstable_mode(self, x: NDArray) -> NDArray | None:
-        at = replace(self._at, u=x.reshape(self._at.u.shape))
+        at = self._configuration(x)
         if not all(condition.has_pivots for condition in self._conditions):
             return None
         assert self._shift is not None
         shifted, self._shift.value = bool(self._shift.value), 0.0
         solved = [pair for own in self._solved for pair in own]
-        return unstable_mode(self.discretisation, at, solved, self.loose.dofs, shifted=shifted)
+        mode = unstable_mode(self.discretisation, at, solved, self.loose.dofs, shifted=shifted)
+        return None if mode is None else np.pad(mode, (0, len(x) - len(mode)))
 
     def forces(self, x: NDArray) -> NDArray:
         """Move the unknown to `x`, and return minus the residual there."""
-        self._spaces.write(x, self.functions)
+        forces = self._forces_at(x)
+        return np.pad(forces, (0, len(x) - len(forces)))
+
+    def _forces_at(self, x: NDArray) -> NDArray:
+        self._write(x)
         return self._assembler.load([], self._at.fixed, np.zeros(self._at.fixed.shape))[0]
 
     def admits(self, old: NDArray | None, new: NDArray) -> bool:
+        size = self._at.u.size
+        old, new = None if old is None else old[:size], new[:size]
         return all(part.admits(old, new) for part in self._contributions)
 
     def energy(self) -> float:
@@ -232,8 +262,8 @@ class PrimalFormulation:
 
     def recover(self, x: NDArray) -> Result:
         spaces, n, fields = self._spaces, self._spaces.block_size, self.fields
-        at = replace(self._at, u=x.reshape(self._at.u.shape))
-        spaces.write(x, self.functions)
+        at = self._configuration(x)
+        self._write(x)
         fields.clear()
         nested = [
             [
@@ -246,6 +276,7 @@ class PrimalFormulation:
         outputs = [part.recover() for part in self._contributions]
         reactions = [reaction for own in nested for reaction in own]
         dirichlet, supports = np.flatnonzero(at.fixed), self._assembler.dirichlet_forces(self._step)
+        supports += self.pressure.forces()[dirichlet] if self.pressure else 0
         for dofs, values in (reaction.nodal for reaction in reactions):
             shared = at.fixed.ravel()[dofs]
             supports[np.searchsorted(dirichlet, dofs[shared])] -= values[shared]
@@ -266,7 +297,7 @@ class PrimalFormulation:
             own for each in tractions for own in each.interfaces or [()] * len(each.resultants)
         ]
         last = "Contacts" if all(c.is_contact for c in self._conditions) else "Constraints"
-        self._guess, self._balanced = None, None if self.is_linear else (x, self._forces)
+        self._guess, self._balanced = None, None if self.is_linear else (at.u.ravel(), self._forces)
         return Result(
             resultants=sums[4:],
             force=sums[3],

@@ -11,6 +11,7 @@ from ..algebra._parallel import allreduce, any_rank, raise_if_any
 from ..constraints._rigid_body_modes import support
 from ..constraints._rows import RowForces, Rows
 from ..constraints._stacked import StackedRows
+from ..multigrid.bases._frames import Frames
 from ..multigrid.levels._aggregation import null_space
 from ..multigrid.petsc._ksp import KspSolver
 from ..multigrid.petsc._solver import SnesSolver, System
@@ -55,16 +56,18 @@ class RowProjection:
             x -= rest
         free = BoundsTerm.on(np.empty(0, int), 0, 0, len(x), 1)
         system = System(matrix, load, free, at.fixed, offset - float(allreduce(comm, load @ rest)))
-        multipliers = self._minimise(x, system, stacked.shifted(rest))
+        multipliers = self._minimise(problem, x, system, stacked.shifted(rest))
         x += rest
         parts = stacked.by_block(stacked.shared(x, multipliers))
         return [rows.frictionless(part) for rows, part in zip(blocks, parts, strict=True)]
 
-    def _minimise(self, x: NDArray, system: System, conditions: OneSidedRows) -> NDArray:
+    def _minimise(
+        self, problem: Linearisation, x: NDArray, system: System, conditions: OneSidedRows
+    ) -> NDArray:
         """Improve `x` in place, and return the multipliers of the `conditions`."""
         if isinstance(solver := self._solver, SnesSolver):
             term = self._term_of(system, conditions, solver.options.prefix)
-            solver.solve(x, system._replace(term=term))
+            problem.minimise(solver, x, system._replace(term=term), Frames.none(1))
             return term.multipliers
         raise_if_any(self._comm, not conditions.equal.all(), ONLY_EQUALITIES + solver.objection)
         if any_rank(self._comm, len(conditions.limits)):

@@ -75,9 +75,16 @@ class Fields:
         return function
 
     def by_name(
-        self, values: Mapping[str | int, float], hierarchy: MeshHierarchy, name: str
+        self,
+        values: Mapping[str | int, float],
+        hierarchy: MeshHierarchy,
+        name: str,
+        needed: NDArray | None = None,
     ) -> fem.Function:
-        """Return a function that is constant on each group of cells. The groups may overlap."""
+        """Return a function that is constant on each group of cells. The groups may overlap.
+
+        They must cover all cells, or those whose dofs the mask `needed` marks.
+        """
         function, comm = fem.Function(self._cellwise()), persistent_comm(self._mesh.comm)
         index_map = self._mesh.topology.index_map(self._mesh.topology.dim)
         table = real_array(list(values.values()), name)
@@ -91,13 +98,14 @@ class Fields:
                 "Name groups that do not overlap.",
             )
             places[cells] = place
+        dofs = function.function_space.dofmap.list[:, 0]
         raise_if_any(
             comm,
-            (places < 0).any(),
+            ((places < 0) & (True if needed is None else needed[dofs])).any(),
             f"The {name} has values for {list(values)}, but some cells are in none of these "
             f"groups. There are {hierarchy._cell_names}.",
         )
-        function.x.array[function.function_space.dofmap.list[:, 0]] = table[places]
+        function.x.array[dofs] = table[places]
         return function
 
     def by_tag(self, values: Mapping[int, float], tags: MeshTags | None, name: str) -> fem.Function:

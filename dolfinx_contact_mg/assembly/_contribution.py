@@ -24,6 +24,29 @@ class Forms(NamedTuple):
     energy: ufl.Form | None = None
 
 
+class PressureForms(NamedTuple):
+    """The equation of a pressure `p`: ``rows(u, q) + own(p, q) = load(q)``.
+
+    In a nonlinear problem the unknowns in it are the steps, and `load` is minus the residual.
+
+    Attributes:
+        volumes: The integral of q, for a pressure's mean.
+        schur: A mass matrix that stands for the Schur complement. With None one is fitted to it.
+        forces: The pressure's term in the equation of u, with the arguments of `rows`. With None it
+            is that very form.
+        groups: The `uses` of a `CheckerboardFilter`, if the pressure needs one.
+    """
+
+    p: fem.Function
+    rows: ufl.Form
+    own: ufl.Form | None
+    load: ufl.Form | None
+    volumes: ufl.Form
+    schur: ufl.Form | None = None
+    forces: ufl.Form | None = None
+    groups: fem.Function | None = None
+
+
 class Outputs(NamedTuple):
     """What a contribution adds to a result: `fields` by name, and whether its element `locks`."""
 
@@ -33,9 +56,13 @@ class Outputs(NamedTuple):
 
 
 class Contribution(Stateful):
-    """Gives forms of the unknown, and makes results of the solution. Its use is collective."""
+    """Gives forms of the unknown, and makes results of the solution. Its use is collective.
+
+    One with a `pressure` as a second unknown has set that by the time it has given its forms.
+    """
 
     is_linear = True
+    pressure: PressureForms | None = None
 
     def forms(self) -> Forms:
         """Return the terms. It is called once, so what may change must be a coefficient."""
@@ -65,9 +92,12 @@ def combined(contributions: Sequence[Contribution], u: fem.Function | None = Non
             terms = [] if internal is None else [0.5 * ufl.action(internal, u)]
             energy = _sum(terms + ([] if load is None else [-ufl.action(load, u)]))
             load = _sum([load, None if internal is None else -internal])
-        parts.append((tangent, load, energy))
-    result = Forms(*map(_sum, zip(*parts, strict=True)))
-    return result if has_energy else result._replace(energy=None)
+        parts.append(Forms(tangent, load, energy))
+    return added(parts) if has_energy else added(parts)._replace(energy=None)
+
+
+def added(parts: Sequence[Forms]) -> Forms:
+    return Forms(*map(_sum, zip(*parts, strict=True)))
 
 
 def _sum(forms: Sequence[ufl.Form | None]) -> ufl.Form | None:

@@ -109,11 +109,13 @@ class Stopping:
 
     The residual must be `snes_rtol` times the `reference`, that of the cold start, or as small as
     rounding lets it be. Where there is no load, a residual of mere `noise` suffices. A
-    convergence test that the user has given to the SNES replaces this one.
+    convergence test that the user has given to the SNES replaces this one. A rough solve also
+    ends once a step has cut the first residual to the share `reduction`.
     """
 
-    def __init__(self, snes: PETSc.SNES, solution: PETSc.Vec) -> None:
+    def __init__(self, snes: PETSc.SNES, solution: PETSc.Vec, reduction: float = 0.0) -> None:
         self._snes, self._solution, self._count = snes, solution, 0
+        self._reduction, self._first = reduction, 0.0
         self._last = solution.array_r.copy() if snes.stol > 0 else None
         self._own_test = snes.getConvergenceTest() is not None
         self.reference = self.noise = 0.0
@@ -138,6 +140,10 @@ class Stopping:
             return Reason.ITERATING
         if norm <= max(snes.atol, self.noise):
             return Reason.CONVERGED_FNORM_ABS
+        if self._count == 0:
+            self._first = norm
+        elif self._reduction and norm <= max(self._reduction * self._first, model.rounding_floor()):
+            return Reason.CONVERGED_FNORM_RELATIVE
         if not error <= max(_ERROR_PER_RTOL * snes.rtol, 1e3 * _NOISE):
             return Reason.ITERATING
         if norm <= self.tolerance:

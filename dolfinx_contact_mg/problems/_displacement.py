@@ -1,7 +1,6 @@
 """The displacement of an `ElasticBody`, in small and in large deformation."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,9 @@ from dolfinx import fem
 from ..analysis._primal import PrimalFormulation
 from ..assembly._contribution import Forms, combined
 from ..forms._elasticity import Expr
-from ..forms._hyperelasticity import DENSITIES
 from ..solid._body import BodyOnMesh, ElasticBody
-from ..solid._laws import Hooke, Hyperelastic
+from ..solid._energies import hyperelastic_law
+from ..solid._laws import Hooke
 from ..solid._solid import DeadLoads, FollowerPressures, Orientation, Solid
 from ._base import WithStresses
 from ._forms import ContactProblem, FormProblem, NonlinearContactProblem
@@ -37,11 +36,12 @@ class PrimalProblem(WithStresses, ContactProblem):
         degree: int | None = None,
         u: fem.Function | None = None,
         constraints: Sequence[Any] = (),
+        mixed: bool | None = None,
         **keywords: Any,
     ) -> None:
         data = BodyOnMesh.for_displacement(body, degree, u)
         u = data.unknown(u)
-        solid = Solid(data, Hooke(data.material.lame), u)
+        solid = Solid(data, Hooke(data.material.lame), u, mixed=mixed)
         self._parts, self._stresses = [solid, DeadLoads(data, u)], solid.stresses
         given = data.conditions(u, constraints)
         formulation = PrimalFormulation(
@@ -85,16 +85,12 @@ class HyperelasticProblem(WithStresses, NonlinearContactProblem):
         degree: int | None = None,
         u: fem.Function | None = None,
         constraints: Sequence[Any] = (),
+        mixed: bool | None = None,
         **keywords: Any,
     ) -> None:
         data = BodyOnMesh.for_displacement(body, degree, u)
-        u, lame = data.unknown(u), data.material.lame
-        if lame.plane_stress:
-            raise ValueError("Large deformation has no plane_stress. Model a thin 3D slice.")
-        if not callable(energy) and energy not in DENSITIES:
-            raise ValueError(f"energy must be one of {', '.join(DENSITIES)}, or a function of F.")
-        density = energy if callable(energy) else partial(DENSITIES[energy], material=lame)
-        solid = Solid(data, Hyperelastic(density), u, finite=True)
+        u = data.unknown(u)
+        solid = Solid(data, hyperelastic_law(data, energy), u, finite=True, mixed=mixed)
         parts = [solid, DeadLoads(data, u, follow=True), FollowerPressures(data, u), Orientation(u)]
         circumference = (
             None if data.circumference is None else data.circumference + 2 * np.pi * u[0]

@@ -30,11 +30,11 @@ class FormProblem(Problem):
     @property
     def bcs(self) -> Sequence[fem.DirichletBC]:
         """The list of Dirichlet conditions, which is read again at each solve."""
-        return self._primal.discretisation.bcs
+        return self._primal.discretisation.all_bcs
 
     @bcs.setter
     def bcs(self, bcs: Sequence[fem.DirichletBC]) -> None:
-        self._primal.discretisation.bcs = bcs
+        self._primal.discretisation.all_bcs = bcs
 
     @property
     def forces(self) -> NDArray:

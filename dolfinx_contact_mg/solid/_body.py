@@ -24,7 +24,8 @@ from ..hierarchy._where import Where, facets_of
 from ..spaces._entities import entity_mask, matching_nodes, node_coordinates
 from ..spaces._lagrange import lagrange
 from ..spaces._values import Value
-from ._material import Material, MaterialOnMesh
+from ._material import Materials, parts_of
+from ._parameters import MaterialOnMesh
 
 
 class ElasticBody:
@@ -36,7 +37,7 @@ class ElasticBody:
 
     Args:
         hierarchy: The meshes, or one mesh. Facets belong to the finest.
-        material: The material.
+        material: A `Material`, or a dict of them by cell name or tag.
         displacements: Pairs of facets and a vector. A component that is None is free. Where two
             pairs prescribe the same component, the later one holds.
         tractions: Pairs of facets and a force per area. Overlapping ones add up.
@@ -51,7 +52,7 @@ class ElasticBody:
     def __init__(
         self,
         hierarchy: MeshHierarchy | Mesh,
-        material: Material,
+        material: Materials,
         *,
         displacements: Sequence[tuple[Where, Value]] = (),
         tractions: Sequence[tuple[Where, Value]] = (),
@@ -61,8 +62,7 @@ class ElasticBody:
         ties: Sequence[tuple[Where, Where]] = (),
         axisymmetric: bool = False,
     ) -> None:
-        if not isinstance(material, Material):
-            raise ValueError("material must be a Material.")
+        parts_of(material)
         self.hierarchy = (
             hierarchy if isinstance(hierarchy, MeshHierarchy) else MeshHierarchy([hierarchy])
         )
@@ -108,7 +108,7 @@ class BodyOnMesh:
         self.tractions += [(-p * ufl.FacetNormal(mesh), measure) for p, measure in self.pressures]
         self.circumference: Expr | None = None
         if body.axisymmetric:
-            self._check_section(body.material)
+            self._check_section()
             self.circumference = 2 * np.pi * ufl.SpatialCoordinate(mesh)[0]
 
     @classmethod
@@ -121,18 +121,13 @@ class BodyOnMesh:
         if degree not in (1, 2):
             raise ValueError(f"Elements of degree {degree} are not supported. Use 1 or 2.")
         result = cls(body, degree)
-        result.read_compressible()
+        result.read()
         return result
 
-    def read_compressible(self) -> None:
-        """Read the present values, and refuse an incompressible material."""
+    def read(self) -> None:
+        """Read the present values, and check the material's."""
         self.fields.update()
-        if self.material.sample()[1]:
-            raise ValueError(
-                "lmbda = inf (nu = 0.5) makes the stiffness infinite, and displacement elements "
-                "lock as it grows. Use DualProblem or LeastSquaresProblem for an incompressible "
-                "material."
-            )
+        self.material.sample()
 
     @property
     def weight(self) -> Expr:
@@ -191,8 +186,8 @@ class BodyOnMesh:
             allreduce(persistent_comm(self.mesh.comm), radii.max(initial=0), MPI.MAX)
         )
 
-    def _check_section(self, material: Material) -> None:
-        if self.mesh.geometry.dim != 2 or material.plane_stress:
+    def _check_section(self) -> None:
+        if self.mesh.geometry.dim != 2 or self.material.lame.plane_stress:
             raise ValueError("An axisymmetric body needs a 2D mesh, and no plane_stress.")
         raise_if_any(
             persistent_comm(self.mesh.comm),

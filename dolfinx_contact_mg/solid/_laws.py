@@ -1,11 +1,13 @@
 """Material laws, in UFL alone."""
 
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
+import copy
+from collections.abc import Mapping
+from typing import NamedTuple, Self
 
 import ufl
 
 from ..forms._elasticity import Expr, Lame, padded
+from ..forms._hyperelasticity import Energy
 
 
 class Response(NamedTuple):
@@ -30,36 +32,61 @@ class MaterialLaw:
     Attributes:
         state: The shape of each state variable. They live at quadrature points, and start at zero.
         is_linear: Whether the stress is linear in the gradient alone.
+        lame: The small-strain moduli, if the energy has the term ``lmbda / 2 * dilatation**2``.
+            A pressure can then carry that term.
     """
 
     state: Mapping[str, tuple[int, ...]] = {}
     is_linear = False
+    lame: Lame | None = None
 
     def response(self, gradient: Expr, old: Mapping[str, Expr]) -> Response:
         raise NotImplementedError
 
+    def dilatation(self, gradient: Expr) -> Expr:
+        return ufl.tr(gradient)
+
+    def update(self) -> None:
+        """Follow the present values of the coefficients."""
+
+    def relieved(self, share: Expr) -> Self:
+        """Return the law without its term in lmbda where the `share` is 1."""
+        assert self.lame
+        result = copy.copy(self)
+        result.lame = self.lame._replace(
+            lmbda=ufl.conditional(ufl.gt(share, 0.5), 0, self.lame.lmbda)
+        )
+        return result
+
 
 class Hooke(MaterialLaw):
     is_linear = True
+    lame: Lame
 
     def __init__(self, lame: Lame) -> None:
-        self._lame = lame
+        self.lame = lame
 
     def response(self, gradient: Expr, old: Mapping[str, Expr]) -> Response:
-        if not self._lame.plane_stress:
-            return Response(self._lame.of_gradient(gradient))
+        if not self.lame.plane_stress:
+            return Response(self.lame.of_gradient(gradient))
         in_plane = ufl.as_matrix([[gradient[a, b] for b in (0, 1)] for a in (0, 1)])
-        stress = self._lame.of_gradient(in_plane)
-        return Response(padded(stress), strain=self._lame.whole_strain(in_plane, stress))
+        stress = self.lame.of_gradient(in_plane)
+        return Response(padded(stress), strain=self.lame.whole_strain(in_plane, stress))
 
 
 class Hyperelastic(MaterialLaw):
-    """A material with an energy `density` of the deformation gradient."""
+    lame: Lame
 
-    def __init__(self, density: Callable[[Expr], Expr]) -> None:
-        self._density = density
+    def __init__(self, lame: Lame, energy: Energy) -> None:
+        self.lame, self._energy = lame, energy
 
     def response(self, gradient: Expr, old: Mapping[str, Expr]) -> Response:
         F = ufl.variable(ufl.Identity(3) + gradient)
         energy = self._density(ufl.Identity(3) + gradient)
         return Response(ufl.diff(self._density(F), F), energy=energy)
+
+    def dilatation(self, gradient: Expr) -> Expr:
+        return self._energy.dilatation(ufl.Identity(3) + gradient)
+
+    def _density(self, F: Expr) -> Expr:
+        return self._energy.shear(F) + self.lame.lmbda / 2 * self._energy.dilatation(F) ** 2

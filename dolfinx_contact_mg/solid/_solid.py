@@ -8,7 +8,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from ..algebra._parallel import any_rank, persistent_comm
-from ..assembly._contribution import Contribution, Forms, Outputs
+from ..assembly._contribution import Contribution, Forms, Outputs, added
 from ..assembly._stresses import Stresses
 from ..assembly._user_forms import symmetric_part
 from ..forms._elasticity import Expr, axisymmetric_gradient, padded, work
@@ -16,25 +16,43 @@ from ..forms._hyperelasticity import follower_force, green_strain
 from ..spaces._geometry import is_affine, lagrange_basis
 from ._body import BodyOnMesh
 from ._laws import MaterialLaw
+from ._pressure import HydrostaticPressure, PressureChoice
 
 # In one step a cell keeps at least this share of its volume.
 _LEAST_VOLUME = 0.2
 
 
 class Solid(Contribution):
-    """A `body` of some `law`, with the displacement `u`, in small or in `finite` strain."""
+    """A `body` of some `law`, with the displacement `u`, in small or in `finite` strain.
+
+    `mixed` is that of `PrimalProblem`.
+    """
 
     def __init__(
-        self, body: BodyOnMesh, law: MaterialLaw, u: fem.Function, *, finite: bool = False
+        self,
+        body: BodyOnMesh,
+        law: MaterialLaw,
+        u: fem.Function,
+        *,
+        finite: bool = False,
+        mixed: bool | None = None,
     ) -> None:
-        self._body, self._law, self._u = body, law, u
-        self.is_linear, mesh = law.is_linear, body.mesh
+        self._body, self._u, self.is_linear, mesh = body, u, law.is_linear, body.mesh
         degree, simplices = u.ufl_element().degree, mesh.ufl_cell().is_simplex
+        law.update()
+        self._choice, self._hydrostatic = PressureChoice(body, law, degree, mixed), None
+        self._is_too_stiff = self._choice.lacks_a_pressure()
+        if self._choice.is_mixed:
+            self._hydrostatic = HydrostaticPressure(mesh, law, degree, self._choice)
+            law = law.relieved(self._hydrostatic.share)
+        self._law = law
         self._order = 2 * degree - (simplices and degree == 1 and body.circumference is None)
         points = basix.make_quadrature(mesh.basix_cell(), self._order)[0] if law.state else None
         self._old = {name: self._at_quadrature_points(shape) for name, shape in law.state.items()}
         gradient = _gradient(body, u, on_axis=True)
         stress, state, _, strain = law.response(gradient, self._old)
+        if self._hydrostatic:
+            stress += self._hydrostatic.stress(gradient)
         self._updates = {name: fem.Expression(state[name], points, mesh.comm) for name in law.state}
         if finite:
             F = ufl.Identity(3) + gradient
@@ -51,14 +69,21 @@ class Solid(Contribution):
         )
 
     def forms(self) -> Forms:
-        body, u, space = self._body, self._u, self._u.function_space
-        v, w, weight = ufl.TestFunction(space), ufl.TrialFunction(space), body.weight
-        response = self._law.response(_gradient(body, w if self.is_linear else u), self._old)
-        dx = ufl.dx(degree=self._order)
+        body, dx = self._body, ufl.dx(degree=self._order)
         # On affine boxes that rule is exact. Elsewhere UFL's own allows for distorted cells.
         exact = not body.mesh.ufl_cell().is_simplex and body.circumference is None
         if self.is_linear and not (exact and body.material.is_cellwise and is_affine(body.mesh)):
             dx = ufl.dx
+        if self._hydrostatic is None:
+            return self._of_law(dx)
+        gradient = _gradient(body, self._u)
+        terms, self.pressure = self._hydrostatic.forms(self._u, gradient, body.weight, dx)
+        return added([self._of_law(dx), terms])
+
+    def _of_law(self, dx: ufl.Measure) -> Forms:
+        body, u, space = self._body, self._u, self._u.function_space
+        v, w, weight = ufl.TestFunction(space), ufl.TrialFunction(space), body.weight
+        response = self._law.response(_gradient(body, w if self.is_linear else u), self._old)
         if response.energy is not None and not self.is_linear:
             energy = weight * response.energy * dx
             residual = ufl.derivative(energy, u, v)
@@ -67,14 +92,24 @@ class Solid(Contribution):
         return Forms(form) if self.is_linear else Forms(ufl.derivative(form, u, w), -form)
 
     def begin(self) -> None:
-        self._body.read_compressible()
+        self._body.read()
+        self._law.update()
+        self._is_too_stiff = self._choice.lacks_a_pressure()
+        if self._hydrostatic:
+            self._hydrostatic.update()
+
+    def explain_failure(self) -> str:
+        return self._is_too_stiff * (
+            "The material is nearly incompressible, but has no pressure unknown: use mixed=True, "
+            "with degree=2 on triangles and tetrahedra."
+        )
 
     def recover(self) -> Outputs:
         mesh = self._body.mesh
         cells = np.arange(len(mesh.geometry.dofmaps[0]), dtype=np.int32)
         self.solved = {name: new.eval(mesh, cells) for name, new in self._updates.items()}
         self.stresses.update()
-        locks = self._u.ufl_element().degree == 1 and self._body.material.locks()
+        locks = self._u.ufl_element().degree == 1 and self._is_too_stiff
         return Outputs(stresses=self.stresses, locks=locks)
 
     def commit(self) -> None:

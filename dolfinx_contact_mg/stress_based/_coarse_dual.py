@@ -14,7 +14,7 @@ from ..forms._stress_based import Unknowns, dual_bilinear_form
 from ..hierarchy._stress_spaces import StressSpace
 from ..multigrid.bases._frames import Frames
 from ..multigrid.bases._scaled import ScaledBasis
-from ..solid._material import MaterialOnMesh
+from ..solid._parameters import MaterialOnMesh
 from ..spaces._entities import cells_of_facets
 
 

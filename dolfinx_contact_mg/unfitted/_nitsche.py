@@ -14,7 +14,8 @@ from ..cut._domain import CutDomain
 from ..forms import _unfitted as forms
 from ..forms._elasticity import Expr
 from ..forms._unfitted import Law, Side
-from ..solid._material import Material, MaterialOnMesh
+from ..solid._material import Material
+from ..solid._parameters import MaterialOnMesh
 from ..spaces._entities import lagrange_degree
 from ..spaces._values import Value
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Self
+from typing import NamedTuple, Self
 
 from petsc4py import PETSc
 
@@ -20,6 +20,14 @@ from ..methods._recipes import DISPLACEMENT
 from ..terms._bounds import BoundsTerm
 
 _MOST_SWEEPS = 100_000
+
+
+class Task(NamedTuple):
+    """A `term`, the first iterate's `error` if it is known, and a rough solve's `reduction`."""
+
+    term: Term
+    error: float = np.inf
+    reduction: float = 0.0
 
 
 class MonotoneMultigrid:
@@ -45,11 +53,11 @@ class MonotoneMultigrid:
     def __init__(self, prolongations: Sequence[PETSc.Mat] | None = None) -> None:
         require_real_scalars()
         self._driver = Driver(NodalCoarsening(prolongations), DISPLACEMENT)
-        self._terms: list[tuple[Term, float]] = []
+        self._terms: list[Task] = []
 
     @classmethod
-    def _around(cls, driver: Driver, terms: list[tuple[Term, float]]) -> Self:
-        """Make a context for any driver. `terms` holds the term, and the first iterate's error."""
+    def _around(cls, driver: Driver, terms: list[Task]) -> Self:
+        """Make a context for any driver. `terms` holds the task of the next solve."""
         context = cls()
         context._driver, context._terms = driver, terms
         return context
@@ -86,12 +94,13 @@ class MonotoneMultigrid:
         """Solve. Called by PETSc; collective."""
         driver, prefix = self._driver, f"{snes.getOptionsPrefix() or ''}snes_mmg_"
         driver.options = replace(driver.options, prefix=prefix)
-        term, error = self._terms[0] if self._terms else (_read_bounds(snes, solution), np.inf)
+        task = self._terms[0] if self._terms else Task(_read_bounds(snes, solution))
+        stopping = Stopping(snes, solution, task.reduction)
         # With this flag PETSc refuses the reason "iterating". It acts on it once we return.
         raises = snes.getErrorIfNotConverged()
         snes.setErrorIfNotConverged(False)
         try:
-            driver.solve(_SnesEnergy(snes, solution), term, Stopping(snes, solution), error)
+            driver.solve(_SnesEnergy(snes, solution), task.term, stopping, task.error)
         finally:
             snes.setErrorIfNotConverged(raises)
 

@@ -23,19 +23,23 @@ from ..levels._nodal_level import NodalCoarsening
 from ..methods._equalities import QR_OBJECTION
 from ..methods._recipes import Recipe
 from ._pc import TruncatedMultigridPC
-from ._snes import MonotoneMultigrid
+from ._snes import MonotoneMultigrid, Task
 
 _NOT_CONVERGED = 91  # The code of the error that `error_if_not_converged` asks for.
 
 
 class System(NamedTuple):
-    """Minimise x^T A x / 2 - rhs^T x plus a `term`. `offset` is the energy of the `fixed` dofs."""
+    """Minimise x^T A x / 2 - rhs^T x plus a `term`. `offset` is the energy of the `fixed` dofs.
+
+    A rough solve ends once it has cut its first residual to the share `reduction`.
+    """
 
     matrix: PETSc.Mat
     rhs: NDArray
     term: Term
     fixed: NDArray
     offset: float = 0.0
+    reduction: float = 0.0
 
 
 class Solver:
@@ -112,7 +116,7 @@ class SnesSolver(Solver):
     ) -> None:
         pc = TruncatedMultigridPC._around(cycle) if cycle else None
         self._driver, self._pc, self._comm = Driver(coarsening, recipe), pc, communicator(matrix)
-        self._terms: list[tuple[Term, float]] = []
+        self._terms: list[Task] = []
         self._solved = Cached[list[float]]()
         context = MonotoneMultigrid._around(self._driver, self._terms)
         snes = PETSc.SNES().createPython(context, self._comm)
@@ -160,7 +164,7 @@ class SnesSolver(Solver):
         system.term.box.snap(self._x.array, self._comm)
         if self.petsc.getType() == "python":
             # PETSc never frees the bounds of a SNES of this type, so it is not given them.
-            self._terms[:] = [(system.term, known)]
+            self._terms[:] = [Task(system.term, known, system.reduction)]
             self._run()
             self._conclude(self._driver.report, system.offset, _ADVICE)
             error[0] = self.report.error
