@@ -42,6 +42,11 @@ def allreduce(comm: MPI.Intracomm, values: object, op: MPI.Op = MPI.SUM) -> NDAr
     return result
 
 
+def largest(comm: MPI.Intracomm, values: NDArray) -> float:
+    """Return the largest magnitude on any rank. Collective."""
+    return float(allreduce(comm, np.abs(values).max(initial=0), MPI.MAX))
+
+
 def raise_if_any(
     comm: MPI.Intracomm, condition: object, message: str, kind: type[ValueError] = ValueError
 ) -> None:

@@ -15,8 +15,10 @@ from ..algebra._warn import warn
 from ..multigrid._report import Report
 from ..results._checks import CHECKS
 from ..results._result import Result
-from ._formulation import Formulation, Nonlinear
-from ._newton import Newton
+from ._formulation import Formulation
+from ._primal import PrimalFormulation
+from .nonlinear._continuation import Continuation
+from .nonlinear._linearisations import Linearisations
 
 
 class Analysis:
@@ -26,20 +28,23 @@ class Analysis:
         self.formulation = formulation
         self.result: Result | None = None
         self._accepted: list[NDArray] = []
+        self._nonlinear = (
+            None if formulation.is_linear else Linearisations(cast(PrimalFormulation, formulation))
+        )
 
     def solve(self) -> Result:
         """Solve with the parts' present values. After an error, the unknown is as it was."""
         formulation, solver, before = self.formulation, self.formulation.solver, self._values()
         solver.report = Report()
         try:
-            with unwrapped_errors():
+            with unwrapped_errors(), solver.status.shown():
                 for part in formulation.parts:
                     part.begin()
                 x = formulation.first_iterate()
-                if formulation.is_linear:
+                if self._nonlinear is None:
                     x = formulation.solve_linearised(x)
                 else:
-                    x = Newton(cast(Nonlinear, formulation)).solve(x)
+                    x = Continuation(self._nonlinear, x).solve()
                 result = formulation.recover(x)
         except BaseException:
             self._restore(before)

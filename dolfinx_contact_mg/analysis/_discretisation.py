@@ -10,7 +10,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from ..assembly._assembler import Assembler, prescribed_values
-from ..assembly._pressure_blocks import PressureAssembler
+from ..assembly._pressure_assembler import PressureAssembler
 from ..constraints._condition import Configuration
 from ..constraints._rigid_body_modes import FloatingBodies
 from ..multigrid.bases._frames import Basis, Frames
@@ -54,13 +54,16 @@ class Discretisation:
     ) -> None:
         self.assembler, self.all_bcs, self.levels, self.pressure = assembler, bcs, levels, pressure
         self.spaces = spaces = assembler.spaces
-        self._rigid = FloatingBodies(*spaces.bodies(assembler.coupled), spaces.block_size)
+        self.bodies, count = spaces.bodies(assembler.coupled)
+        self._rigid = FloatingBodies(self.bodies, count, spaces.block_size)
         levels.degree, self._analysed = max(map(lagrange_degree, spaces)), 0
 
     @property
     def size(self) -> int:
         """The length of an iterate, with the pressure."""
-        return self.spaces.layout.owned + (self.pressure.spaces.layout.owned if self.pressure else 0)
+        return self.spaces.layout.owned + (
+            self.pressure.spaces.layout.owned if self.pressure else 0
+        )
 
     @property
     def bcs(self) -> list[fem.DirichletBC]:

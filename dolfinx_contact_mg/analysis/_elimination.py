@@ -1,6 +1,6 @@
 """Rows with pivots become unknowns, so that each condition acts on a single node."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -10,7 +10,9 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from ..algebra._cache import Cached
+from ..algebra._operator import Indefinite
 from ..algebra._parallel import allreduce, any_rank
+from ..algebra._petsc import communicator
 from ..algebra._sparse import times
 from ..constraints._condition import Configuration
 from ..constraints._nodal_frames import NodalConstraints, obstacle_choices
@@ -174,9 +176,16 @@ class Elimination:
             near = BoundsTerm(box.limits.lower - rest, box.limits.upper - rest, n)
             if origin is not None or any_rank(comm, x[~fixed.ravel()].any()):
                 x -= rest
-        friction = Friction(near, laws.nodes, laws.laws(rest), extent) if laws else None
-        system = System(matrix, rhs, friction or near, fixed, offset)
-        residual, shears = problem.minimise(self._solver, x, system, basis), []
+
+        def minimise(bounds: BoundsTerm) -> tuple[NDArray, Friction | None]:
+            friction = Friction(bounds, laws.nodes, laws.laws(rest), extent) if laws else None
+            system = System(matrix, rhs, friction or bounds, fixed, offset)
+            return problem.minimise(self._solver, x, system, basis), friction
+
+        residual, friction = (
+            minimise(near) if origin is None else _where_it_touches(minimise, near, matrix, rhs, x)
+        )
+        shears = []
         if laws and friction:
             residual.reshape(fixed.shape)[laws.nodes] -= friction.shear.sum(axis=1)
             shears = laws.by_contact(friction.shear, friction.stuck(x))
@@ -186,6 +195,36 @@ class Elimination:
             )
             box.project(x)
         return residual, shears
+
+
+def _where_it_touches[T](
+    minimise: Callable[[BoundsTerm], tuple[NDArray, T]],
+    box: BoundsTerm,
+    matrix: PETSc.Mat,
+    rhs: NDArray,
+    step: NDArray,
+) -> tuple[NDArray, T]:
+    """Minimise a tangent that may be definite only while the pressed dofs stay at their bounds.
+
+    Sweeps release such dofs on the way. So after a failure they are pinned, for as long as they
+    press.
+    """
+    comm, start = communicator(matrix), step.copy()
+    try:
+        return minimise(box)
+    except Indefinite:
+        _, lower, upper = box.limits
+        free = rhs / np.abs(matrix.getDiagonal().array_r).clip(1e-300)
+        sides = 1 * (free > upper) - 1 * (free < lower)
+        if not any_rank(comm, sides.any()):
+            raise
+    step[:] = start
+    while True:
+        limits = np.where(sides > 0, upper, lower), np.where(sides < 0, lower, upper)
+        residual, friction = minimise(BoundsTerm(*limits, matrix.getBlockSize()))
+        if not any_rank(comm, (pulled := sides * residual < 0).any()):
+            return residual, friction
+        sides[pulled] = 0
 
 
 def _joined_jumps(blocks: Sequence[Rows], at: Configuration) -> tuple[Jump | None, NDArray]:

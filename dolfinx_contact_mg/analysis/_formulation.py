@@ -1,7 +1,7 @@
 """What an analysis solves."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 from dolfinx import fem
 from dolfinx.mesh import Mesh
@@ -12,13 +12,12 @@ from ..contact.surface._fields import ContactFields
 from ..hierarchy._hierarchy import MeshHierarchy
 from ..multigrid.petsc._solver import Solver
 from ..results._result import Result
-from ._loose_bodies import LooseBodies
 
 
 class Formulation(Protocol):
     """A discrete problem. Its iterates are the owned dofs, and its use is collective.
 
-    One that is not linear is also `Nonlinear`. The `meshes` know the facets by name.
+    Only a `PrimalFormulation` may be nonlinear. The `meshes` know the facets by name.
     """
 
     u: Any
@@ -42,46 +41,7 @@ class Formulation(Protocol):
         """Return where the solve starts, once all parts have read their values."""
 
     def solve_linearised(self, x: NDArray) -> NDArray:
-        """Return the solution of the problem that is linearised at `x`."""
+        """Return the solution of a linear problem, which starts from `x`."""
 
     def recover(self, x: NDArray) -> Result:
         """Put the last solution into `u` and the `fields`, and measure its results."""
-
-
-class Increment(NamedTuple):
-    """The `fraction` of the way from the start to the stated load, and the tangent's `shift`.
-
-    The shift is a share of the body's mean stiffness. Springs tie each loose body to the iterate,
-    with `damping` times the stiffness at which its forces would move it by its own size.
-    """
-
-    fraction: float = 1.0
-    shift: float = 0.0
-    damping: float = 0.0
-
-
-class Nonlinear(Protocol):
-    """What Newton's method asks of a formulation."""
-
-    loose: LooseBodies
-
-    @property
-    def solver(self) -> Solver: ...
-
-    def solve_linearised(self, x: NDArray, increment: Increment) -> NDArray: ...
-
-    def admits(self, old: NDArray, new: NDArray) -> bool: ...
-
-    def unstable_mode(self, x: NDArray) -> NDArray | None:
-        """Return a motion along which the last tangent, unshifted, curves down, if there is one.
-
-        It raises `Indefinite` if that linearisation needs a larger shift to tell.
-        """
-
-    def forces(self, x: NDArray) -> NDArray:
-        """Return what the loads and the body's own forces leave out of balance."""
-
-    def energy(self) -> float:
-        """Return the energy at the last linearisation, or NaN if there is none."""
-
-    def explain_failure(self) -> str: ...

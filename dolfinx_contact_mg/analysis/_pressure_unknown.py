@@ -1,33 +1,46 @@
 """A pressure beside the displacement, as the tail of an iterate."""
 
+# The bulk term has this share of the diagonal of the user's matrix.
+import os
+
 import numpy as np
 from numpy.typing import NDArray
 
-from ..algebra._parallel import any_rank
+from ..algebra._parallel import any_rank, largest
 from ..assembly._pressure_blocks import Blocks
 from ..constraints._condition import Configuration
 from ._discretisation import Discretisation
+from ._stiffening import Stiffening
 from ._uzawa import Uzawa
+
+_BULK = float(os.environ.get("BU", 0.7))
 
 
 class PressureUnknown:
     """Holds each pressure as the displacement that it would cause nearby. Its use is collective.
 
-    So one norm measures a whole iterate, in any units.
+    So one norm measures a whole iterate, in any units. A user's form may have no bulk stiffness
+    of its own, so its matrix gets that of `bulk`, which the iteration takes off again.
     """
 
-    def __init__(self, discretisation: Discretisation) -> None:
+    def __init__(self, discretisation: Discretisation, bulk: Stiffening | None) -> None:
         assert discretisation.pressure
         self._discretisation, self._assembler = discretisation, discretisation.pressure
         self.function, self._spaces = self._assembler.p, self._assembler.spaces
         self._scale = self._excess = np.empty(0)
         self._uzawa: Uzawa | None = None
+        self._bulk = bulk
 
     def start(self, at: Configuration) -> NDArray:
         """Return the tail of the first iterate, which is that of the `function`."""
         p = self._spaces.read([self.function])
         if any_rank(self._spaces.comm, not np.isfinite(p).all()):
             self._spaces.write(p := np.zeros_like(p), [self.function])
+        if self._bulk:
+            terms = self._discretisation.assembler.terms
+            terms.clear()
+            self._bulk.factor.x.array[:] = _BULK * self._bulk.measure(self._discretisation, at)
+            terms["bulk"] = self._bulk.term
         blocks = self._blocks(at)
         self._excess = self._assembler.load() - blocks.filtered(p)
         self._scale = np.where(blocks.reach > 0, blocks.reach, 1.0)
@@ -48,7 +61,12 @@ class PressureUnknown:
             load = self._assembler.load() - blocks.filtered(origin)
             load -= 0 if fraction is None else (1 - fraction) * self._excess
             first = np.where(fixed, prescribed, present) - origin
-            self._uzawa = Uzawa(blocks, load, first, origin, at.fixed.ravel())
+            # Only Newton's load has been lifted by the matrix with the bulk term.
+            kept = 1.0 if fraction is not None else ~at.fixed.ravel()
+            bulk = self._bulk
+            lagged = None if bulk is None else lambda u: bulk.times(kept * u)
+            extent = largest(self._spaces.comm, at.u) * (fraction is not None)
+            self._uzawa = Uzawa(blocks, load, first, origin, extent, lagged)
         return self._uzawa
 
     def forget(self) -> None:
@@ -65,7 +83,16 @@ class PressureUnknown:
         assert self._uzawa
         return self._uzawa.forces()
 
+    def supports(self, step: NDArray) -> NDArray:
+        """Return what the matrix and the load lack of the body's own forces, after a `step`."""
+        return self.forces() - (self._bulk.times(step) if self._bulk else 0)
+
+    def check(self, u: NDArray) -> None:
+        """Refuse a solution that has not kept an enclosed volume."""
+        assert self._uzawa
+        self._uzawa.blocks.enclosures.check(self._uzawa.defect, u.ravel())
+
     def _blocks(self, at: Configuration) -> Blocks:
         diagonal = np.where(at.fixed.ravel(), np.inf, self._discretisation.diagonal(at))
-        fixed = self._assembler.prescribed(self._discretisation.all_bcs)[0]
-        return self._assembler.blocks(diagonal, fixed)
+        labels = self._discretisation.bodies.repeat(at.u.shape[1])
+        return self._assembler.blocks(diagonal, labels, self._discretisation.all_bcs)

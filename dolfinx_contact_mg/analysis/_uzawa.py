@@ -1,6 +1,7 @@
 """Uzawa's iteration on a pressure, around contact solves that see a compressible body."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -13,66 +14,131 @@ from ..assembly._pressure_blocks import Blocks
 from ..multigrid._report import ConvergenceError
 from ..multigrid.bases._frames import Basis
 from ..multigrid.petsc._solver import SnesSolver, System
-import os
-_DEPTH = int(os.environ.get("DEPTH", 20))
-# Each step on the way cuts the residual of its contact problem to this share.
-_REDUCTION = float(os.environ.get("RED", 0.3))
-_MOST_STEPS = 400
-DEBUG = os.environ.get("DBG")
+
+# Anderson's acceleration mixes so many steps. Each cuts its contact problem's residual to a share.
+_DEPTH, _REDUCTION = 30, 0.3
+# The last step may be so many times `snes_rtol`, and need not be smaller than rounding allows.
+_STEP_PER_RTOL, _ROUNDING = 10, 1e-11
+# So many steps must halve the energy of the defects.
+_PATIENCE = 40
+# Once it has risen by this factor so often, the mixture starts anew, of whole solves' pressures.
+_RISE, _MOST_RISES = 3.0, 2
+# Steps that no longer shrink may be so many times the tolerance: the solves' errors make them.
+_NOISY = 10
+# A displacement or a pressure may vanish, so each counts as at least this share of the other.
+_LEAST_SHARE = 1e-3
+# Newton's step counts as at least this share of the state that it starts from.
+_LEAST_STEP = 1e-4
+# The share that a lagged bulk term has in the stiffness which the pressure meets.
+_BULK_SHARE = 0.8
+_STUCK = (
+    "The pressure in a nearly incompressible body did not converge. Check that the supports and "
+    "the obstacles leave it room for its volume."
+)
+
+
+class _Watch:
+    """Counts the `idle` steps since the energy last halved, and those in which it `rises`."""
+
+    def __init__(self) -> None:
+        self._mark, self.idle, self.rises = np.inf, 0, 0
+
+    def note(self, energy: float) -> None:
+        self.rises += energy > _RISE * self._mark
+        self._mark, self.idle = (
+            (energy, 0) if energy < self._mark / 2 else (self._mark, self.idle + 1)
+        )
 
 
 class Uzawa:
-    """Solves ``rows u + own p = load`` for `p`, in place, while a solver improves u. Collective."""
+    """Solves for the pressure `p`, in place, while a solver improves u. Its use is collective.
 
-    def __init__(self, blocks: Blocks, load: NDArray, p: NDArray, origin: NDArray, fixed: NDArray) -> None:
-        self._blocks, self._load, self.p, self.origin = blocks, load, p, origin
-        self._comm = blocks.rows.layout.comm
+    The two are mixed together, so a step takes about one cycle. In Newton's method both are steps
+    from an `origin`, whose displacement has the size `extent`. If the matrix has a bulk term that
+    the problem lacks, `lagged` multiplies by it.
+    """
+
+    def __init__(
+        self,
+        blocks: Blocks,
+        load: NDArray,
+        p: NDArray,
+        origin: NDArray,
+        extent: float,
+        lagged: Callable[[NDArray], NDArray] | None,
+    ) -> None:
+        self.blocks, self._load, self.p, self.origin = blocks, load, p, origin
+        self._comm, self._extent = blocks.rows.layout.comm, extent
+        self._lagged = lagged
+        p -= blocks.enclosures.mean(origin + p)
+        self.defect = np.zeros_like(p)
 
     def forces(self) -> NDArray:
-        return self._blocks.forces.transposed(self.p)
+        """Return what `p` adds to the body's own forces."""
+        return self.blocks.forces.transposed(self.p)
 
     def solve(self, solver: SnesSolver, x: NDArray, system: System, basis: Basis) -> NDArray:
-        blocks, p, comm = self._blocks, self.p, self._comm
-        anderson, reduction = Anderson(comm, _DEPTH), _REDUCTION
-        tolerance = 10 * solver.petsc.rtol
-        vector, product = system.matrix.createVecs()
-        diagonal = np.where(blocks.free, blocks.schur.rows.diagonal(blocks.schur.layout.first), np.inf)
-        for count in range(_MOST_STEPS):
-            forces = blocks.forces.transposed(p) * ~system.fixed.ravel()
+        """Improve `x`, which is given in a `basis` as the `system` is. Return its residual."""
+        anderson, reduction, jointly = Anderson(self._comm, _DEPTH), _REDUCTION, True
+        tolerance = max(_STEP_PER_RTOL * solver.petsc.rtol, _ROUNDING)
+        least, watch, size = None, _Watch(), np.inf
+        while watch.idle < _PATIENCE:
+            forces = (self.forces() - self._without_bulk(x, basis)) * ~system.fixed.ravel()
             basis.transform_load(forces)
-            before = x.copy()
-            residual = solver.solve(x, system._replace(rhs=system.rhs - forces, reduction=reduction))
+            before, rough = x.copy(), system._replace(rhs=system.rhs - forces, reduction=reduction)
+            residual = solver.solve(x, rough)
             basis.to_cartesian(u := x.copy())
-            defect = blocks.product(u, p) - self._load
-            defect *= blocks.scales * blocks.free
-            change = self._inverse(defect, diagonal)
-            vector.array[:] = step = x - before
-            system.matrix.mult(vector, product)
-            mixed = anderson.mix(np.append(x, p + change), np.append(step, change), np.append(product.array_r, defect))
+            self.defect = self.blocks.defect(u, self.p, self._load)
+            change, defect = self.blocks.correction(self.defect)
+            moved = (x - before) * jointly
+            step, dual = np.append(moved, change), np.append(system.times(moved), defect)
+            mixed = anderson.mix(np.append(x, self.p + change), step, dual)
             new_x, new_p = np.split(mixed, [len(x)])
-            floor = 1e-3 * blocks.forces.times(np.abs(u), absolute=True) / diagonal
-            sizes = allreduce(comm, [np.abs(v).max(initial=0) for v in (new_x - x, x, new_p - p, p, floor, change)], MPI.MAX)
-            size = max(sizes[0] / (sizes[1] or 1), sizes[2] / (max(sizes[3:5]) or 1))
-            if DEBUG: print(count, solver.report.cycles, f"{sizes[0]/sizes[1]:.1e} {size:.1e} plain {sizes[5]/max(sizes[3:5]):.1e} en {step@product.array_r:.1e} {change@defect:.1e}", solver.report.remedies)
-            if size <= tolerance:
+            least = least or self._least_sizes(u)
+            size = self._share(
+                [new_x - x, change * self.blocks.reach, (x - before) * bool(self._lagged)],
+                x,
+                least[0],
+            )
+            size = max(size, self._share([new_p - self.p], self.p, least[1]))
+            watch.note(float(allreduce(self._comm, step @ dual)))
+            # Only a whole solve knows the error of the contact forces, so one comes last.
+            if size <= tolerance * (_NOISY if watch.idle > 4 else 1):
                 if not reduction:
+                    solver.report = replace(solver.report, error=max(solver.report.error, size))
                     return residual
                 reduction = 0.0
-            x[:], p[:] = new_x, new_p
-        raise ConvergenceError("The pressure did not converge.")
+            if watch.rises >= _MOST_RISES:
+                # Nodes that come and go on a stiff part spoil a mixture of displacements.
+                anderson.clear()
+                watch, watch.rises = _Watch() if jointly else watch, 0
+                new_p, reduction, jointly = self.p + change, 0.0, False
+            x[:], self.p[:] = new_x if jointly else x, new_p
+        solver.report = replace(solver.report, converged=False, error=size)
+        raise ConvergenceError(_STUCK)
 
-    def _inverse(self, defect, diagonal):
-        schur, comm = self._blocks.schur, self._comm
-        x, r, d, last = np.zeros_like(defect), defect.copy(), np.zeros_like(defect), np.inf
-        for k in range(50):
-            z = r / diagonal
-            size = float(allreduce(comm, z @ r))
-            first = size if not k else first
-            if size <= 1e-6 * first:
-                break
-            d, last = z + size / last * d, size
-            q = schur.times(d)
-            a = size / float(allreduce(comm, d @ q))
-            x += a * d
-            r -= a * q
-        return x
+    def _without_bulk(self, x: NDArray, basis: Basis) -> NDArray | float:
+        """Return the load that cancels the bulk term, but for what it does to the defect."""
+        if self._lagged is None:
+            return 0.0
+        basis.to_cartesian(u := x.copy())
+        change = self.blocks.correction(self.blocks.defect(u, self.p, self._load))[0]
+        return self._lagged(u) - _BULK_SHARE * self.blocks.forces.transposed(change)
+
+    def _least_sizes(self, u: NDArray) -> tuple[float, float]:
+        """Return the least sizes of u and of p. They are fixed, as an overfilled p has no bound."""
+        blocks = self.blocks
+        stresses = blocks.forces.times(np.abs(u), absolute=True) / blocks.diagonal
+        parts = u, self.p * blocks.reach, stresses, self.origin * blocks.reach, self.origin
+        moved, reach, stress, old_reach, old = self._largest(*parts)
+        return (
+            max(_LEAST_SHARE * max(moved, reach), _LEAST_STEP * max(self._extent, old_reach)),
+            max(_LEAST_SHARE * stress, _LEAST_STEP * old),
+        )
+
+    def _share(self, changes: list[NDArray], values: NDArray, least: float) -> float:
+        *moves, size = self._largest(*changes, values)
+        return max(moves) / (max(size, least) or 1.0)
+
+    def _largest(self, *vectors: NDArray) -> list[float]:
+        return allreduce(self._comm, [np.abs(v).max(initial=0) for v in vectors], MPI.MAX).tolist()

@@ -34,19 +34,20 @@ class Assembler:
     """Assembles `a` and `L` under Dirichlet conditions, block by block. Its use is collective.
 
     `coupled` marks the blocks that `a` has. `resultant` is this rank's share of the last load's.
-    `springs`, if given on all ranks, are added to the diagonal.
+    A matrix of one space gets, if they are given on all ranks: the `terms`, which lie within its
+    pattern; `springs` on its diagonal; and the `blocks` at some nodes.
     """
 
     def __init__(self, a: ufl.Form, L: ufl.Form | None, **compiler_options: Any) -> None:
         require_real_scalars()
-        self.spaces = Spaces(_spaces_of(a, L))
+        self.spaces = Spaces(spaces_of(a, L))
         self.comm, self.is_mixed = self.spaces.comm, a.arguments()[0].part() is not None
         count = len(self.spaces)
         self._a: list[list[Any]] = [[None] * count for _ in range(count)]
         self._L: list[Any] = [None] * count
-        for (i, j), block in _blocks(a):
+        for (i, j), block in blocks_of(a):
             self._a[i][j] = compiled(block, **compiler_options)
-        for (i,), block in _blocks(L) if _is_load(L) else ():
+        for (i,), block in blocks_of(L) if is_load(L) else ():
             self._L[i] = compiled(block, **compiler_options)
         self.coupled = np.array([[form is not None for form in row] for row in self._a])
         if not self.coupled.diagonal().all():
@@ -60,7 +61,9 @@ class Assembler:
         self._diagonal, self._in_frames = Cached[NDArray](), Cached[PETSc.Mat]()
         self.version, self._is_turned = 0, False
         self._dirichlet_rows: PETSc.Mat | None = None
+        self.terms: dict[str, fem.Form | None] = {}
         self.springs: NDArray | None = None
+        self.blocks: tuple[NDArray, NDArray] | None = None
         self._dirichlet_dofs = self._applied = self.resultant = np.empty(0)
 
     def by_space(self, bcs: Sequence[fem.DirichletBC]) -> list[list[fem.DirichletBC]]:
@@ -115,13 +118,21 @@ class Assembler:
 
     def diagonal(self, bcs: Sequence[fem.DirichletBC], fixed: NDArray, x: NDArray) -> NDArray:
         """Return the Cartesian diagonal. An unchanged matrix stays in its frames."""
-        forms = [form for row in self._a for form in row if form is not None]
+        forms = self._forms()
         coefficients = [values for form in forms for values in coefficient_values(form)]
         inputs = [fixed, x, np.empty(0) if self.springs is None else self.springs, *coefficients]
         if not self._one_mesh:  # The other meshes may have moved.
             self._diagonal.clear()
-        inputs += map(fem.pack_constants, forms)
+        inputs += [
+            *map(fem.pack_constants, forms),
+            *(self.blocks or ()),
+            np.array([*map(id, forms)]),
+        ]
         return self._diagonal.get(self.comm, inputs, lambda: self._assemble(bcs, fixed))
+
+    def _forms(self) -> list[fem.Form]:
+        forms = [*(form for row in self._a for form in row), *self.terms.values()]
+        return [form for form in forms if form is not None]
 
     def lifted(self, values: NDArray) -> NDArray:
         """Return the last matrix, without Dirichlet conditions, times the values these set."""
@@ -149,10 +160,11 @@ class Assembler:
         self.version += 1
         self._in_frames.clear()
         if len(self.spaces) == 1 and 1 < self.spaces.block_size <= _WIDEST_BLOCK:
-            _assemble_by_blocks(self._a[0][0], self._pattern, self.matrix)
+            _assemble_by_blocks(self._forms(), self._pattern, self.matrix)
         elif len(self.spaces) == 1:
             self.matrix.zeroEntries()
-            petsc.assemble_matrix(self.matrix, self._a[0][0])
+            for form in self._forms():
+                petsc.assemble_matrix(self.matrix, form)
         else:
             with plain_storage():
                 blocks = petsc.assemble_matrix(self._a, kind="mpi")
@@ -164,10 +176,19 @@ class Assembler:
             springs = self.matrix.createVecLeft()
             springs.array[:] = self.springs
             self.matrix.setDiagonal(springs, PETSc.InsertMode.ADD_VALUES)
+        if self.blocks is not None:
+            self._add_blocks(*self.blocks)
         self._apply_dirichlet(np.flatnonzero(fixed) if bcs else np.empty(0, int))
         raise_if_any(self.comm, not np.isfinite(self.matrix.norm()), NOT_FINITE, NotFinite)
         self._is_turned = False
         return self.matrix.getDiagonal().array_r.copy()
+
+    def _add_blocks(self, nodes: NDArray, blocks: NDArray) -> None:
+        n = self.spaces.block_size
+        dofs = (self.spaces.layout.first + n * nodes[:, None] + np.arange(n)).astype(PETSc.IntType)
+        if len(nodes):
+            self.matrix.setValuesRCV(dofs, dofs, blocks.reshape(-1, n * n), addv=True)
+        self.matrix.assemble()
 
     def _turn(self, basis: Frames, bcs: Sequence[fem.DirichletBC], fixed: NDArray) -> PETSc.Mat:
         if self._is_turned:  # Turning back would leave rounding errors.
@@ -255,12 +276,14 @@ def _empty_matrix(pattern: Any, spaces: Spaces) -> PETSc.Mat:
         return aij_matrix(spaces.comm, pattern)
 
 
-def _assemble_by_blocks(form: fem.Form, pattern: Any, matrix: PETSc.Mat) -> None:
+def _assemble_by_blocks(forms: Sequence[fem.Form], pattern: Any, matrix: PETSc.Mat) -> None:
     """Assemble in DOLFINx's own storage, and copy whole rows into a `matrix` of that `pattern`.
 
     PETSc would search for each scalar of each cell, which takes up to four times as long.
     """
-    blocks = fem.assemble_matrix(la.matrix_csr(pattern), form)
+    blocks = la.matrix_csr(pattern)
+    for form in forms:
+        fem.assemble_matrix(blocks, form)
     blocks.scatter_reverse()
     n, owned = blocks.block_size[0], blocks.index_map(0).size_local
     numbers = global_indices(blocks.index_map(1)).astype(PETSc.IntType)
@@ -275,29 +298,29 @@ def _assemble_by_blocks(form: fem.Form, pattern: Any, matrix: PETSc.Mat) -> None
         matrix.setValuesIJV(*csr, rows.data, rowmap=places)
 
 
-def _blocks(form: ufl.Form) -> Iterator[tuple[tuple[int, ...], ufl.Form]]:
+def blocks_of(form: ufl.Form) -> Iterator[tuple[tuple[int, ...], ufl.Form]]:
     """Yield the parts of a form that belong to one test space and one trial space."""
     if form.arguments()[0].part() is None:
         yield (0,) * len(form.arguments()), form
         return
     blocks = ufl.extract_blocks(form)
     for block in np.ravel(np.array(blocks, object)):
-        if _is_load(block) and block.arguments():
+        if is_load(block) and block.arguments():
             yield tuple(argument.part() for argument in block.arguments()), block
 
 
-def _is_load(form: ufl.Form | None) -> TypeGuard[ufl.Form]:
+def is_load(form: ufl.Form | None) -> TypeGuard[ufl.Form]:
     return isinstance(form, ufl.Form) and not form.empty()
 
 
-def _spaces_of(a: ufl.Form, L: ufl.Form | None) -> list[fem.FunctionSpace]:
+def spaces_of(a: ufl.Form, L: ufl.Form | None) -> list[fem.FunctionSpace]:
     if not isinstance(a, ufl.Form) or {v.number() for v in a.arguments()} != {0, 1}:
         raise ValueError("a must be a bilinear UFL form, with a trial and a test function.")
     if not (L is None or isinstance(L, ufl.Form | ufl.ZeroBaseForm) or L == 0) or (
-        _is_load(L) and {v.number() for v in L.arguments()} != {0}
+        is_load(L) and {v.number() for v in L.arguments()} != {0}
     ):
         raise ValueError("L must be a linear UFL form, with a test function, or None for no load.")
-    forms = [a, L] if _is_load(L) else [a]
+    forms = [a, L] if is_load(L) else [a]
     arguments = [v for form in forms for v in form.arguments()]
     spaces = {v.part(): v.ufl_function_space() for v in arguments}
     if any(v.ufl_function_space() != spaces[v.part()] for v in arguments) or (

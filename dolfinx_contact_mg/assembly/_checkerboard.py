@@ -11,8 +11,7 @@ from ..spaces._geometry import cell_points
 from ..spaces._lagrange import lagrange
 
 # A pure checkerboard gets this share of the compliance that a smooth pressure meets.
-import os
-_STRENGTH = float(os.environ.get("ST",0.5))
+_STRENGTH = 0.5
 # The cells around a vertex have no extent along an axis with less than this share of the variance.
 _FLAT = 1e-7
 

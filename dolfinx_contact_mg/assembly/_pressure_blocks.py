@@ -1,155 +1,127 @@
-"""The matrices that join a pressure to the displacement."""
+"""The equation of a pressure, as matrices, and the step that corrects its defect."""
 
-from collections.abc import Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mpi4py import MPI
-from petsc4py import PETSc
 
 import numpy as np
-import scipy.sparse
-import ufl
-from dolfinx import fem
-from dolfinx.fem import petsc
 from numpy.typing import NDArray
 
-from ..algebra._cache import Cached
-from ..algebra._operator import NOT_FINITE, NotFinite
-from ..algebra._parallel import Layout, allreduce, raise_if_any
-from ..algebra._petsc import logged
-from ..algebra._sparse import Csr, LocalRows, scaled_rows
-from ..spaces._compat import bc_belongs, coefficient_values
-from ..spaces._entities import global_indices
-from ._assembler import assemble_owned, compiled, plain_storage, prescribed_values
-from ._block_spaces import Spaces
+from ..algebra._parallel import allreduce, raise_if_any
+from ..algebra._sparse import LocalRows
 from ._checkerboard import CheckerboardFilter
-from ._contribution import PressureForms
 
-# The diagonal of the Schur complement, over that of the same product with the matrix's diagonal.
-_SCHUR_DIAGONAL = 1.0
+# Conjugate gradients invert the mass matrix to this share of the energy, in so many steps at most.
+_REDUCTION, _MOST_STEPS = 1e-6, 50
+# A uniform pressure exerts no force if its terms cancel to this share.
+_CANCELLED = 1e-9
+# Interpolated supports may change a volume by this share of what they move in and out.
+_MISMATCH = 5e-3
+
+
+class Enclosures:
+    """The incompressible bodies whose supports fix their volume. Its use is collective.
+
+    No force tells the mean pressure in these.
+
+    Args:
+        labels: The body of each owned dof of the displacement, and `fixed` a mask of its supports.
+        volumes: The integral of each pressure's function, or zero if it is no unknown.
+        yielding: A mask of the pressures with a compliance.
+    """
+
+    def __init__(
+        self,
+        forces: LocalRows,
+        labels: NDArray,
+        fixed: NDArray,
+        volumes: NDArray,
+        yielding: NDArray,
+    ) -> None:
+        self._comm, self._labels, rows = forces.layout.comm, labels, forces.rows
+        self._count = 1 + int(allreduce(self._comm, labels.max(initial=0), MPI.MAX))
+        self._bodies = bodies = np.full(len(volumes), -1)
+        used = (np.diff(rows.indptr) > 0) & (volumes != 0)
+        bodies[used] = forces.layout.fetch(labels, rows.indices[rows.indptr[:-1][used]])
+        uniform = 1.0 * used
+        self._normals, terms = (forces.transposed(uniform, absolute=b) for b in (False, True))
+        pushing = self._sum(labels, np.abs(self._normals) * ~fixed)
+        closed = pushing < _CANCELLED * self._sum(labels, terms)
+        closed &= self._sum(bodies, yielding) == 0
+        self._is_any, self._volumes = closed.any(), volumes * (closed[bodies] & (bodies >= 0))
+        self._totals = np.where(closed, self._sum(bodies, self._volumes), np.inf)
+
+    def mean(self, p: NDArray) -> NDArray | float:
+        """Return the mean of a pressure at each dof of an enclosed body, and else zero."""
+        if not self._is_any:
+            return 0.0
+        means = self._sum(self._bodies, self._volumes * p) / self._totals
+        return means[self._bodies] * (self._volumes != 0)
+
+    def net(self, defect: NDArray) -> NDArray | float:
+        """Return the part of a defect of volume that no displacement can remove."""
+        if not self._is_any:
+            return 0.0
+        return (self._sum(self._bodies, defect) / self._totals)[self._bodies] * self._volumes
+
+    def check(self, defect: NDArray, u: NDArray) -> None:
+        """Refuse a solution whose supports have changed an enclosed volume."""
+        if self._is_any:
+            net = np.abs(self._sum(self._bodies, defect)) * (self._totals < np.inf)
+            swept = self._sum(self._labels, np.abs(self._normals * u))
+            size = self._sum(self._labels, np.abs(self._normals)) * np.abs(u).max(initial=0)
+            raise_if_any(
+                self._comm,
+                (net > _MISMATCH * swept + _CANCELLED * allreduce(self._comm, size)).any(),
+                "The supports change the volume of an incompressible body that they enclose, so "
+                "there is no solution. Free a side, or give the material a finite bulk modulus.",
+            )
+
+    def _sum(self, labels: NDArray, values: NDArray) -> NDArray:
+        return allreduce(self._comm, np.bincount(labels + 1, values, self._count + 1)[1:])
 
 
 class Blocks(NamedTuple):
-    """``K u + forces^T p = L`` and ``rows u + own p = load``, for the `free` pressures.
+    """``K u + forces^T p = L`` and ``rows u + own p = load``. The methods are collective.
 
-    The `scales` bring the second equation to the sign and the size of the first. `reach` is about
-    how far a unit of each pressure moves the nodes beside it.
+    Attributes:
+        scales: What brings the second equation to the sign and the size of the first. It is zero
+            for the pressures that are prescribed, or of no cell.
+        schur: A mass matrix that stands for the Schur complement. Its `diagonal` is infinite where
+            the scales are zero.
+        reach: About how far a unit of each pressure moves the nodes beside it.
     """
 
     forces: LocalRows
     rows: LocalRows
     own: LocalRows | None
-    schur: LocalRows
-    scales: NDArray
-    reach: NDArray
-    free: NDArray
-    volumes: NDArray
     filter: CheckerboardFilter | None
+    scales: NDArray
+    schur: LocalRows
+    diagonal: NDArray
+    reach: NDArray
+    enclosures: Enclosures
 
     def filtered(self, p: NDArray) -> NDArray:
-        """Return the term of the equation that is not in its forms."""
+        """Return the term of the second equation that is not in its forms."""
         return -self.filter.times(p) if self.filter else np.zeros_like(p)
 
-    def product(self, u: NDArray, p: NDArray) -> NDArray:
-        return self.rows.times(u) + self.filtered(p) + (self.own.times(p) if self.own else 0)
+    def defect(self, u: NDArray, p: NDArray, load: NDArray) -> NDArray:
+        own = self.filtered(p) + (self.own.times(p) if self.own else 0)
+        return self.scales * (self.rows.times(u) + own - load)
 
-
-class PressureAssembler:
-    """Assembles the `forms` of a pressure beside the `spaces` of a displacement. Collective."""
-
-    def __init__(self, forms: PressureForms, spaces: Spaces, **compiler: Any) -> None:
-        self.p, self._displacements = forms.p, spaces.layout
-        self.spaces = Spaces([forms.p.function_space])
-        self._is_fitted = forms.schur is None
-        if self._is_fitted:
-            q, r = (kind(self.spaces[0]) for kind in (ufl.TestFunction, ufl.TrialFunction))
-            forms = forms._replace(schur=q * r * ufl.dx)
-        self._forms = {
-            name: compiled(form, **compiler)
-            for name, form in forms._asdict().items()
-            if isinstance(form, ufl.Form) and not form.empty()
-        }
-        self._blocks, self._groups = Cached[Blocks](), forms.groups
-        self._filter = Cached[CheckerboardFilter]()
-
-    def owns(self, bc: fem.DirichletBC) -> bool:
-        return bc_belongs(bc, self.spaces[0])
-
-    def prescribed(self, bcs: Sequence[fem.DirichletBC]) -> tuple[NDArray, NDArray]:
-        """Return a mask of the owned dofs that some of the `bcs` fix, and their values."""
-        fixed, values = prescribed_values(self.spaces[0], list(filter(self.owns, bcs)))
-        return fixed.ravel(), values.ravel()
-
-    def load(self) -> NDArray:
-        if "load" not in self._forms:
-            return np.zeros(self.spaces.layout.owned)
-        load = assemble_owned(self._forms["load"], self.spaces[0])
-        raise_if_any(self.spaces.comm, not np.isfinite(load).all(), NOT_FINITE, NotFinite)
-        return load
-
-    def blocks(self, diagonal: NDArray, fixed: NDArray) -> Blocks:
-        """Return the matrices, given the `diagonal` of K and a mask of the `fixed` pressures."""
-        forms = [form for name, form in self._forms.items() if name != "load"]
-        inputs = [values for form in forms for values in coefficient_values(form)]
-        inputs += [*map(fem.pack_constants, forms), diagonal, fixed]
-        return self._blocks.get(self.spaces.comm, inputs, lambda: self._assemble(diagonal, fixed))
-
-    @logged("MMGAssemble")
-    def _assemble(self, diagonal: NDArray, fixed: NDArray) -> Blocks:
-        layout, wide = self.spaces.layout, self._displacements
-        parts = {name: assemble_rows(form) for name, form in self._forms.items() if form.rank == 2}
-        finite = all(np.isfinite(part.data).all() for part in parts.values())
-        raise_if_any(layout.comm, not finite, NOT_FINITE, NotFinite)
-        rows, schur, own = parts["rows"], parts["schur"], parts.get("own")
-        forces, scales = parts.get("forces", rows), np.ones(layout.owned)
-        if forces is not rows:
-            scales = row_scales(forces, rows)
-        moves, stiffness = forces.copy(), np.abs(wide.fetch(diagonal, forces.indices))
-        moves.data /= np.where(stiffness > 0, stiffness, np.inf)
-        if self._is_fitted:
-            wanted = _SCHUR_DIAGONAL * moves.multiply(forces).sum(axis=1)
-            wanted -= 0 if own is None else scales * own.diagonal(layout.first)
-            factors = np.sqrt(np.abs(wanted) / schur.diagonal(layout.first))
-            schur = scaled_rows(factors, schur)
-            schur.data *= layout.fetch(factors, schur.indices)
-        local = LocalRows(rows, wide)
-        return Blocks(
-            local if forces is rows else LocalRows(forces, wide),
-            local,
-            None if own is None else LocalRows(own, layout),
-            LocalRows(schur, layout),
-            scales,
-            np.sqrt(moves.power(2).sum(axis=1)),
-            ~fixed & (schur.diagonal(layout.first) > 0),
-            assemble_owned(self._forms["volumes"], self.spaces[0]),
-            self._weighed_filter(schur.diagonal(layout.first)),
-        )
-
-    def _weighed_filter(self, compliances: NDArray) -> CheckerboardFilter | None:
-        if self._groups is None:
-            return None
-        dofmap = self._groups.function_space.dofmap
-        uses = self._groups.x.array.reshape(-1, dofmap.bs)[dofmap.list[:, 0]]
-        build = partial(CheckerboardFilter, self.spaces[0], uses)
-        result = self._filter.get(self.spaces.comm, [uses], build)
-        result.weigh(compliances)
-        return result
-
-
-def assemble_rows(form: fem.Form) -> Csr:
-    """Return the owned rows of a bilinear form, with global columns. Collective."""
-    with plain_storage():
-        matrix = petsc.assemble_matrix(form)
-    matrix.assemble()
-    starts, columns, values = matrix.getValuesCSR()
-    result = Csr((values, columns, starts), (len(starts) - 1, matrix.getSize()[1]))
-    matrix.destroy()
-    result.eliminate_zeros()
-    return result
-
-
-def row_scales(forces: Csr, rows: Csr) -> NDArray:
-    """Return the factor that brings each of the `rows` nearest to that of the `forces`."""
-    products, squares = forces.multiply(rows).sum(axis=1), forces.multiply(forces).sum(axis=1)
-    return np.divide(squares, products, out=np.ones(len(squares)), where=products != 0)
+    def correction(self, defect: NDArray) -> tuple[NDArray, NDArray]:
+        """Return the change of pressure for a defect, and the part of that which it can remove."""
+        comm, defect = self.schur.layout.comm, defect - self.enclosures.net(defect)
+        change, direction, left = np.zeros_like(defect), np.zeros_like(defect), defect.copy()
+        sizes = [np.inf]
+        for _ in range(_MOST_STEPS):
+            sizes.append(float(allreduce(comm, (step := left / self.diagonal) @ left)))
+            if sizes[-1] <= _REDUCTION * sizes[1]:
+                break
+            direction = step + sizes[-1] / sizes[-2] * direction
+            product = self.schur.times(direction)
+            length = sizes[-1] / float(allreduce(comm, direction @ product))
+            change += length * direction
+            left -= length * product
+        return change - self.enclosures.mean(change), defect

@@ -34,7 +34,7 @@ class NonlinearForms(Contribution):
             )
         if not (J is None or (isinstance(J, ufl.Form) and len(J.arguments()) == 2)):
             raise ValueError("J must be a bilinear UFL form, with a trial and a test function.")
-        self._space = space = u.function_space
+        self.u, self._space = u, (space := u.function_space)
         self._energy = None if form.arguments() else form
         self._residual = (
             form if form.arguments() else ufl.derivative(form, u, ufl.TestFunction(space))

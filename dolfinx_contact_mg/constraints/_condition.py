@@ -179,6 +179,12 @@ class Condition(Stateful):
         """Return a block of rows for each of the user's constraints that it stands for."""
         raise NotImplementedError
 
+    def curvature(
+        self, solved: Sequence[tuple[Rows, RowForces]], at: Configuration
+    ) -> list[tuple[NDArray, NDArray]]:
+        """Return owned nodes and blocks of the tangent: how the last forces turn as these move."""
+        return []
+
     def reconsider(self, forces: Sequence[RowForces], u: NDArray) -> bool:
         """Tell whether a solution `u` shows that other rows are needed. Do so finitely often."""
         return False

@@ -120,7 +120,11 @@ class FloatingBodies:
             return result
         turning = basis[:, self._block_size :]
         shifts = _null_vectors(turning @ turning.T, 1e-14) @ basis
+        # Along an axis of symmetry, a pressure couples the free shift to the radial one.
+        axes = np.eye(len(energy))[np.abs(np.sum(shifts**2, axis=0) - 1) < 1e-12]
+        axes = axes[np.abs(axes @ energy.diagonal()) <= tolerance]
         shifts = _null_vectors(shifts @ energy @ shifts.T, tolerance) @ shifts
+        shifts = shifts if len(shifts) else axes
         overlaps = result @ shifts.T
         return np.vstack([shifts, _null_vectors(overlaps @ overlaps.T, 0.5) @ result])
 

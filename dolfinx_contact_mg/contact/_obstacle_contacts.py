@@ -10,7 +10,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from ..algebra._parallel import allreduce
+from ..algebra._parallel import allreduce, shared_errors
 from ..constraints._condition import (
     Claims,
     Condition,
@@ -21,13 +21,13 @@ from ..constraints._condition import (
     Reaction,
     Tractions,
 )
-from ..constraints._rows import FrictionData, HalfSpaces, Rows
+from ..constraints._rows import FrictionData, HalfSpaces, RowForces, Rows
 from ..files.output._pictures import Scene
 from ..hierarchy._hierarchy import MeshHierarchy
 from ..hierarchy._where import facets_of
 from ..spaces._values import Value
 from ._contact import Contact, require_displacement
-from ._obstacles import Obstacle, shape_of, snapshot
+from ._obstacles import Obstacle, Plane, normal_slopes, shape_of, snapshot
 from ._sliding import STUCK, coefficients, states
 from .surface._area import closed_areas, joint_area
 from .surface._fields import ContactFields, Sliding, in_simplices
@@ -97,6 +97,21 @@ class ObstacleContacts(Condition):
             result.append(
                 Rows.along_normals(part, data, costs=1 / np.where(areas > 0, areas, -1.0))
             )
+        return result
+
+    def curvature(
+        self, solved: Sequence[tuple[Rows, RowForces]], at: Configuration
+    ) -> list[tuple[NDArray, NDArray]]:
+        surface, result = self.surface, []
+        for k, (contact, (rows, forces)) in enumerate(zip(self._contacts, solved, strict=True)):
+            if at.finite_sliding and not isinstance(contact.obstacle, Plane | None):
+                nodes = rows.half_spaces.nodes[loaded := forces.multipliers > 0]
+                sizes = surface.sizes(k)[np.searchsorted(surface.nodes[surface.holds(k)], nodes)]
+                with shared_errors(surface.comm):
+                    turning = normal_slopes(
+                        contact.obstacle, at.positions[nodes], at.u.shape[1], sizes
+                    )
+                result.append((nodes, forces.multipliers[loaded, None, None] * turning))
         return result
 
     def recover(self, reactions: Sequence[Reaction], at: Configuration) -> Tractions:

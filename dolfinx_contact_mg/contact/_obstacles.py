@@ -11,6 +11,7 @@ from ..spaces._values import at_points, real_array
 
 # Fourth-order central differences, with steps as fractions of the facet size.
 _STEPS, _WEIGHTS = 1e-3 * np.array([-2, -1, 1, 2]), 1e3 * np.array([1, -8, 8, -1]) / 12
+_NORMAL_STEP = 1e-2
 
 
 class Plane:
@@ -83,6 +84,20 @@ class SignedDistance:
 
 
 type Obstacle = Plane | Sphere | SignedDistance
+
+
+def normal_slopes(obstacle: Obstacle, x: NDArray, dim: int, sizes: NDArray) -> NDArray:
+    """Return the gradient of the unit normal, or zero where it turns within a facet's size."""
+
+    def normals(axis: int, sign: float) -> NDArray:
+        points = x + np.outer(sign * _NORMAL_STEP * sizes, np.eye(3)[axis])
+        inwards = obstacle._measure(points, dim, sizes)[1]
+        return inwards / np.linalg.norm(inwards, axis=1, keepdims=True).clip(1e-300)
+
+    turns = np.stack([normals(axis, 1) - normals(axis, -1) for axis in range(dim)], axis=2)
+    turns = (turns + turns.swapaxes(1, 2)) / (4 * _NORMAL_STEP)
+    smooth = np.abs(turns).max(axis=(1, 2), keepdims=True) < 1
+    return np.where(smooth, turns, 0.0) / sizes[:, None, None]
 
 
 def snapshot(obstacle: Obstacle | None) -> Obstacle | None:

@@ -1,5 +1,6 @@
 """Isotropic hyperelasticity. A 2D body is in plane strain, or axisymmetric."""
 
+import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -36,6 +37,14 @@ def neo_hooke(mu: Expr) -> Energy:
         return ufl.ln(ufl.det(F))
 
     return Energy(lambda F: mu * ((ufl.inner(F, F) - 3) / 2 - swelling(F)), swelling)
+
+
+def keeping_the_volume(lmbda: Expr, energy: Energy) -> Energy:
+    """Use J - 1 where lmbda is infinite. Unlike another dilatation's, its integral is a volume."""
+    infinite = ufl.gt(lmbda, sys.float_info.max)
+    return energy._replace(
+        dilatation=lambda F: ufl.conditional(infinite, ufl.det(F) - 1, energy.dilatation(F))
+    )
 
 
 def st_venant(mu: Expr) -> Energy:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from ..algebra._parallel import allreduce, any_rank, raise_if_any
 from ..algebra._petsc import logged, modes_of
 from ..algebra._sparse import ScalarMatrix
+from ..algebra._status import StatusLine
 from ._fallbacks import Fallbacks
 from ._parts import Coarsening, Energy
 from ._quadratic_problem import Frictional, Memory, Method, QuadraticProblem, Term
@@ -27,6 +28,7 @@ class Driver:
     def __init__(self, coarsening: Coarsening, recipe: Recipe) -> None:
         self.coarsening, self.recipe, self.options = coarsening, recipe, recipe.options
         self.report, self._fallbacks = Report(), Fallbacks()
+        self.status: StatusLine | None = None
 
     def solve(self, energy: Energy, term: Term, stopping: Stopping, error: float = np.inf) -> None:
         """Move `energy.x` to the minimum of the energy plus the term, and fill the `report`.
@@ -81,6 +83,8 @@ class Driver:
             self.report = Report(stopping.converged, cycles, residuals, energies, *counts)
             if last:
                 break
+            if self.status:
+                self.status.step(residuals[-1])
             stopping.announce_step()
             if fallbacks.starts_the_last():
                 method = self._method(model, stopping)

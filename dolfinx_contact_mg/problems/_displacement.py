@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 
 from ..analysis._primal import PrimalFormulation
-from ..assembly._contribution import Forms, combined
+from ..assembly._contribution import Forms, added
 from ..forms._elasticity import Expr
 from ..solid._body import BodyOnMesh, ElasticBody
 from ..solid._energies import hyperelastic_law
@@ -22,10 +22,12 @@ class PrimalProblem(WithStresses, ContactProblem):
     """Solves for the displacement of a body, with Lagrange elements. Collective.
 
     Args:
-        body: The body. Its material must be compressible.
+        body: The body.
         degree: 1 or 2. By default it is that of `u`, or else 1.
         u: The Function for the displacement; by default a new one.
         constraints: Constraints beside the body's contacts.
+        mixed: Whether the pressure is an unknown of its own, which cures locking and allows
+            nu = 0.5. By default it is where nu is above 0.49, except on linear simplices.
         **keywords: Those of `ContactProblem`, from `initial_guess` on.
     """
 
@@ -41,14 +43,16 @@ class PrimalProblem(WithStresses, ContactProblem):
     ) -> None:
         data = BodyOnMesh.for_displacement(body, degree, u)
         u = data.unknown(u)
-        solid = Solid(data, Hooke(data.material.lame), u, mixed=mixed)
-        self._parts, self._stresses = [solid, DeadLoads(data, u)], solid.stresses
-        given = data.conditions(u, constraints)
+        self._is_extended = type(self).forms is not PrimalProblem.forms
+        if self._is_extended and mixed is None and not data.material.sample()[1]:
+            mixed = False  # The subclass may rely on a whole bulk modulus in its form.
+        self._solid = Solid(data, Hooke(data.material.lame), u, mixed=mixed)
+        self._loads, self._stresses = DeadLoads(data, u), self._solid.stresses
         formulation = PrimalFormulation(
-            self._parts,
-            forms=Forms(*self.forms()),
+            [self._solid, self._loads],
+            forms=Forms(*self.forms()) if self._is_extended else None,
             circumference=data.circumference,
-            **given,
+            **data.conditions(u, constraints),
             **keywords,
         )
         FormProblem.__init__(self, formulation)
@@ -56,9 +60,11 @@ class PrimalProblem(WithStresses, ContactProblem):
     def forms(self) -> tuple[ufl.Form, ufl.Form]:
         """Return the bilinear and the linear form. A subclass may add terms to them.
 
-        The test and the trial function are ``a.arguments()``.
+        The test and the trial function are ``a.arguments()``. A subclass has a pressure unknown
+        only with ``mixed=True`` or nu = 0.5, and `a` then lacks the bulk term that this carries.
         """
-        return combined(self._parts)[:2]
+        own = self._solid.forms() if self._is_extended else self._solid.plain_forms()
+        return added([own, self._loads.forms()])[:2]
 
 
 class HyperelasticProblem(WithStresses, NonlinearContactProblem):
@@ -68,12 +74,13 @@ class HyperelasticProblem(WithStresses, NonlinearContactProblem):
     pressures follow the surface.
 
     Args:
-        body: The body, in 3D, in plane strain or axisymmetric. Its material must be compressible.
+        body: The body, in 3D, in plane strain or axisymmetric.
         energy: ``"neo_hooke"``, ``"st_venant"``, or a function from the deformation gradient to a
-            UFL density. That gradient has three rows, also in 2D.
+            UFL density. That gradient has three rows, also in 2D. Rubbers by name keep their own.
         degree: 1 or 2. By default it is that of `u`, or else 1.
         u: The Function for the displacement; by default a new one.
         constraints: Constraints beside the body's contacts.
+        mixed: As for `PrimalProblem`. For a function, it is that function's nu that counts.
         **keywords: Those of `ContactProblem`, from `initial_guess` on.
     """
 

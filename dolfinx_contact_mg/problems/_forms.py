@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from ..analysis._conditions import Constraint
 from ..analysis._primal import PrimalFormulation
 from ..analysis._projection import ONLY_EQUALITIES
+from ..assembly._pressure_forms import LinearWithPressure, NonlinearWithPressure, has_a_pressure
 from ..assembly._user_forms import LinearForms, NonlinearForms
 from ..constraints._bounds import Bounds
 from ..constraints._linear import Equality, LinearConstraint
@@ -23,9 +24,16 @@ from ._base import Problem
 class FormProblem(Problem):
     """What the problems with nodal unknowns add: their Dirichlet conditions and multipliers."""
 
+    _pressures: Sequence[fem.Function] = ()
+
     def __init__(self, formulation: PrimalFormulation) -> None:
         super().__init__(formulation)
         self._primal = formulation
+
+    @property
+    def u(self) -> Any:
+        """The solution Function, or a list of them for a mixed space."""
+        return [self._primal.u, *self._pressures] if self._pressures else self._primal.u
 
     @property
     def bcs(self) -> Sequence[fem.DirichletBC]:
@@ -66,7 +74,7 @@ class FormProblem(Problem):
         spaces = primal.discretisation.spaces
         result = [fem.Function(space, name="force") for space in spaces]
         spaces.write(np.bincount(*nodal, spaces.layout.owned), result)
-        return result if isinstance(self.u, list) else result[0]
+        return result if isinstance(primal.u, list) else result[0]
 
 
 class ContactProblem(FormProblem):
@@ -76,7 +84,8 @@ class ContactProblem(FormProblem):
 
     Args:
         a: A symmetric positive semidefinite bilinear form, on a scalar or vector Lagrange space of
-            degree 1 or 2, fitted or cut, or on a ``ufl.MixedFunctionSpace`` of such.
+            degree 1 or 2, fitted or cut, or on a ``ufl.MixedFunctionSpace`` of such. Or the
+            saddle-point form of a displacement and a pressure, in that order on a mixed space.
         L: The linear form, or None for no load.
         constraints: Any number of `Contact`, `Bounds`, `Equality` and `LinearConstraint`.
         bcs: Dirichlet conditions, also on single components and on contact nodes.
@@ -112,8 +121,17 @@ class ContactProblem(FormProblem):
         jit_options: dict[str, Any] | None = None,
         entity_maps: Sequence[Any] | None = None,
     ) -> None:
+        compiler: dict[str, Any] = {
+            "form_compiler_options": form_compiler_options,
+            "jit_options": jit_options,
+            "entity_maps": entity_maps,
+        }
+        forms = LinearForms(a, L)
+        if has_a_pressure(a, L, **compiler):
+            forms = mixed = LinearWithPressure(a, L, u)
+            u, self._pressures = mixed.u, [mixed.pressure.p]
         formulation = PrimalFormulation(
-            [LinearForms(a, L)],
+            [forms],
             constraints,
             initial_guess=initial_guess,
             bcs=bcs,
@@ -121,9 +139,7 @@ class ContactProblem(FormProblem):
             u=u,
             petsc_options_prefix=petsc_options_prefix,
             petsc_options=petsc_options,
-            form_compiler_options=form_compiler_options,
-            jit_options=jit_options,
-            entity_maps=entity_maps,
+            **compiler,
         )
         super().__init__(formulation)
 
@@ -158,7 +174,7 @@ class NonlinearContactProblem(ContactProblem):
         energy: A UFL functional of `u`, with the work of the loads subtracted, or a residual with
             one test function, as for DOLFINx's ``NonlinearProblem``. It may be passed as `F`.
         u: The unknown, a Function of Lagrange elements of degree 1 or 2. `Contact` needs a
-            displacement.
+            displacement. A list ``[u, p]`` adds a pressure.
         J: The Jacobian; by default the residual's derivative. Only its symmetric part is used.
         sliding: With ``"finite"`` surfaces meet where they have moved to, and no cell may invert.
             ``"small"`` keeps the undeformed gaps and pairs.
@@ -174,7 +190,7 @@ class NonlinearContactProblem(ContactProblem):
     def __init__(
         self,
         energy: ufl.Form | None = None,
-        u: fem.Function | None = None,
+        u: fem.Function | Sequence[fem.Function] | None = None,
         J: ufl.Form | None = None,
         sliding: Literal["finite", "small"] = "finite",
         *,
@@ -184,18 +200,21 @@ class NonlinearContactProblem(ContactProblem):
         hierarchy: MeshHierarchy | None = None,
         **keywords: Any,
     ) -> None:
-        if (energy is None) == (F is None) or not isinstance(u, fem.Function):
+        if (energy is None) == (F is None) or not isinstance(u, fem.Function | Sequence):
             raise ValueError(
                 "The energy must be a UFL form of the Function u. Give each of them once."
             )
         if sliding not in ("finite", "small"):
             raise ValueError(f'sliding must be "finite" or "small", not {sliding!r}.')
-        finite = sliding == "finite" and is_displacement(u.function_space)
-        parts = [
-            NonlinearForms(F if energy is None else energy, u, J),
-            *([Orientation(u)] if finite else []),
-        ]
-        keywords |= {"u": u, "bcs": bcs, "hierarchy": hierarchy}
+        form = F if energy is None else energy
+        if isinstance(u, fem.Function):
+            forms = NonlinearForms(form, u, J)
+        else:
+            forms = mixed = NonlinearWithPressure(form, u, J)
+            self._pressures = [mixed.pressure.p]
+        finite = sliding == "finite" and is_displacement(forms.u.function_space)
+        parts = [forms, *([Orientation(forms.u)] if finite else [])]
+        keywords |= {"u": forms.u, "bcs": bcs, "hierarchy": hierarchy}
         FormProblem.__init__(
             self, PrimalFormulation(parts, constraints, finite_sliding=finite, **keywords)
         )

@@ -32,7 +32,8 @@ def locking(result: Result) -> Iterator[str]:
     if result.locks:
         yield (
             "Elements of degree 1 suffer from locking where nu is above 0.49: the body comes out "
-            "too stiff, and the pressure too high. Use degree=2, or DualProblem."
+            "too stiff, and the pressure too high. Use degree=2, or DualProblem. Quadrilaterals "
+            "and hexahedra need only mixed=True."
         )
 
 

@@ -8,9 +8,14 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from ..algebra._parallel import persistent_comm, raise_if_any
 from ..forms._elasticity import Expr, Lame
-from ..forms._hyperelasticity import ENERGIES, Energy, by_part, polynomial_rubber
+from ..forms._hyperelasticity import (
+    ENERGIES,
+    Energy,
+    by_part,
+    keeping_the_volume,
+    polynomial_rubber,
+)
 from ..spaces._lagrange import lagrange
 from ._body import BodyOnMesh
 from ._laws import Hyperelastic
@@ -33,8 +38,10 @@ def hyperelastic_law(body: BodyOnMesh, energy: str | Density) -> Hyperelastic:
         raise ValueError("A mooney_rivlin or yeoh material has its own energy. Leave out energy=.")
     if callable(energy):
         return OwnEnergy(body, energy)
-    law = StVenant if energy == "st_venant" else NamedEnergy
-    return law(body, material.lame, ENERGIES[energy](material.lame.mu))
+    named = ENERGIES[energy](material.lame.mu)
+    if material.sample()[1]:
+        named = keeping_the_volume(material.lame.lmbda, named)
+    return NamedEnergy(body, material.lame, named)
 
 
 class NamedEnergy(Hyperelastic):
@@ -49,19 +56,6 @@ class NamedEnergy(Hyperelastic):
                 pairs = zip(material.lame[:2], lame[:2], strict=True)
                 lame = Lame(*(ufl.conditional(inside, *pair) for pair in pairs))
         super().__init__(lame, energy)
-
-
-class StVenant(NamedEnergy):
-    def update(self) -> None:
-        material, mesh = self._body.material, self._body.mesh
-        infinite = np.isinf(material.moduli()[1])
-        if material.rubber:
-            infinite &= CellValues(mesh, [material.rubber.share])()[0] == 0
-        raise_if_any(
-            persistent_comm(mesh.comm),
-            infinite.any(),
-            'The energy "st_venant" does not keep the volume at nu = 0.5. Use "neo_hooke".',
-        )
 
 
 class OwnEnergy(NamedEnergy):
@@ -98,7 +92,7 @@ class OwnEnergy(NamedEnergy):
         with np.errstate(all="ignore"):
             blend = np.nan_to_num(-(low - 2 * middle + high) / (3 * _LARGER**2 * contained))
         lmbda = np.where(np.isinf(self._body.material.moduli()[1]), np.inf, contained)
-        values = np.column_stack([mu, lmbda, contained, blend.clip(0, 1)])
+        values = np.column_stack([mu, lmbda, contained, blend.clip(0, 1) * (lmbda < np.inf)])
         # A density that is singular or slack at rest is taken as it is.
         usable = np.isfinite(contained) & (mu > 0) & (mu < np.inf)
         set_cells(self._measured, np.where(usable[:, None], values, [1.0, 0.0, 0.0, 0.0]))

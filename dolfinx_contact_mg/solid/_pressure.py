@@ -17,8 +17,7 @@ from ._parameters import CellValues, is_nearly_incompressible, set_cells
 
 # The matrix keeps a bulk stiffness of about so many shear moduli. More would slow the multigrid,
 # and less the iteration on the pressure.
-import os
-_AUGMENTATION = float(os.environ.get("GAM", 4.0))
+_AUGMENTATION = 4.0
 # Where lmbda is less than this share of mu, there is nothing for a pressure to carry.
 _LEAST_LMBDA = 1e-3
 # More distinct materials than this are taken for one that is graded.
@@ -31,9 +30,7 @@ class PressureChoice:
     `mixed` is that of `PrimalProblem`. A body that has no such cells at first never gets any.
     """
 
-    def __init__(
-        self, body: BodyOnMesh, law: MaterialLaw, degree: int, mixed: bool | None
-    ) -> None:
+    def __init__(self, body: BodyOnMesh, law: MaterialLaw, degree: int, mixed: bool | None) -> None:
         if mixed not in (None, True, False):
             raise ValueError(f"mixed must be True, False or None, not {mixed!r}.")
         self._comm, self._mixed = persistent_comm(body.mesh.comm), mixed
@@ -84,9 +81,13 @@ class HydrostaticPressure:
         assert law.lame
         self._law, self._choice, self._degree = law, choice, degree
         self._colours = _colours(mesh, choice.moduli().T, choice.cells())
-        count = 1 + int(gather_all(persistent_comm(mesh.comm), self._colours.max(initial=0)[None]).max())
+        count = 1 + int(
+            gather_all(persistent_comm(mesh.comm), self._colours.max(initial=0)[None]).max()
+        )
         self._uses = fem.Function(lagrange(mesh, 0, (count,), "DG"))
-        self.p = fem.Function(lagrange(mesh, 1, (count,)) if degree == 2 else lagrange(mesh, 0, (), "DG"))
+        self.p = fem.Function(
+            lagrange(mesh, 1, (count,)) if degree == 2 else lagrange(mesh, 0, (), "DG")
+        )
         self.share = sum(self._uses)
         self.value, mu = self._of(self.p), law.lame.mu
         self._compliance = ufl.conditional(ufl.gt(self.share, 0.5), 1 / law.lame.lmbda, 0)

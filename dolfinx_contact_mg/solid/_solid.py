@@ -1,5 +1,7 @@
 """The internal forces of a body, and its loads, as contributions."""
 
+from functools import cached_property
+
 import basix
 import basix.ufl
 import numpy as np
@@ -44,8 +46,8 @@ class Solid(Contribution):
         self._is_too_stiff = self._choice.lacks_a_pressure()
         if self._choice.is_mixed:
             self._hydrostatic = HydrostaticPressure(mesh, law, degree, self._choice)
-            law = law.relieved(self._hydrostatic.share)
-        self._law = law
+        self._whole_law = law
+        self._law = law = law.relieved(self._hydrostatic.share) if self._hydrostatic else law
         self._order = 2 * degree - (simplices and degree == 1 and body.circumference is None)
         points = basix.make_quadrature(mesh.basix_cell(), self._order)[0] if law.state else None
         self._old = {name: self._at_quadrature_points(shape) for name, shape in law.state.items()}
@@ -69,21 +71,29 @@ class Solid(Contribution):
         )
 
     def forms(self) -> Forms:
-        body, dx = self._body, ufl.dx(degree=self._order)
+        if self._hydrostatic is None:
+            return self.plain_forms()
+        body, gradient = self._body, _gradient(self._body, self._u)
+        terms, self.pressure = self._hydrostatic.forms(self._u, gradient, body.weight, self._dx)
+        return added([self._forms_of(self._law), terms])
+
+    def plain_forms(self) -> Forms:
+        """Return the forms of the element that has no pressure."""
+        return self._forms_of(self._whole_law)
+
+    @cached_property
+    def _dx(self) -> ufl.Measure:
+        body = self._body
         # On affine boxes that rule is exact. Elsewhere UFL's own allows for distorted cells.
         exact = not body.mesh.ufl_cell().is_simplex and body.circumference is None
         if self.is_linear and not (exact and body.material.is_cellwise and is_affine(body.mesh)):
-            dx = ufl.dx
-        if self._hydrostatic is None:
-            return self._of_law(dx)
-        gradient = _gradient(body, self._u)
-        terms, self.pressure = self._hydrostatic.forms(self._u, gradient, body.weight, dx)
-        return added([self._of_law(dx), terms])
+            return ufl.dx
+        return ufl.dx(degree=self._order)
 
-    def _of_law(self, dx: ufl.Measure) -> Forms:
-        body, u, space = self._body, self._u, self._u.function_space
+    def _forms_of(self, law: MaterialLaw) -> Forms:
+        body, u, space, dx = self._body, self._u, self._u.function_space, self._dx
         v, w, weight = ufl.TestFunction(space), ufl.TrialFunction(space), body.weight
-        response = self._law.response(_gradient(body, w if self.is_linear else u), self._old)
+        response = law.response(_gradient(body, w if self.is_linear else u), self._old)
         if response.energy is not None and not self.is_linear:
             energy = weight * response.energy * dx
             residual = ufl.derivative(energy, u, v)

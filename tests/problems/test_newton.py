@@ -172,8 +172,8 @@ def test_a_saddle_is_left_or_else_announced():
 
 
 def test_a_solve_without_headway_ends(monkeypatch):
-    monkeypatch.setattr("dolfinx_contact_mg.analysis._newton._MOST_IN_VAIN", 3)
-    monkeypatch.setattr("dolfinx_contact_mg.analysis._newton._MOST_IN_ALL", 6)
+    monkeypatch.setattr("dolfinx_contact_mg.analysis.nonlinear._continuation._MOST_IN_VAIN", 3)
+    monkeypatch.setattr("dolfinx_contact_mg.analysis.nonlinear._continuation._MOST_IN_ALL", 6)
     grips = [("ymin", (0, 0)), ("ymax", (0, -1.5))]
     problem = cmg.HyperelasticProblem(cmg.ElasticBody(block(), MATERIAL, displacements=grips))
     with pytest.raises(cmg.ConvergenceError, match=r"beyond .* % of the way.*little headway"):

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from ...algebra._krylov import Krylov
 from ...algebra._parallel import allreduce
 from ...algebra._petsc import communicator
+from ...algebra._status import StatusLine
 from .._fallbacks import Fallbacks
 from .._options import FallbackOptions, MethodOptions, check_names
 from .._report import Report
@@ -48,6 +49,7 @@ class KspSolver(Solver):
             {"ksp_mmg_": "type dual_pc strong_smoother factorisation", "snes_mmg_": None},
         )
         self._levels, self._krylov = coarsening, Krylov(ksp)
+        ksp.setMonitor(_show, args=(self.status,))
         self._pc = TruncatedMultigridPC._around(coarsening, sweeps)
         ksp.setType("cg")
         ksp.setTolerances(rtol=1e-8, divtol=1e300)
@@ -122,3 +124,7 @@ class KspSolver(Solver):
         count = level.count_factorisations() if level else 0
         report = replace(report, factorisations=count, remedies=self._fallbacks.learnt[:])
         self._conclude(report, offset, _ADVICE)
+
+
+def _show(ksp: PETSc.KSP, count: int, norm: float, status: StatusLine) -> None:
+    status.step(norm)

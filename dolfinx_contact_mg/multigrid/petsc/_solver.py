@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from ...algebra._cache import Cached, contents
 from ...algebra._parallel import allreduce
 from ...algebra._petsc import communicator, release_with, temporary_options, unwrapped_errors
+from ...algebra._status import StatusLine
 from .._driver import Driver
 from .._options import FALLBACKS, MethodOptions, check_names
 from .._parts import Coarsening
@@ -41,6 +42,15 @@ class System(NamedTuple):
     offset: float = 0.0
     reduction: float = 0.0
 
+    def times(self, x: NDArray) -> NDArray:
+        vector, product = self.matrix.createVecs()
+        vector.array[:] = x
+        self.matrix.mult(vector, product)
+        result = product.array_r.copy()
+        vector.destroy()
+        product.destroy()
+        return result
+
 
 class Solver:
     """Owns the SNES or KSP `petsc`, and its options. Its use is collective.
@@ -59,7 +69,7 @@ class Solver:
             raise ValueError("petsc_options_prefix must not be empty.")
         self._options = {key.lstrip("-"): value for key, value in (options or {}).items()}
         self.petsc, self.prefix, self.report = petsc, prefix, Report()
-        self._coarsening = coarsening
+        self._coarsening, self.status = coarsening, StatusLine(petsc.getComm().rank)
         petsc.setOptionsPrefix(prefix)
         release_with(self, coarsening.close)
 
@@ -121,6 +131,7 @@ class SnesSolver(Solver):
         context = MonotoneMultigrid._around(self._driver, self._terms)
         snes = PETSc.SNES().createPython(context, self._comm)
         super().__init__(snes, coarsening, prefix, options)
+        self._driver.status = self.status
         if self._options.get("ksp_mmg_type") == "qr":
             raise ValueError(
                 f"ksp_mmg_type qr is for the equalities of LinearProblem. {QR_OBJECTION}"

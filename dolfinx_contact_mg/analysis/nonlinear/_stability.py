@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 
+from mpi4py import MPI
+
+import numpy as np
 from numpy.typing import NDArray
 
-from ..algebra._parallel import any_rank
-from ..algebra._sparse import ScalarMatrix
-from ..constraints._condition import Configuration
-from ..constraints._rows import RowForces, Rows
-from ..multigrid._convexity import negative_mode
-from ._discretisation import Discretisation
+from ...algebra._parallel import any_rank, gather_all
+from ...algebra._sparse import ScalarMatrix
+from ...constraints._condition import Configuration
+from ...constraints._rows import RowForces, Rows
+from ...multigrid._convexity import negative_mode
+from .._discretisation import Discretisation
 
 
 def unstable_mode(
@@ -23,24 +26,29 @@ def unstable_mode(
     """Return a Cartesian motion along which the tangent curves down, or None. Collective.
 
     The levels are those of the last linearisation, which may have been `shifted`. What touches
-    stays in touch, and sticks if it has friction. The dofs of `loose` bodies stay too, since their
-    stiffness lies in the turning of the contact forces, which the tangent lacks.
+    stays in touch, and sticks if it has friction. Each of the `loose` bodies is clamped at one
+    spot: what holds its rigid motions is the turning of its forces, which the tangent lacks.
     """
     level, basis = discretisation.levels.finest, discretisation.levels.basis
     if level is None or basis is None:
         return None
     held = level.mask[: at.u.size] | at.fixed.ravel()
     by_node = held.reshape(at.u.shape)
-    for dofs in loose:
-        held[dofs] = True
+    pressing = np.zeros(len(by_node))
     for rows, forces in solved:
         if rows.dofs is not None:
             held[rows.dofs[(forces.multipliers != 0) | (rows.lower == rows.upper)]] = True
         elif rows.nodes is not None and rows.friction:
+            pressing[rows.nodes] += forces.multipliers
             # A solve that took no cycle has not told the levels what touches.
             unknown = ~(by_node & ~at.fixed)[rows.nodes].any(axis=1)
             rough = rows.friction.coefficients > 0
             by_node[rows.nodes[(forces.multipliers > 0) & (rough | unknown)]] = True
+    for dofs in loose:
+        nodes = dofs[:: at.u.shape[1]] // at.u.shape[1]
+        by_node[nodes[_spot(at.spaces.comm, discretisation.points(at)[nodes], pressing[nodes])]] = (
+            True
+        )
     if not any_rank(at.spaces.comm, not held.all()):
         return None
     tangent = ScalarMatrix(discretisation.matrix(at)) if shifted else None
@@ -56,3 +64,12 @@ def unstable_mode(
     if (mode := negative_mode(level, multiply, held)) is not None:
         basis.to_cartesian(mode)
     return mode
+
+
+def _spot(comm: MPI.Intracomm, points: NDArray, forces: NDArray) -> NDArray:
+    """Mark a cell's worth of `points` around the one with the largest force. Collective."""
+    offers = gather_all(comm, np.column_stack([forces, points])[np.argsort(forces)[-1:]])
+    distances = np.linalg.norm(points - offers[offers[:, 0].argmax(), 1:], axis=1)
+    count = 3 ** points.shape[1]
+    nearest = np.sort(gather_all(comm, np.sort(distances)[:count]))[:count]
+    return distances <= nearest[-1]

@@ -10,14 +10,26 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
-from ..algebra._parallel import allreduce
-from ..constraints._condition import Configuration
-from ..constraints._rows import Rows
+from ...algebra._parallel import allreduce
+from ...constraints._condition import Configuration
+from ...constraints._rows import Rows
 
 # A support that turns by more than this angle follows the arc. The chord would crush the body.
 _WIDE = 1.0
 # Its motion counts as a turn if it strays from one by less than this share of its size.
 _STRAY = 0.3
+
+
+class Increment(NamedTuple):
+    """The `fraction` of the way from the start to the stated load, and the tangent's `shift`.
+
+    The shift is a share of each cell's stiffness. Springs tie each loose body to the iterate,
+    with `damping` times the stiffness at which its forces would move it by its own size.
+    """
+
+    fraction: float = 1.0
+    shift: float = 0.0
+    damping: float = 0.0
 
 
 class _Screw(NamedTuple):

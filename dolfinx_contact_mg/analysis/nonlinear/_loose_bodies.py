@@ -13,12 +13,12 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from ..algebra._operator import Indefinite
-from ..algebra._parallel import allreduce
-from ..constraints._condition import Configuration
-from ..constraints._rigid_body_modes import rigid_modes
-from ..multigrid._report import ConvergenceError, NoEquilibrium
-from ._discretisation import Discretisation
+from ...algebra._operator import Indefinite
+from ...algebra._parallel import allreduce
+from ...constraints._condition import Configuration
+from ...constraints._rigid_body_modes import rigid_modes
+from ...multigrid._report import ConvergenceError, NoEquilibrium
+from .._discretisation import Discretisation
 
 # An idle body is damped as if it carried this share of all forces, or rounding would move it.
 _IDLE = 1e-4
@@ -131,10 +131,12 @@ class Damping:
     def __init__(self, bodies: LooseBodies) -> None:
         self._bodies, self.value, self._way = bodies, 0.0, np.zeros(1)
         self._last: tuple[NDArray, NDArray, float] | None = None
+        self._rests = False
 
     def restart(self) -> None:
         """Forget the steps of another load."""
         self._last, self.value, self._way = None, self.value and 1.0, np.zeros(1)
+        self._rests = False
 
     def start(self) -> bool:
         """Switch the springs on. Tell whether they were off, and there is a body for them."""
@@ -165,7 +167,17 @@ class Damping:
         ways = np.abs(self._bodies.motion(step)).max(axis=1)
         return bool((max(self.value, 1.0) * ways <= _CREEP * self._bodies.radii).all())
 
-    def adapt(self, x: NDArray, step: NDArray) -> bool:
+    def review(self, x: NDArray, step: NDArray, *, may_rest: bool) -> tuple[NDArray, bool]:
+        """Return the step to take from `x`, and whether it follows another rule than the last.
+
+        A body that only creeps along a smooth seat stays where it is.
+        """
+        before, self._rests = self._rests, (self._rests or may_rest) and self.creeps(step)
+        if self._rests:
+            step = step - self._bodies.field(self._bodies.motion(step))
+        return step, self._rests != before or (not self._rests and self._adapt(x, step))
+
+    def _adapt(self, x: NDArray, step: NDArray) -> bool:
         """Learn from the `step` at `x`. Tell whether the value has changed."""
         last, value, bodies = self._last, self.value, self._bodies
         self._last = x, step, value

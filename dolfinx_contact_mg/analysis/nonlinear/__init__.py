@@ -1,0 +1,1 @@
+"""Newton's method, and what leads it to the stated load."""

@@ -1,0 +1,157 @@
+"""A nonlinear formulation as the sequence of linear problems that Newton's method solves."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from ...algebra._cache import Cached
+from ...algebra._parallel import allreduce, any_rank
+from ...assembly._assembler import compiled
+from ...contact._contact import is_displacement
+from .._discretisation import Linearisation
+from .._primal import PrimalFormulation
+from ._load_path import Increment, LoadPath
+from ._loose_bodies import LooseBodies
+from ._stability import unstable_mode
+from ._step_control import Merit
+from ._tangent import Tangent
+
+
+class Linearisations:
+    """What Newton's method asks of a nonlinear `formulation`. Its use is collective."""
+
+    def __init__(self, formulation: PrimalFormulation) -> None:
+        self._formulation, self._discretisation = formulation, formulation.discretisation
+        self.solver, self._comm = formulation.solver, self._discretisation.spaces.comm
+        (tangent, _, energy), compiler = formulation.forms, formulation.compiler
+        self._energy = None if energy is None else compiled(energy, **compiler)
+        u = formulation.functions[0]
+        self._tangent = Tangent(self._discretisation, tangent, energy, u, **compiler)
+        self.loose, self._forces = LooseBodies(self._discretisation), Cached[NDArray]()
+        self._path: LoadPath
+        self._fraction, self._has_forces, self._last_forces = 1.0, False, np.empty(0)
+        self._balanced: tuple[NDArray, NDArray] | None = None
+
+    def begin(self, x: NDArray) -> None:
+        """Lay out the path from the first iterate to the stated load."""
+        at, spaces = self._formulation.start, self._discretisation.spaces
+        if not self.admits(None, x):
+            raise ValueError(
+                "The first values of u invert a cell. Start from zero, or from a solution."
+            )
+        self._forces.clear()
+        self._tangent.begin()
+        excess = self.forces(x)[: at.u.size]
+        if self._balanced and not any_rank(self._comm, (self._balanced[0] != at.u).any()):
+            excess -= self._balanced[1]  # The conditions carry these forces.
+        self._path = LoadPath(at.u.copy(), at.prescribed, excess)
+        if len(spaces) == 1 and is_displacement(spaces[0]) and at.weight is None:
+            for bc in self._discretisation.bcs:
+                dofs, owned = bc.dof_indices()
+                nodes = np.unique(dofs[:owned] // spaces.block_size)
+                self._path.follow_turn(self._comm, nodes[at.fixed[nodes].all(axis=1)], at.reference)
+
+    def finish(self, x: NDArray) -> None:
+        """Note the solution, from which the next solve may start."""
+        self._balanced = self._formulation.configuration(x).u, self._last_forces
+
+    def restart(self, x: NDArray) -> None:
+        """Forget the linearisations since the solution `x`, from which an increment starts."""
+        self._has_forces = False
+        self._tangent.penalties.predict(x, np.zeros_like(x))
+
+    def lag_penalties(self) -> bool:
+        """Take the false pressures of a penalty out of the tangent. Tell if that is a change."""
+        return self._tangent.penalties.activate(self.energy)
+
+    def solve(self, x: NDArray, increment: Increment) -> NDArray:
+        """Return the solution of the problem that is linearised at `x`."""
+        formulation, path, fraction = self._formulation, self._path, increment.fraction
+        at = formulation.configuration(x)
+        at = replace(at, prescribed=path.prescribed(at.fixed, fraction))
+        forces = self.forces(x)[: at.u.size]
+        step, load = (at.fixed * (at.prescribed - at.u)).ravel(), path.load(forces, fraction)
+
+        def step_load() -> tuple[NDArray, float]:
+            lifted = load - self._discretisation.assembler.lifted(step)
+            return np.where(at.fixed.ravel(), step, lifted), 0.0
+
+        pairs = zip(formulation.conditions, formulation.solved * self._has_forces, strict=False)
+        curvatures = [part for each, own in pairs for part in each.curvature(own, at)]
+        self._tangent.curve(curvatures, self.loose.dofs)
+        self._tangent.shift(increment.shift, at)
+        problem = Linearisation(at, step_load, at.u.ravel())
+        with self.loose.damped(increment.damping, load, at):
+            eased = partial(path.eased, at=at, fraction=fraction)
+            new = formulation.solve(problem, x, fraction, eased)
+        self._fraction, self._has_forces, self._last_forces = fraction, True, forces
+        self._tangent.penalties.predict(x, new - x)
+        return new
+
+    def merit(self, x: NDArray, new: NDArray) -> Merit | None:
+        """Return the Lagrangian along the last step, with the multipliers that this has found.
+
+        It is known by its slope, so loads need no energy. A step that moves the supports has none.
+        """
+        formulation, fixed, path = self._formulation, self._formulation.start.fixed, self._path
+        size, layout, fraction = fixed.size, self._discretisation.spaces.layout, self._fraction
+        step = (new - x)[:size]
+        moved, length = allreduce(self._comm, [np.abs(step) @ fixed.ravel(), np.abs(step).sum()])
+        if moved > 1e-12 * length:
+            return None
+        nodal = [rows.nodal_forces(f, layout) for own in formulation.solved for rows, f in own]
+        work = sum(values @ step[dofs] for dofs, values in nodal)
+        curvature = self._tangent.curvature_along(step)
+
+        def slope_of(forces: NDArray) -> float:
+            return -float(allreduce(self._comm, path.load(forces, fraction) @ step + work))
+
+        def slope(length: float) -> float:
+            trial = new.copy()
+            trial[:size] = x[:size] + length * step
+            try:
+                return slope_of(self.forces(trial)[:size]) + length * curvature
+            except ValueError:  # The forces are not finite there.
+                return np.inf
+
+        pressure = formulation.pressure.forces() if formulation.pressure else 0
+        return Merit(slope, slope_of(self._last_forces - pressure))
+
+    def unstable_mode(self, x: NDArray) -> NDArray | None:
+        """Return a motion along which the last tangent, unshifted, curves down, if there is one.
+
+        It raises `Indefinite` if that linearisation needs a larger shift to tell.
+        """
+        formulation, shifted = self._formulation, self._tangent.is_shifted
+        if not all(condition.has_pivots for condition in formulation.conditions):
+            return None
+        at, solved = formulation.configuration(x), [p for own in formulation.solved for p in own]
+        self._tangent.shift(0.0, at)
+        mode = unstable_mode(self._discretisation, at, solved, self.loose.dofs, shifted=shifted)
+        return None if mode is None else np.pad(mode, (0, len(x) - len(mode)))
+
+    def forces(self, x: NDArray) -> NDArray:
+        """Move the unknowns to `x`, and return the forces that are out of balance there."""
+        fixed, assembler = self._formulation.start.fixed, self._discretisation.assembler
+        self._formulation.write(x)
+        forces = self._forces.get(
+            self._comm, [x], lambda: assembler.load([], fixed, np.zeros(fixed.shape))[0]
+        )
+        return np.pad(forces, (0, len(x) - len(forces)))
+
+    def admits(self, old: NDArray | None, new: NDArray) -> bool:
+        size = self._formulation.start.u.size
+        old, new = None if old is None else old[:size], new[:size]
+        return all(part.admits(old, new) for part in self._formulation.contributions)
+
+    def energy(self) -> float:
+        """Return the energy at the last linearisation, or NaN if there is none."""
+        own = np.nan if self._energy is None else fem.assemble_scalar(self._energy)
+        return float(allreduce(self._comm, own))
+
+    def explain_failure(self) -> str:
+        causes = (part.explain_failure() for part in self._formulation.contributions)
+        return " ".join(filter(None, causes))

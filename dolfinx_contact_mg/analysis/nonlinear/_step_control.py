@@ -1,0 +1,109 @@
+"""How far Newton's method stiffens its tangent, shortens its steps and mixes them."""
+
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...algebra._anderson import Anderson
+from ...algebra._parallel import allreduce
+
+# The shift starts at this share of the stiffness, and stays between the other two.
+_FIRST_SHIFT, _LEAST_SHIFT, _MOST_SHIFT = 3e-3, 1e-7, 1.5
+_RISE, _FALL = 5.0, 3.0
+# A search ends where the slope has fallen to this share, or after so many trials.
+_FLAT, _MOST_TRIALS = 0.25, 12
+# The last digits come from a mixture of this many steps, once these are below this share.
+_DEPTH, SMALL, _REBOUND = 5, 3e-2, 8.0
+# Steps that shrink faster than this, or ever faster by this factor, are left alone.
+_FAST, _FASTER = 0.02, 0.7
+
+
+class Shift:
+    """The share of its stiffness that an indefinite tangent gets, as a `value`.
+
+    A shift that is not needed makes Newton's method linear, so most linearisations try none first.
+    """
+
+    def __init__(self) -> None:
+        self.value = self.used = self._needed = 0.0
+        self._in_a_row = 0
+
+    def increase(self) -> bool:
+        """Go on to the next value, if there is one."""
+        if self.value >= _MOST_SHIFT:
+            return False
+        first = max(self._needed / _FALL, _LEAST_SHIFT) if self._needed else _FIRST_SHIFT
+        self.value = min(_RISE * self.value or first, _MOST_SHIFT)
+        return True
+
+    def succeed(self) -> None:
+        """Note that the value has served, and choose the first one for the next linearisation."""
+        self.used, self._needed = self.value, self.value or self._needed
+        self._in_a_row = self._in_a_row + 1 if self.value else 0
+        tries_none = self._in_a_row < 4 or self._in_a_row % 3 == 0
+        self.value = 0.0 if tries_none else max(self.value / _FALL, _LEAST_SHIFT)
+
+    def forget(self) -> None:
+        self.value = self._needed = self._in_a_row = 0
+
+
+class Merit:
+    """A function along a step, known by its `slope`, which is `start` at the length 0."""
+
+    def __init__(self, slope: Callable[[float], float], start: float) -> None:
+        self._slope, self._start = slope, start
+
+    def falls(self, length: float) -> bool:
+        """Tell whether it is lower at some length, by the trapezoidal rule or by Simpson's."""
+        if not self._start < 0 or (end := self._slope(length)) <= -self._start:
+            return True
+        return self._start + 4 * self._slope(length / 2) + end <= 0
+
+    def lowest(self, length: float) -> float:
+        """Return about where it is least, if it rises at some length."""
+        low, high, below, above = 0.0, length, self._start, self._slope(length)
+        for _ in range(_MOST_TRIALS):
+            secant = below / (below - above) if below < above < np.inf else 0.0
+            length = low + float(np.clip(secant, 0.1, 0.7)) * (high - low)
+            if abs(slope := self._slope(length)) <= -_FLAT * self._start:
+                break
+            if slope < 0:
+                low, below = length, slope
+            else:
+                high, above = length, slope
+        return length
+
+
+class Mixer:
+    """Anderson's acceleration, for steps that converge only linearly. Its use is collective.
+
+    They do so where the tangent is shifted, or lacks a term such as the turning of a pair's forces.
+    """
+
+    def __init__(self, comm: MPI.Intracomm) -> None:
+        self._comm, self._anderson = comm, Anderson(comm, _DEPTH)
+        self._sizes: list[float] = []
+        self._is_near = self._is_linear = False
+
+    def clear(self) -> None:
+        self._anderson.clear()
+        self._sizes, self._is_linear = [], False
+
+    def move(self, x: NDArray, step: NDArray, size: float, *, always: bool) -> NDArray:
+        """Return the move from `x`, given the whole step of some relative `size`."""
+        # The plain steps may grow along a mode that the next mixture removes.
+        self._is_near = size < SMALL * (_REBOUND if self._is_near else 1)
+        if not (self._is_near or always):
+            self.clear()
+            return step
+        self._sizes = sizes = [*self._sizes[-2:], size]
+        if len(sizes) == 3 and sizes[2] > _FAST * sizes[1]:
+            self._is_linear |= sizes[2] * sizes[0] > _FASTER * sizes[1] ** 2
+        mixed = self._anderson.mix(x + step, step) - x
+        return mixed if self._is_linear or always else step
+
+    def is_uphill(self, move: NDArray, step: NDArray) -> bool:
+        return bool(allreduce(self._comm, move @ step) < 0)
