@@ -1,7 +1,6 @@
 """A pressure beside the displacement, as the tail of an iterate."""
 
 # The bulk term has this share of the diagonal of the user's matrix.
-import os
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +12,7 @@ from ._discretisation import Discretisation
 from ._stiffening import Stiffening
 from ._uzawa import Uzawa
 
-_BULK = float(os.environ.get("BU", 0.7))
+_BULK = 0.7
 
 
 class PressureUnknown:

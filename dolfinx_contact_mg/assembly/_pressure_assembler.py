@@ -1,7 +1,6 @@
 """The matrices that join a pressure to the displacement."""
 
 # The diagonal of the Schur complement, over that of the same product with the matrix's diagonal.
-import os
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -24,7 +23,7 @@ from ._checkerboard import CheckerboardFilter
 from ._contribution import PressureForms
 from ._pressure_blocks import Blocks, Enclosures
 
-_SCHUR_DIAGONAL = float(os.environ.get("SD", 1.0))
+_SCHUR_DIAGONAL = 3.0
 _NO_PRESSURE = (
     "The second unknown must be a pressure, whose own term is absent or has the sign of "
     "-p q / lmbda beside -q div(u). Check the signs."

@@ -23,17 +23,18 @@ CAUSES = {
     "Axisymmetric bodies": "cannot be axisymmetric",
     "Quadrilaterals and hexahedra": "need triangles or tetrahedra",
     "Plane stress": "has no plane_stress",
-    "nu = 0.5": "makes the stiffness infinite",
+    "nu = 0.5` on linear triangles and tetrahedra": "makes the stiffness infinite",
+    "nu = 0.5` on quadrilaterals and hexahedra": "need triangles or tetrahedra",
 }
 
 
 def squeezed(feature):
     """Return a unit square on a plane, in uniform compression, and the force that it takes."""
-    cell = "quadrilateral" if feature.startswith("Quad") else "triangle"
+    cell = "quadrilateral" if "quadrilaterals" in feature.lower() else "triangle"
     halves = feature in ("Contact between bodies", "Ties")
     moves = [lambda x, k=k: (x + np.array([0, k])) / [1, 1 + halves] for k in range(1 + halves)]
     assembly = Assembly(cell, [grid(cell, 2 + k, move) for k, move in enumerate(moves)], 1)
-    nu = {"nu = 0.5": 0.5, "Plane stress": 0.3}.get(feature, 0.0)
+    nu = 0.5 if "nu = 0.5" in feature else 0.3 * (feature == "Plane stress")
     floor = cmg.Contact(
         "ymin", obstacle=cmg.Plane((0, 0), (0, 1)), friction=0.3 * (feature == "Friction")
     )
@@ -50,6 +51,7 @@ def squeezed(feature):
             keywords["contacts"].append(cmg.Contact(lower, against=upper))
     round_ = feature == "Axisymmetric bodies"
     material = cmg.Material.from_young(1.0, nu, plane_stress=feature == "Plane stress")
+    material = {0: material} if feature == "A material for each part" else material
     body = cmg.ElasticBody(assembly.hierarchy, material, axisymmetric=round_, **keywords)
     return body, SQUEEZE * (np.pi if round_ else 4 / 3 if nu == 0.5 else 1)
 
