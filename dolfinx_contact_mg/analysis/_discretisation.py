@@ -25,18 +25,20 @@ class Linearisation(NamedTuple):
     """A linear problem `at` a configuration.
 
     `load` returns the lifted load and the energy of the Dirichlet values, once the matrix is
-    assembled. If there is an `origin`, the matrix and the load are those of the step from it.
-    `pressure` returns the iteration on the pressure if that is an unknown, also once the matrix is
-    assembled.
+    assembled. If there is an `origin`, the matrix and the load are those of the step from it,
+    and `extent` is the largest displacement on the way there. `pressure` returns the iteration on
+    the pressure if that is an unknown, also once the matrix is assembled.
     """
 
     at: Configuration
     load: Callable[[], tuple[NDArray, float]]
     origin: NDArray | None = None
+    extent: float = 0.0
     pressure: Callable[[], Uzawa] | None = None
 
     def minimise(self, solver: SnesSolver, x: NDArray, system: System, basis: Basis) -> NDArray:
         """Improve `x`, which is given in a `basis` as the `system` is. Return its residual."""
+        system = system._replace(origin=self.extent)
         if self.pressure is None:
             return solver.solve(x, system)
         return self.pressure().solve(solver, x, system, basis)

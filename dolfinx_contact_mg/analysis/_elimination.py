@@ -163,8 +163,10 @@ class Elimination:
             # A body may fall much farther than it deforms, which would cost digits.
             extent = _extent(comm, self._discretisation.points(problem.at))
             closed = _ROUNDING * extent * bool(nodal.half_spaces) if origin is None else np.inf
+            # Once a nonlinear body is unloaded, its forces are the rounding errors of its strains.
+            noise = _ROUNDING * problem.extent * matrix.getDiagonal().array_r * ~fixed.ravel()
             try:
-                rest = support(comm, rhs, laws or constraints, bodies, closed)
+                rest = support(comm, rhs, laws or constraints, bodies, closed, noise)
             except NoEquilibrium:
                 if laws is None:
                     raise

@@ -5,7 +5,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ..algebra._parallel import any_rank, largest
+from ..algebra._parallel import any_rank
 from ..assembly._pressure_blocks import Blocks
 from ..constraints._condition import Configuration
 from ._discretisation import Discretisation
@@ -64,8 +64,7 @@ class PressureUnknown:
             kept = 1.0 if fraction is not None else ~at.fixed.ravel()
             bulk = self._bulk
             lagged = None if bulk is None else lambda u: bulk.times(kept * u)
-            extent = largest(self._spaces.comm, at.u) * (fraction is not None)
-            self._uzawa = Uzawa(blocks, load, first, origin, extent, lagged)
+            self._uzawa = Uzawa(blocks, load, first, origin, lagged)
         return self._uzawa
 
     def forget(self) -> None:

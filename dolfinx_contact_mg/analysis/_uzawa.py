@@ -12,6 +12,7 @@ from ..algebra._anderson import Anderson
 from ..algebra._parallel import allreduce
 from ..assembly._pressure_blocks import Blocks
 from ..multigrid._report import ConvergenceError
+from ..multigrid._stopping import LEAST_STEP
 from ..multigrid.bases._frames import Basis
 from ..multigrid.petsc._solver import SnesSolver, System
 
@@ -27,8 +28,6 @@ _RISE, _MOST_RISES = 3.0, 2
 _NOISY = 10
 # A displacement or a pressure may vanish, so each counts as at least this share of the other.
 _LEAST_SHARE = 1e-3
-# Newton's step counts as at least this share of the state that it starts from.
-_LEAST_STEP = 1e-4
 # The share that a lagged bulk term has in the stiffness which the pressure meets.
 _BULK_SHARE = 0.8
 _STUCK = (
@@ -54,7 +53,7 @@ class Uzawa:
     """Solves for the pressure `p`, in place, while a solver improves u. Its use is collective.
 
     The two are mixed together, so a step takes about one cycle. In Newton's method both are steps
-    from an `origin`, whose displacement has the size `extent`. If the matrix has a bulk term that
+    from an `origin`. If the matrix has a bulk term that
     the problem lacks, `lagged` multiplies by it.
     """
 
@@ -64,11 +63,10 @@ class Uzawa:
         load: NDArray,
         p: NDArray,
         origin: NDArray,
-        extent: float,
         lagged: Callable[[NDArray], NDArray] | None,
     ) -> None:
         self.blocks, self._load, self.p, self.origin = blocks, load, p, origin
-        self._comm, self._extent = blocks.rows.layout.comm, extent
+        self._comm = blocks.rows.layout.comm
         self._lagged = lagged
         p -= blocks.enclosures.mean(origin + p)
         self.defect = np.zeros_like(p)
@@ -94,7 +92,7 @@ class Uzawa:
             step, dual = np.append(moved, change), np.append(system.times(moved), defect)
             mixed = anderson.mix(np.append(x, self.p + change), step, dual)
             new_x, new_p = np.split(mixed, [len(x)])
-            least = least or self._least_sizes(u)
+            least = least or self._least_sizes(u, system.origin)
             size = self._share(
                 [new_x - x, change * self.blocks.reach, (x - before) * bool(self._lagged)],
                 x,
@@ -125,15 +123,15 @@ class Uzawa:
         change = self.blocks.correction(self.blocks.defect(u, self.p, self._load))[0]
         return self._lagged(u) - _BULK_SHARE * self.blocks.forces.transposed(change)
 
-    def _least_sizes(self, u: NDArray) -> tuple[float, float]:
+    def _least_sizes(self, u: NDArray, extent: float) -> tuple[float, float]:
         """Return the least sizes of u and of p. They are fixed, as an overfilled p has no bound."""
         blocks = self.blocks
         stresses = blocks.forces.times(np.abs(u), absolute=True) / blocks.diagonal
         parts = u, self.p * blocks.reach, stresses, self.origin * blocks.reach, self.origin
         moved, reach, stress, old_reach, old = self._largest(*parts)
         return (
-            max(_LEAST_SHARE * max(moved, reach), _LEAST_STEP * max(self._extent, old_reach)),
-            max(_LEAST_SHARE * stress, _LEAST_STEP * old),
+            max(_LEAST_SHARE * max(moved, reach), LEAST_STEP * max(extent, old_reach)),
+            max(_LEAST_SHARE * stress, LEAST_STEP * old),
         )
 
     def _share(self, changes: list[NDArray], values: NDArray, least: float) -> float:

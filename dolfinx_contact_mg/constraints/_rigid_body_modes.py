@@ -145,16 +145,20 @@ def support(
     constraints: Obstacles,
     bodies: Iterable[NDArray],
     closed: float = 0.0,
+    noise: NDArray | float = 0.0,
 ) -> NDArray:
     """Check that contact can carry some floating `bodies`, each given by its motions. Collective.
 
     Balance the `load` in place, and return the motion that brings them to rest if they are rigid.
-    Gaps within `closed` of zero need no motion.
+    Gaps within `closed` of zero need no motion. `noise` is the rounding error of the load.
     """
     rest = np.zeros(len(load))
     for motions in bodies:
         force, sizes = allreduce(comm, [motions @ load, np.abs(motions) @ np.abs(load)])
         tolerance = _BALANCED * float(np.linalg.norm(sizes))
+        if np.linalg.norm(force) <= np.sqrt(allreduce(comm, np.sum((motions * noise) ** 2))):
+            load -= force @ motions
+            force = np.zeros_like(force)
         approach, gaps = constraints.approach(motions)
         excess = uncarried(comm, approach[:, gaps <= closed], force, tolerance)
         if not (held := np.linalg.norm(excess) <= tolerance):

@@ -1,6 +1,5 @@
 """Isotropic hyperelasticity. A 2D body is in plane strain, or axisymmetric."""
 
-import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -41,7 +40,7 @@ def neo_hooke(mu: Expr) -> Energy:
 
 def keeping_the_volume(lmbda: Expr, energy: Energy) -> Energy:
     """Use J - 1 where lmbda is infinite. Unlike another dilatation's, its integral is a volume."""
-    infinite = ufl.gt(lmbda, sys.float_info.max)
+    infinite = ufl.gt(lmbda, 1e300)
     return energy._replace(
         dilatation=lambda F: ufl.conditional(infinite, ufl.det(F) - 1, energy.dilatation(F))
     )

@@ -29,6 +29,7 @@ class Driver:
         self.coarsening, self.recipe, self.options = coarsening, recipe, recipe.options
         self.report, self._fallbacks = Report(), Fallbacks()
         self.status: StatusLine | None = None
+        self.origin = 0.0
 
     def solve(self, energy: Energy, term: Term, stopping: Stopping, error: float = np.inf) -> None:
         """Move `energy.x` to the minimum of the energy plus the term, and fill the `report`.
@@ -124,6 +125,7 @@ class Driver:
         model = QuadraticProblem(
             level, term, np.empty_like(x), x, matrix=matrix, isolated=isolated, residual=residual
         )
+        model.origin = self.origin
         _solve_isolated(model, source)
         matrix.multiply(x, model.rhs)
         model.rhs += residual

@@ -191,8 +191,11 @@ class QuadraticProblem:
     """Minimise x^T A x / 2 - rhs^T x plus a `term`. Its use is collective.
 
     The `matrix` A is that of the `level`, unless the term has stiffened that. The `isolated` dofs
-    of `x` are final. `residual` is rhs - A x, and `motions` are those that cost no energy.
+    of `x` are final. `residual` is rhs - A x, and `motions` are those that cost no energy. If `x`
+    is one of Newton's steps, it is rounded like the state that it starts from, of size `origin`.
     """
+
+    origin = 0.0
 
     def __init__(
         self,
@@ -222,7 +225,8 @@ class QuadraticProblem:
         """Name the orthonormal modes of the matrix's null space, one per row."""
         if len(modes):
             modes[:, self.isolated] = 0.0
-            noise = 1e-12 * np.abs(self.rhs) + 1e-15 * np.abs(self.level.magnitudes * self.x)
+            sizes = np.abs(self.level.magnitudes) * (np.abs(self.x) + self.origin)
+            noise = 1e-12 * np.abs(self.rhs) + 1e-15 * sizes
             self.motions = RigidBodyModes(self.comm, modes, self.term.rates(modes), self.rhs, noise)
 
     def cold_start(self) -> NDArray:
@@ -257,7 +261,7 @@ class QuadraticProblem:
 
     def rounding_floor(self) -> float:
         """Return the residual that the rounding of `x` alone may cause."""
-        forces = self.level.magnitudes * self.x
+        forces = self.level.magnitudes * (np.abs(self.x) + self.origin)
         return 8 * np.finfo(float).eps * float(np.sqrt(allreduce(self.comm, forces @ forces)))
 
     def improve(self, method: Method, reduction: float, most_steps: int) -> None:

@@ -23,6 +23,8 @@ _FASTEST_SOLVE = 1e-2
 _LEAST_SHARE = 0.01
 # What is left after unloading is measured against at least this share of what there was.
 _REMEMBERED = 0.1
+# Newton's step counts as at least this share of the state that it starts from.
+LEAST_STEP = 1e-4
 
 
 class Progress:
@@ -88,7 +90,7 @@ class Progress:
         forces, old = model.term.reactions(*model.point), self._forces
         net, old_net, loaded = forces.sum(axis=0), old.sum(axis=0), (forces != 0) | (old != 0)
         length, least_force = self._least
-        values = np.maximum(np.abs(x[dofs]), length)
+        values = np.maximum(np.abs(x[dofs]), max(length, model.origin))
         rounding = 8 * np.finfo(float).eps * np.abs(model.level.magnitudes[dofs] * values) * loaded
         parts = net - old_net, net, rounding.max(axis=0), (net == 0) != (old_net == 0)
         change, force, noise, moved = allreduce(model.comm, [np.abs(part).sum() for part in parts])
@@ -96,7 +98,7 @@ class Progress:
         by_kind = np.abs(forces - old) - rounding, np.abs(forces)
         peaks = np.column_stack([extremes, [part.max(axis=1, initial=0) for part in by_kind]])
         changes, sizes = allreduce(model.comm, peaks, MPI.MAX)
-        sizes[0] = max(sizes[0], length)
+        sizes[0] = max(sizes[0], length, LEAST_STEP * model.origin)
         sizes[1:] = np.maximum(sizes[1:], max(_LEAST_SHARE * sizes[1:].max(), least_force))
         shares = changes / np.maximum(np.maximum(sizes, changes), np.finfo(float).tiny)
         self._x[:], self._forces, self.moved = x, forces, int(moved)

@@ -63,8 +63,8 @@ class PressureChoice:
         raise_if_any(
             self._comm,
             np.isinf(self.moduli()[1]).any(),
-            "lmbda = inf (nu = 0.5) makes the stiffness infinite, unless the pressure is an "
-            f"unknown of its own. {cure}",
+            "lmbda = inf (nu = 0.5) makes the stiffness infinite, and elements lock as it grows, "
+            f"unless the pressure is an unknown of its own. {cure}",
         )
         return any_rank(self._comm, self.cells().any())
 

@@ -1,6 +1,7 @@
 """The warnings of polygons and of locking come where the answer is poor, and only there."""
 
 import warnings
+from itertools import product
 
 from _cases import Blocks, quarter_ring
 
@@ -177,8 +178,12 @@ def test_the_displacement_locks_where_the_warning_says():
         displacements=[("xmin", (0, 0))],
         tractions=[("xmax", (0, 1 / 16))],
     )
-    for degree, low, high in ((1, 0.0, 0.4), (2, 0.97, 1.0)):
-        problem = cmg.PrimalProblem(body, degree=degree)
-        assert solved(problem, "locking") == (degree == 1)
+    for degree, mixed in product((1, 2), (False, None)):
+        problem, locks = (
+            cmg.PrimalProblem(body, degree=degree, mixed=mixed),
+            (degree, mixed) == (1, False),
+        )
+        low, high = (0.0, 0.4) if locks else (0.97, 1.0)
+        assert solved(problem, "locking") == locks
         tip = np.isclose(reference.points(problem.u.function_space), (48, 52)).all(axis=1)
         assert low < reference.values(problem.u)[1::2][tip].item() / 16.45 < high

@@ -8,7 +8,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from ...algebra._cache import Cached
-from ...algebra._parallel import allreduce, any_rank
+from ...algebra._parallel import allreduce, any_rank, largest
 from ...assembly._assembler import compiled
 from ...contact._contact import is_displacement
 from .._discretisation import Linearisation
@@ -83,7 +83,8 @@ class Linearisations:
         curvatures = [part for each, own in pairs for part in each.curvature(own, at)]
         self._tangent.curve(curvatures, self.loose.dofs)
         self._tangent.shift(increment.shift, at)
-        problem = Linearisation(at, step_load, at.u.ravel())
+        extent = max(largest(self._comm, u) for u in (at.u, formulation.start.u))
+        problem = Linearisation(at, step_load, at.u.ravel(), extent)
         with self.loose.damped(increment.damping, load, at):
             eased = partial(path.eased, at=at, fraction=fraction)
             new = formulation.solve(problem, x, fraction, eased)

@@ -10,7 +10,7 @@ from ...multigrid._report import ConvergenceError, NoEquilibrium
 from ._linearisations import Linearisations
 from ._load_path import Increment
 from ._loose_bodies import Damping
-from ._step_control import SMALL, Merit, Mixer, Shift
+from ._step_control import SMALL, Mixer, Search, Shift
 
 # An increment on the way is done when a step moves the solution by less than this share.
 ROUGHLY = 2e-2
@@ -20,8 +20,6 @@ _SHORTEST_STEP = 0.2
 _CREEPING = 2
 # The last step and its estimated error may be so many times `snes_rtol`.
 _STEP_PER_RTOL, _ERROR_PER_RTOL = 100, 10
-# A step that raises the merit stands if the next one is at most this share of it.
-_REDEEMED = 0.5
 # The merit of a smaller step is mostly rounding error.
 _SEARCHED = 1e-6
 
@@ -37,12 +35,11 @@ class _Progress:
         self.size, self.best, self.stalls, self.error = 1.0, np.inf, 0, np.inf
         self._rate = 0.99
 
-    def note(self, size: float, *, descends: bool) -> None:
-        """Steps may grow for as long as the iterate `descends` where the energy is concave."""
+    def note(self, size: float, *, may_grow: bool) -> None:
         rate, self.size = min(size / (self.size or 1.0), 0.99), size
         slower, self._rate = max(rate, self._rate), rate
         self.error = size * slower / (1 - slower)
-        if size < 0.9 * self.best or descends:
+        if size < 0.9 * self.best or may_grow:
             self.best, self.stalls = size, 0
         else:
             self.stalls += 1
@@ -76,64 +73,52 @@ class Newton:
     def iterate(self, x: NDArray, fraction: float, *, descends: bool = False) -> NDArray:
         """Linearise again and again, until the solution of one fraction stands still.
 
-        If it `descends` from a saddle, the steps may grow, and no mixture may lead back.
+        Small steps seek the nearest equilibrium, of any kind. Once it `descends`, as it does if
+        there is none, they may grow where the energy is concave, and no mixture may lead uphill.
         """
-        progress, mixer, damping, shift = _Progress(), Mixer(self._comm), self.damping, self.shift
+        progress, mixer, search = _Progress(), Mixer(self._comm), Search(self._comm)
+        damping, shift, final = self.damping, self.shift, fraction == 1
         damping.restart()
         shift.forget()
-        doubted: tuple[NDArray, NDArray, float, Merit] | None = None
-        trusting, budget = True, _MOST_AT_THE_END if fraction == 1 else _MOST_ON_THE_WAY
-        for _ in range(budget):
-            stage = f"load {100 * fraction:.1f} %, linearisation {len(self.sizes) + 1}, "
-            self._problem.solver.status.stage = stage
+        for _ in range(_MOST_AT_THE_END if final else _MOST_ON_THE_WAY):
             self._snes.setTolerances(rtol=1e-4 if progress.size > 1e-3 else 1e-6)
-            new = self.solve_linearised(x, fraction)
+            shifted, new = shift.used, self.solve_linearised(x, fraction)
             step, changed = damping.review(x, new - x, may_rest=progress.stalls >= _CREEPING)
             self.sizes.append(size := self._size(step, new))
-            if doubted and largest(self._comm, step) > _REDEEMED * largest(self._comm, doubted[1]):
-                (x, step, share, merit), doubted, trusting = doubted, None, False
-                x = x + merit.lowest(share) * step
+            shift.plan(steady=size < SMALL and not descends)
+            if (earlier := search.retreat(step)) is not None:
+                x = earlier
                 continue
-            if changed:
+            if changed or (shifted != shift.used and not damping.value):
                 mixer.clear()
-                progress.stalls = min(progress.stalls, _CREEPING)
-            concave = bool(shift.used) and not damping.value and size > self._tolerance * 1e3
-            progress.note(size, descends=concave)
-            self.error, doubted, share = progress.error, None, self._admitted_share(x, step)
+                progress.stalls = min(progress.stalls, _CREEPING) if changed else progress.stalls
+            progress.note(size, may_grow=descends and bool(shift.used) and size > _SEARCHED)
+            self.error, share = progress.error, self._admitted_share(x, step)
             exact = not (shift.used or damping.value)
-            done = (
-                progress.has_reached(self._tolerance, exact=exact)
-                if fraction == 1
-                else size <= ROUGHLY
-            )
-            if done and share == 1:
+            if share == 1 and (
+                progress.has_reached(self._tolerance, exact=exact) if final else size <= ROUGHLY
+            ):
                 return new
-            if progress.has_stalled and not descends:
+            if shift.used and progress.stalls >= _MOST_STALLS and not (descends or damping.value):
+                descends = True
+            elif progress.has_stalled and not descends:
                 break
             merit = None if damping.value or size < _SEARCHED else self._problem.merit(x, new)
-            if merit and not merit.falls(share):
-                # A slender body turns by straight steps, whose stretch the next step takes out.
-                if trusting:
-                    doubted = x, step, share, merit
-                else:
-                    share = merit.lowest(share)
-            move = share * step
-            if share < 1 or doubted:
+            if (share := search.share(x, step, share, merit)) < 1 or search.is_in_doubt:
                 mixer.clear()
-            else:
-                move = mixer.move(x, step, size, always=bool(damping.value))
-                if damping.value:
-                    move, travels = damping.guided(step, move)
-                    if travels and not damping.creeps(new - x):
-                        progress.best = np.inf
-                elif (descends or shift.used) and mixer.is_uphill(move, step):
-                    move = step
-            x = x + (move if move is step or self._problem.admits(x, x + move) else share * step)
+                x = x + share * step
+                continue
+            move = mixer.move(x, step, size, always=bool(damping.value), downhill=descends)
+            if damping.value:
+                move, travels = damping.guided(step, move)
+                progress.best = np.inf if travels and not damping.creeps(new - x) else progress.best
+            x = x + (move if move is step or self._problem.admits(x, x + move) else step)
         raise Failure("The linearisations do not converge.")
 
     def solve_linearised(self, x: NDArray, fraction: float) -> NDArray:
         """Damp and shift the tangent as far as it needs."""
-        damping, shift = self.damping, self.shift
+        damping, shift, status = self.damping, self.shift, self._problem.solver.status
+        status.stage = f"load {100 * fraction:.1f} %, linearisation {len(self.sizes) + 1}, "
         while True:
             try:
                 increment = Increment(fraction, shift.value, damping.value)

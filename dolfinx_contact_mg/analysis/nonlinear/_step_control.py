@@ -8,13 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...algebra._anderson import Anderson
-from ...algebra._parallel import allreduce
+from ...algebra._parallel import allreduce, largest
 
 # The shift starts at this share of the stiffness, and stays between the other two.
 _FIRST_SHIFT, _LEAST_SHIFT, _MOST_SHIFT = 3e-3, 1e-7, 1.5
 _RISE, _FALL = 5.0, 3.0
 # A search ends where the slope has fallen to this share, or after so many trials.
 _FLAT, _MOST_TRIALS = 0.25, 12
+# A step that raises the merit stands if the next one is at most this share of it.
+_REDEEMED = 0.5
 # The last digits come from a mixture of this many steps, once these are below this share.
 _DEPTH, SMALL, _REBOUND = 5, 3e-2, 8.0
 # Steps that shrink faster than this, or ever faster by this factor, are left alone.
@@ -29,25 +31,29 @@ class Shift:
 
     def __init__(self) -> None:
         self.value = self.used = self._needed = 0.0
-        self._in_a_row = 0
+        self._in_a_row, self._is_steady = 0, False
 
     def increase(self) -> bool:
         """Go on to the next value, if there is one."""
         if self.value >= _MOST_SHIFT:
             return False
-        first = max(self._needed / _FALL, _LEAST_SHIFT) if self._needed else _FIRST_SHIFT
-        self.value = min(_RISE * self.value or first, _MOST_SHIFT)
+        first = self._needed / (1 if self._is_steady else _FALL) or _FIRST_SHIFT
+        self.value = float(np.clip(_RISE * self.value or first, _LEAST_SHIFT, _MOST_SHIFT))
         return True
 
     def succeed(self) -> None:
-        """Note that the value has served, and choose the first one for the next linearisation."""
         self.used, self._needed = self.value, self.value or self._needed
         self._in_a_row = self._in_a_row + 1 if self.value else 0
-        tries_none = self._in_a_row < 4 or self._in_a_row % 3 == 0
-        self.value = 0.0 if tries_none else max(self.value / _FALL, _LEAST_SHIFT)
+
+    def plan(self, *, steady: bool) -> None:
+        """Choose the next linearisation's first value. Mixed steps need a `steady` one."""
+        tries_none = self._in_a_row < 3 or self._in_a_row % 3 == 0
+        self.value, self._is_steady = 0.0, steady
+        if not tries_none:
+            self.increase()
 
     def forget(self) -> None:
-        self.value = self._needed = self._in_a_row = 0
+        self.value = self.used = self._needed = self._in_a_row = 0
 
 
 class Merit:
@@ -77,6 +83,40 @@ class Merit:
         return length
 
 
+class Search:
+    """Accepts steps by their merit. Its use is collective.
+
+    A slender body turns by straight steps, whose stretch the next step takes out. So a step that
+    raises the merit stands if the next is much shorter. Once that has failed, steps are searched.
+    """
+
+    def __init__(self, comm: MPI.Intracomm) -> None:
+        self._comm, self._trusts = comm, True
+        self._doubted: tuple[NDArray, NDArray, float, Merit] | None = None
+
+    @property
+    def is_in_doubt(self) -> bool:
+        return self._doubted is not None
+
+    def share(self, x: NDArray, step: NDArray, most: float, merit: Merit | None) -> float:
+        """Return the share of a step to take from `x`."""
+        if merit is None or merit.falls(most):
+            return most
+        self._doubted = (x, step, most, merit) if self._trusts else None
+        return most if self._trusts else merit.lowest(most)
+
+    def retreat(self, step: NDArray) -> NDArray | None:
+        """Return the point to go back to, if a `step` shows that the last one was too long."""
+        doubted, self._doubted = self._doubted, None
+        if doubted is None:
+            return None
+        x, last, most, merit = doubted
+        if largest(self._comm, step) <= _REDEEMED * largest(self._comm, most * last):
+            return None
+        self._trusts = False
+        return x + merit.lowest(most) * last
+
+
 class Mixer:
     """Anderson's acceleration, for steps that converge only linearly. Its use is collective.
 
@@ -92,7 +132,9 @@ class Mixer:
         self._anderson.clear()
         self._sizes, self._is_linear = [], False
 
-    def move(self, x: NDArray, step: NDArray, size: float, *, always: bool) -> NDArray:
+    def move(
+        self, x: NDArray, step: NDArray, size: float, *, always: bool, downhill: bool
+    ) -> NDArray:
         """Return the move from `x`, given the whole step of some relative `size`."""
         # The plain steps may grow along a mode that the next mixture removes.
         self._is_near = size < SMALL * (_REBOUND if self._is_near else 1)
@@ -103,7 +145,5 @@ class Mixer:
         if len(sizes) == 3 and sizes[2] > _FAST * sizes[1]:
             self._is_linear |= sizes[2] * sizes[0] > _FASTER * sizes[1] ** 2
         mixed = self._anderson.mix(x + step, step) - x
-        return mixed if self._is_linear or always else step
-
-    def is_uphill(self, move: NDArray, step: NDArray) -> bool:
-        return bool(allreduce(self._comm, move @ step) < 0)
+        uphill = downhill and not always and allreduce(self._comm, mixed @ step) < 0
+        return mixed if (self._is_linear or always) and not uphill else step

@@ -23,11 +23,12 @@ _MOST_SWEEPS = 100_000
 
 
 class Task(NamedTuple):
-    """A `term`, the first iterate's `error` if it is known, and a rough solve's `reduction`."""
+    """A `term`, the first iterate's `error` if it is known, and two fields of a `System`."""
 
     term: Term
     error: float = np.inf
     reduction: float = 0.0
+    origin: float = 0.0
 
 
 class MonotoneMultigrid:
@@ -95,7 +96,7 @@ class MonotoneMultigrid:
         driver, prefix = self._driver, f"{snes.getOptionsPrefix() or ''}snes_mmg_"
         driver.options = replace(driver.options, prefix=prefix)
         task = self._terms[0] if self._terms else Task(_read_bounds(snes, solution))
-        stopping = Stopping(snes, solution, task.reduction)
+        stopping, driver.origin = Stopping(snes, solution, task.reduction), task.origin
         # With this flag PETSc refuses the reason "iterating". It acts on it once we return.
         raises = snes.getErrorIfNotConverged()
         snes.setErrorIfNotConverged(False)

@@ -32,7 +32,8 @@ _NOT_CONVERGED = 91  # The code of the error that `error_if_not_converged` asks 
 class System(NamedTuple):
     """Minimise x^T A x / 2 - rhs^T x plus a `term`. `offset` is the energy of the `fixed` dofs.
 
-    A rough solve ends once it has cut its first residual to the share `reduction`.
+    A rough solve ends once it has cut its first residual to the share `reduction`. If x is one of
+    Newton's steps, `origin` is the size of the state that it starts from.
     """
 
     matrix: PETSc.Mat
@@ -41,6 +42,7 @@ class System(NamedTuple):
     fixed: NDArray
     offset: float = 0.0
     reduction: float = 0.0
+    origin: float = 0.0
 
     def times(self, x: NDArray) -> NDArray:
         vector, product = self.matrix.createVecs()
@@ -175,7 +177,7 @@ class SnesSolver(Solver):
         system.term.box.snap(self._x.array, self._comm)
         if self.petsc.getType() == "python":
             # PETSc never frees the bounds of a SNES of this type, so it is not given them.
-            self._terms[:] = [Task(system.term, known, system.reduction)]
+            self._terms[:] = [Task(system.term, known, system.reduction, system.origin)]
             self._run()
             self._conclude(self._driver.report, system.offset, _ADVICE)
             error[0] = self.report.error
