@@ -16,6 +16,7 @@ from dolfinx import fem, mesh
 from scipy.interpolate import griddata
 
 import dolfinx_contact_mg as cmg
+from dolfinx_contact_mg.assembly._subdomains import at_midpoints, with_merged_subdomains
 
 FAMILIES = ["dent", "drag", "floating", "seal", "stack"]
 ELEMENTS = [("triangle", 1), ("triangle", 2), ("quadrilateral", 1), ("quadrilateral", 2)]
@@ -177,7 +178,10 @@ class Path:
         elif model.family == "floating":
             force = depth * (push * 0.6 * model.friction * along - up)
             self.weight.value = model.modulus / model.unit * model.axes @ force
-            self.fluid.value = model.modulus * depth / 2
+            # A lopsided mesh tilts the top, so a fluid would push a smooth block away for ever.
+            self.fluid.value = (
+                model.modulus * depth / 2 * bool(model.friction or model.cell != "triangle")
+            )
         elif model.family == "seal":
             for shape, point in zip(shapes, (0 * up, (1 - depth) * along, 1.1 * up), strict=True):
                 shape.point = model.outwards(point)
@@ -218,12 +222,15 @@ class Path:
             p = p[0] if p.ufl_shape else p
             misfit = (swelling + compliance * p) ** 2 / (1 / (2 * mu) + 2 * compliance)
             energy -= weight * upper * p * swelling * dx
-            energy += weight * upper * misfit * (dx if model.degree == 2 else ufl.dx(degree=1))
+            energy += (
+                weight * upper * misfit * (dx if model.degree == 2 else at_midpoints(self.mesh))
+            )
         tags = ufl.Measure("ds", self.mesh, subdomain_data=self.wet_tags())
         normal = ufl.cofac(F) * ufl.as_vector([*ufl.FacetNormal(self.mesh), 0][:3])
         fluid = sum(normal[k] * v[k] for k in range(model.dim)) * weight * self.fluid
         form = ufl.derivative(energy, u, v) - weight * upper * ufl.dot(self.weight, v) * dx
-        return form + fluid * tags(1, degree=3 * model.degree), weight * upper * (J - 1) * dx
+        form += fluid * tags(1, degree=3 * model.degree)
+        return with_merged_subdomains(form), weight * upper * (J - 1) * dx
 
     def wet_tags(self):
         facets = np.sort(self.wet).astype(np.int32)

@@ -47,6 +47,12 @@ def largest(comm: MPI.Intracomm, values: NDArray) -> float:
     return float(allreduce(comm, np.abs(values).max(initial=0), MPI.MAX))
 
 
+def extent_of(comm: MPI.Intracomm, x: NDArray) -> float:
+    """Return the longest side of the box around the points of all ranks. Collective."""
+    ends = [x.max(axis=0, initial=-np.inf), -x.min(axis=0, initial=np.inf)]
+    return float(allreduce(comm, ends, MPI.MAX).sum(axis=0).max())
+
+
 def raise_if_any(
     comm: MPI.Intracomm, condition: object, message: str, kind: type[ValueError] = ValueError
 ) -> None:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..algebra._cache import Cached
 from ..algebra._operator import Indefinite
-from ..algebra._parallel import allreduce, any_rank
+from ..algebra._parallel import allreduce, any_rank, extent_of
 from ..algebra._petsc import communicator
 from ..algebra._sparse import times
 from ..constraints._condition import Configuration
@@ -161,7 +161,7 @@ class Elimination:
         matrix.setNullSpace(null_space(matrix, np.concatenate([np.empty((0, len(rhs))), *bodies])))
         if bodies:
             # A body may fall much farther than it deforms, which would cost digits.
-            extent = _extent(comm, self._discretisation.points(problem.at))
+            extent = extent_of(comm, self._discretisation.points(problem.at))
             closed = _ROUNDING * extent * bool(nodal.half_spaces) if origin is None else np.inf
             # Once a nonlinear body is unloaded, its forces are the rounding errors of its strains.
             noise = _ROUNDING * problem.extent * matrix.getDiagonal().array_r * ~fixed.ravel()
@@ -242,8 +242,3 @@ def _joined_jumps(blocks: Sequence[Rows], at: Configuration) -> tuple[Jump | Non
     matrix.data *= ~layout.fetch(fixed, matrix.indices)
     matrix.eliminate_zeros()
     return Jump(dofs, matrix), shift
-
-
-def _extent(comm: MPI.Intracomm, x: NDArray) -> float:
-    ends = [x.max(axis=0, initial=-np.inf), -x.min(axis=0, initial=np.inf)]
-    return float(allreduce(comm, ends, MPI.MAX).sum(axis=0).max())

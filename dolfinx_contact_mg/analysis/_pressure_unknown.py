@@ -85,6 +85,11 @@ class PressureUnknown:
         """Return what the matrix and the load lack of the body's own forces, after a `step`."""
         return self.forces() - (self._bulk.times(step) if self._bulk else 0)
 
+    def stiffness(self, motion: NDArray) -> NDArray:
+        """Multiply by about what the pressure adds to the last tangent, once it has followed."""
+        assert self._uzawa
+        return self._uzawa.blocks.condensed(motion)
+
     def check(self, u: NDArray) -> None:
         """Refuse a solution that has not kept an enclosed volume."""
         assert self._uzawa

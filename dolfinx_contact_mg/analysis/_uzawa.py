@@ -30,6 +30,8 @@ _NOISY = 10
 _LEAST_SHARE = 1e-3
 # The share that a lagged bulk term has in the stiffness which the pressure meets.
 _BULK_SHARE = 0.8
+# A pressure has no bound if it would move its nodes so many times as far as they have moved.
+_OVERFILLED = 1e11
 _STUCK = (
     "The pressure in a nearly incompressible body did not converge. Check that the supports and "
     "the obstacles leave it room for its volume."
@@ -100,6 +102,8 @@ class Uzawa:
             )
             size = max(size, self._share([new_p - self.p], self.p, least[1]))
             watch.note(float(allreduce(self._comm, step @ dual)))
+            if not self._largest(new_p * self.blocks.reach)[0] <= _OVERFILLED * least[0]:
+                break
             # Only a whole solve knows the error of the contact forces, so one comes last.
             if size <= tolerance * (_NOISY if watch.idle > 4 else 1):
                 if not reduction:

@@ -68,6 +68,9 @@ class Contribution(Stateful):
         """Return the terms. It is called once, so what may change must be a coefficient."""
         return Forms()
 
+    def ease(self, load: float, tangent: float) -> None:
+        """Set a load with a stiffness to fractions of the way from the last solve's to its own."""
+
     def admits(self, old: NDArray | None, new: NDArray) -> bool:
         """Tell whether the owned dofs may step from `old` to `new`, or with None start there."""
         return True

@@ -17,6 +17,8 @@ _REDUCTION, _MOST_STEPS = 1e-6, 50
 _CANCELLED = 1e-9
 # Interpolated supports may change a volume by this share of what they move in and out.
 _MISMATCH = 5e-3
+# A test of stability takes the volume for at most so many times as stiff as the matrix makes it.
+_STIFFEST = 30.0
 
 
 class Enclosures:
@@ -109,6 +111,14 @@ class Blocks(NamedTuple):
     def defect(self, u: NDArray, p: NDArray, load: NDArray) -> NDArray:
         own = self.filtered(p) + (self.own.times(p) if self.own else 0)
         return self.scales * (self.rows.times(u) + own - load)
+
+    def condensed(self, u: NDArray) -> NDArray:
+        """Return the forces of the pressure that a motion causes, with a limit on its modulus."""
+        ones, schur = np.ones(len(self.scales)), self.diagonal
+        own = np.abs(self.scales * self.own.times(ones)) if self.own else 0
+        factors = (1 / _STIFFEST + own / np.maximum(self.schur.times(ones), schur)) ** -0.5
+        change = self.correction(factors * self.scales * self.rows.times(u))[0]
+        return self.forces.transposed(factors * change)
 
     def correction(self, defect: NDArray) -> tuple[NDArray, NDArray]:
         """Return the change of pressure for a defect, and the part of that which it can remove."""

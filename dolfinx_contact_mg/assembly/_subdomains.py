@@ -16,6 +16,16 @@ def on_facets(mesh: Mesh, cells: NDArray, sides: NDArray) -> ufl.Measure:
     return ufl.Measure("ds", mesh, 1, subdomain_data=Subdomains([(1, entities)]))
 
 
+def at_midpoints(mesh: Mesh) -> ufl.Measure:
+    """Return the measure of all cells with a rule of one point.
+
+    It gets a kernel of its own. In a shared one, FFCx takes the Jacobian at that point for a
+    constant, and uses it for the other rules too.
+    """
+    cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+    return ufl.Measure("dx", mesh, 1, {"quadrature_degree": 1}, Subdomains([(1, cells)]))
+
+
 def with_merged_subdomains(form: ufl.Form) -> ufl.Form:
     """Give all integrals of a kind one subdomain data, as DOLFINx demands. Collective."""
     integrals = []

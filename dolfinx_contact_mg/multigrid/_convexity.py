@@ -52,20 +52,28 @@ def convexity_limit(top: StressLevel, B: PETSc.Mat, fixed: NDArray, *, finest: b
     return 1 / values[-1] if values[-1] > 0 else np.inf
 
 
-def negative_mode(level: Level, multiply: Product, held: NDArray) -> NDArray | None:
+def negative_mode(
+    level: Level, multiply: Product, held: NDArray, start: NDArray | None = None
+) -> NDArray | None:
     """Return a direction in which a matrix curves down, if there is one. Collective.
 
-    It is zero at the mask `held`. The levels hold that matrix, or a stiffer one.
+    It is zero at the mask `held`. The levels hold that matrix or a stiffer one, or else one whose
+    own such direction is the `start`.
     """
 
     def weigh(vector: NDArray, result: NDArray) -> None:
         np.multiply(level.magnitudes, vector, out=result)
 
     level.truncate(np.flatnonzero(held))
-    noise = np.random.default_rng(level.matrix.comm.rank).normal(size=len(held))
-    start = Cycle(CycleOptions(2)).precondition(level, ~held * np.sqrt(level.magnitudes) * noise)
-    value, mode = _lowest(level, weigh, multiply, start, _SIGNED)
-    return mode if value < -_ROUNDING else None
+    value = -np.inf
+    if start is None:
+        noise = np.random.default_rng(level.matrix.comm.rank).normal(size=len(held))
+        noise *= ~held * np.sqrt(level.magnitudes)
+        start = Cycle(CycleOptions(2)).precondition(level, noise)
+        value, start = _lowest(level, weigh, multiply, start, _SIGNED)
+    if value < -_ROUNDING:  # A rough mode has stiff parts, which would cut short a step along it.
+        value, start = _lowest(level, weigh, multiply, start)
+    return start if value < -_ROUNDING else None
 
 
 def _lowest(

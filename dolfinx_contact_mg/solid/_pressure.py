@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from ..algebra._parallel import any_rank, gather_all, persistent_comm, raise_if_any
 from ..assembly._contribution import Forms, PressureForms
+from ..assembly._subdomains import at_midpoints
 from ..forms._elasticity import Expr
 from ..spaces._entities import marked
 from ..spaces._lagrange import lagrange
@@ -112,7 +113,7 @@ class HydrostaticPressure:
         # rule would lock a bilinear cell a little.
         misfit = weight * self._augmentation / 2 * (swelling + compliance * p) ** 2
         energy = -weight * p * (swelling + compliance * p / 2) * dx
-        energy += misfit * (dx if self._degree == 2 else ufl.dx(degree=1))
+        energy += misfit * (dx if self._degree == 2 else at_midpoints(u.function_space.mesh))
         q, r = (kind(self.p.function_space) for kind in (ufl.TestFunction, ufl.TrialFunction))
         left = 1 - self._augmentation * compliance
         softness = left**2 / self._modulus + left * compliance

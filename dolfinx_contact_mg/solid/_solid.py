@@ -9,7 +9,8 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from ..algebra._parallel import any_rank, persistent_comm
+from ..algebra._parallel import allreduce, any_rank, persistent_comm
+from ..assembly._assembler import compiled
 from ..assembly._contribution import Contribution, Forms, Outputs, added
 from ..assembly._stresses import Stresses
 from ..assembly._user_forms import symmetric_part
@@ -147,26 +148,47 @@ class DeadLoads(Contribution):
 
 
 class FollowerPressures(Contribution):
-    """Pressures on the deformed surface. They have no energy, and an unsymmetric tangent."""
+    """Pressures on the deformed surface. They have no energy, and an unsymmetric tangent.
+
+    Its state is their means. A cut increment must scale these, or their stiffness would stay whole.
+    """
 
     is_linear = False
 
     def __init__(self, body: BodyOnMesh, u: fem.Function) -> None:
-        self._body, self._u = body, u
+        self._body, self._u, self._means = body, u, np.zeros(len(body.pressures))
+        self._integrals = [[compiled(f * ds) for f in (p, 1)] for p, ds in body.pressures]
+        self._lacking = [[fem.Constant(body.mesh, 0.0) for _ in range(2)] for _ in body.pressures]
 
     def forms(self) -> Forms:
-        body, u = self._body, self._u
-        if not body.pressures:
+        if not self._body.pressures:
             return Forms()
+        tangent = ufl.derivative(self._load(1), self._u, ufl.TrialFunction(self._u.function_space))
+        return Forms(-symmetric_part(tangent), self._load(0))
+
+    def begin(self) -> None:
+        own = [fem.assemble_scalar(form) for forms in self._integrals for form in forms]
+        totals = allreduce(persistent_comm(self._body.mesh.comm), own)
+        self._means = totals[::2] / totals[1::2]
+
+    def ease(self, load: float, tangent: float) -> None:
+        changes = self._means - (0 if self.solved is None else self.solved)
+        for constants, change in zip(self._lacking, changes, strict=True):
+            for constant, fraction in zip(constants, (load, tangent), strict=True):
+                constant.value = (1 - fraction) * change
+
+    def recover(self) -> Outputs:
+        self.solved = self._means
+        return Outputs()
+
+    def _load(self, which: int) -> ufl.Form:
+        body, u = self._body, self._u
         F, normal = ufl.Identity(3) + _gradient(body, u), ufl.FacetNormal(body.mesh)
         loads = [
-            (follower_force(F, pressure, normal), measure(degree=3 * u.ufl_element().degree))
-            for pressure, measure in body.pressures
+            (follower_force(F, p - lacking[which], normal), ds(degree=3 * u.ufl_element().degree))
+            for (p, ds), lacking in zip(body.pressures, self._lacking, strict=True)
         ]
-        load = work(body.weight * ufl.TestFunction(u.function_space), loads)
-        return Forms(
-            -symmetric_part(ufl.derivative(load, u, ufl.TrialFunction(u.function_space))), load
-        )
+        return work(body.weight * ufl.TestFunction(u.function_space), loads)
 
 
 class Orientation(Contribution):

@@ -25,7 +25,7 @@ class Continuation:
     """Solves a `problem` once from `x`, and fills its solver's report. Its use is collective."""
 
     def __init__(self, problem: Linearisations, x: NDArray) -> None:
-        self._problem, self._start, self._newton = problem, x, Newton(problem, x)
+        self._problem, self._start, self._newton = problem, x, Newton(problem)
         self._comm = communicator(problem.solver.petsc)
 
     def solve(self) -> NDArray:
@@ -58,7 +58,7 @@ class Continuation:
             try:
                 if before >= limit:
                     raise Failure(f"It has made little headway in {before} linearisations.")
-                self._problem.restart(x)
+                self._problem.restart(x, done)
                 new = newton.iterate(guess if self._problem.admits(x, guess) else x, goal)
             except Failure as failure:
                 if newton.verdict:
@@ -91,7 +91,10 @@ class Continuation:
                     break
                 x, saddle = self._newton.iterate(x + kick, 1.0, descends=True), x
                 if self._largest(x - saddle) <= ROUGHLY * self._largest(kick):
-                    return x  # A seat's curvature, which the tangent lacks, holds the body.
+                    return x  # What the tangent lacks, such as a seat's curvature, holds it.
+                if self._problem.loose.topples(x - saddle):
+                    x = saddle
+                    break
         except Failure:
             pass
         warn(

@@ -8,7 +8,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from ...algebra._cache import Cached
-from ...algebra._parallel import allreduce, any_rank, largest
+from ...algebra._parallel import allreduce, any_rank, extent_of, largest
 from ...assembly._assembler import compiled
 from ...contact._contact import is_displacement
 from .._discretisation import Linearisation
@@ -19,9 +19,15 @@ from ._stability import unstable_mode
 from ._step_control import Merit
 from ._tangent import Tangent
 
+# Finite strains are rounded like 1, so no displacement counts as less than this share of the size.
+_LEAST_STRAIN = 1e-7
+
 
 class Linearisations:
-    """What Newton's method asks of a nonlinear `formulation`. Its use is collective."""
+    """What Newton's method asks of a nonlinear `formulation`. Its use is collective.
+
+    Steps are measured against the solution or, since that may vanish, against the `least_extent`.
+    """
 
     def __init__(self, formulation: PrimalFormulation) -> None:
         self._formulation, self._discretisation = formulation, formulation.discretisation
@@ -32,6 +38,8 @@ class Linearisations:
         self._tangent = Tangent(self._discretisation, tangent, energy, u, **compiler)
         self.loose, self._forces = LooseBodies(self._discretisation), Cached[NDArray]()
         self._path: LoadPath
+        self._rest: tuple[NDArray, float]
+        self.least_extent = 0.0
         self._fraction, self._has_forces, self._last_forces = 1.0, False, np.empty(0)
         self._balanced: tuple[NDArray, NDArray] | None = None
 
@@ -44,6 +52,9 @@ class Linearisations:
             )
         self._forces.clear()
         self._tangent.begin()
+        size = extent_of(self._comm, self._discretisation.points(at)) * at.finite_sliding
+        self.least_extent = max(largest(self._comm, x), _LEAST_STRAIN * size)
+        self._ease(0.0, 0.0)
         excess = self.forces(x)[: at.u.size]
         if self._balanced and not any_rank(self._comm, (self._balanced[0] != at.u).any()):
             excess -= self._balanced[1]  # The conditions carry these forces.
@@ -58,9 +69,9 @@ class Linearisations:
         """Note the solution, from which the next solve may start."""
         self._balanced = self._formulation.configuration(x).u, self._last_forces
 
-    def restart(self, x: NDArray) -> None:
-        """Forget the linearisations since the solution `x`, from which an increment starts."""
-        self._has_forces = False
+    def restart(self, x: NDArray, fraction: float) -> None:
+        """Forget the linearisations since `x`, the solution at a `fraction`, to start from it."""
+        self._has_forces, self._rest = False, (x, fraction)
         self._tangent.penalties.predict(x, np.zeros_like(x))
 
     def lag_penalties(self) -> bool:
@@ -70,6 +81,8 @@ class Linearisations:
     def solve(self, x: NDArray, increment: Increment) -> NDArray:
         """Return the solution of the problem that is linearised at `x`."""
         formulation, path, fraction = self._formulation, self._path, increment.fraction
+        # The stresses of a solution balance the stiffness of its own load, and no other.
+        self._ease(fraction, self._rest[1] if x is self._rest[0] else fraction)
         at = formulation.configuration(x)
         at = replace(at, prescribed=path.prescribed(at.fixed, fraction))
         forces = self.forces(x)[: at.u.size]
@@ -83,12 +96,12 @@ class Linearisations:
         curvatures = [part for each, own in pairs for part in each.curvature(own, at)]
         self._tangent.curve(curvatures, self.loose.dofs)
         self._tangent.shift(increment.shift, at)
-        extent = max(largest(self._comm, u) for u in (at.u, formulation.start.u))
+        extent = max(largest(self._comm, at.u), self.least_extent)
         problem = Linearisation(at, step_load, at.u.ravel(), extent)
         with self.loose.damped(increment.damping, load, at):
             eased = partial(path.eased, at=at, fraction=fraction)
             new = formulation.solve(problem, x, fraction, eased)
-        self._fraction, self._has_forces, self._last_forces = fraction, True, forces
+        self._has_forces, self._last_forces = True, forces
         self._tangent.penalties.predict(x, new - x)
         return new
 
@@ -131,7 +144,10 @@ class Linearisations:
             return None
         at, solved = formulation.configuration(x), [p for own in formulation.solved for p in own]
         self._tangent.shift(0.0, at)
-        mode = unstable_mode(self._discretisation, at, solved, self.loose.dofs, shifted=shifted)
+        bulk = formulation.pressure.stiffness if formulation.pressure else None
+        mode = unstable_mode(
+            self._discretisation, at, solved, self.loose.dofs, bulk, shifted=shifted
+        )
         return None if mode is None else np.pad(mode, (0, len(x) - len(mode)))
 
     def forces(self, x: NDArray) -> NDArray:
@@ -139,7 +155,9 @@ class Linearisations:
         fixed, assembler = self._formulation.start.fixed, self._discretisation.assembler
         self._formulation.write(x)
         forces = self._forces.get(
-            self._comm, [x], lambda: assembler.load([], fixed, np.zeros(fixed.shape))[0]
+            self._comm,
+            [x, self._fraction],
+            lambda: assembler.load([], fixed, np.zeros(fixed.shape))[0],
         )
         return np.pad(forces, (0, len(x) - len(forces)))
 
@@ -156,3 +174,8 @@ class Linearisations:
     def explain_failure(self) -> str:
         causes = (part.explain_failure() for part in self._formulation.contributions)
         return " ".join(filter(None, causes))
+
+    def _ease(self, load: float, tangent: float) -> None:
+        self._fraction = load
+        for part in self._formulation.contributions:
+            part.ease(load, tangent)

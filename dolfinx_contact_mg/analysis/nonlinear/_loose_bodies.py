@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...algebra._operator import Indefinite
-from ...algebra._parallel import allreduce
+from ...algebra._parallel import allreduce, extent_of
 from ...constraints._condition import Configuration
 from ...constraints._rigid_body_modes import rigid_modes
 from ...multigrid._report import ConvergenceError, NoEquilibrium
@@ -33,6 +33,10 @@ _BACK, _FAR = 0.7, 3e-2
 _GROWTH, _STRIDE = 3.0, 0.03
 # A smaller share of a body's forces comes from the facets of a smooth seat, and may never vanish.
 _CREEP = 1e-4
+# A body that buckles turns by less than about this angle as a whole.
+_TOPPLED = 0.3
+# One that has drifted so many times the size of the model will never stop.
+_LOST = 30.0
 
 
 class LooseBodies:
@@ -47,6 +51,7 @@ class LooseBodies:
         self.dofs: list[NDArray] = []
         self.radii = self._springs = self._inertia = np.empty(0)
         self._modes: list[NDArray] = []
+        self.extent = 0.0
 
     @contextmanager
     def damped(self, share: float, forces: NDArray, at: Configuration) -> Iterator[None]:
@@ -75,6 +80,12 @@ class LooseBodies:
         moments = self._sum([modes @ step[dofs] for modes, dofs in pairs])
         return np.einsum("bij,bj->bi", self._inertia, moments)
 
+    def topples(self, step: NDArray) -> bool:
+        """Tell whether a step turns a body so far that it leaves its seat."""
+        if not self.dofs:
+            return False
+        return bool((_TOPPLED * self.radii < np.abs(self.motion(step)[:, self.dim :]).T).any())
+
     def field(self, motion: NDArray) -> NDArray:
         """Return the step that makes a rigid motion."""
         step = np.zeros(self._discretisation.size)
@@ -98,6 +109,7 @@ class LooseBodies:
             self.dofs = self._discretisation.floating_dofs()
         if not self.dofs:
             return
+        self.extent = extent_of(self.comm, self._discretisation.points(at))
         points, n = self._split(self._discretisation.points(at)), self.dim
         counts = self._sum([len(x) for x in points])
         centres = self._sum([x.sum(axis=0) for x in points]) / counts[:, None]
@@ -131,6 +143,7 @@ class Damping:
     def __init__(self, bodies: LooseBodies) -> None:
         self._bodies, self.value, self._way = bodies, 0.0, np.zeros(1)
         self._last: tuple[NDArray, NDArray, float] | None = None
+        self._first: NDArray | None = None
         self._rests = False
 
     def restart(self) -> None:
@@ -159,6 +172,14 @@ class Damping:
             back &= self._rigid(motion, step, _BACK)  # Else it is the deformation that swings.
             thrown |= back & (np.abs(motion).max(axis=1) > _FAR * reach)
         return bool(thrown.any()) and self.start()
+
+    def has_lost(self, x: NDArray) -> bool:
+        """Tell whether a body has gone far away since the springs first held it."""
+        if not self.value:
+            return False
+        bodies, place = self._bodies, self._bodies.motion(x)
+        self._first = place if self._first is None else self._first
+        return bool(np.abs(place - self._first).max() > _LOST * bodies.extent)
 
     def creeps(self, step: NDArray) -> bool:
         """Tell whether the springs carry next to nothing in a step."""

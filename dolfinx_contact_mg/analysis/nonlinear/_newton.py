@@ -15,13 +15,17 @@ from ._step_control import SMALL, Mixer, Search, Shift
 # An increment on the way is done when a step moves the solution by less than this share.
 ROUGHLY = 2e-2
 _MOST_STALLS, _MOST_ON_THE_WAY, _MOST_AT_THE_END = 5, 10, 80
-_SHORTEST_STEP = 0.2
+_SHORTEST_STEP, _MOST_RETRIES = 0.2, 2
 # After so many stalls a loose body may be found to creep.
 _CREEPING = 2
 # The last step and its estimated error may be so many times `snes_rtol`.
 _STEP_PER_RTOL, _ERROR_PER_RTOL = 100, 10
 # The merit of a smaller step is mostly rounding error.
 _SEARCHED = 1e-6
+_DRIFTS = (
+    "Once it has deformed, a loose body is pushed along where nothing holds it, so there is no "
+    "equilibrium. A pressure on a face that has tilted does that. Give it friction, or a support."
+)
 
 
 class Failure(Exception):
@@ -55,18 +59,18 @@ class _Progress:
 
 
 class Newton:
-    """Iterates on a `problem` that has started at `x`, to its solver's ``snes_rtol``. Collective.
+    """Iterates on a `problem`, to its solver's ``snes_rtol``. Collective.
 
     It keeps the relative `sizes` of all steps, their `energies`, and the last one's `error`. A
     `verdict` is that of a first linearisation without a solution.
     """
 
-    def __init__(self, problem: Linearisations, x: NDArray) -> None:
+    def __init__(self, problem: Linearisations) -> None:
         self._problem, self._snes = problem, problem.solver.petsc
         self._comm, self._tolerance = communicator(self._snes), self._snes.rtol
         self.sizes: list[float] = []
         self.energies: list[float] = []
-        self.error, self._start = np.inf, largest(self._comm, x)
+        self.error = np.inf
         self.shift, self.damping = Shift(), Damping(problem.loose)
         self.verdict: NoEquilibrium | None = None
 
@@ -119,6 +123,7 @@ class Newton:
         """Damp and shift the tangent as far as it needs."""
         damping, shift, status = self.damping, self.shift, self._problem.solver.status
         status.stage = f"load {100 * fraction:.1f} %, linearisation {len(self.sizes) + 1}, "
+        failures = 0
         while True:
             try:
                 increment = Increment(fraction, shift.value, damping.value)
@@ -142,14 +147,21 @@ class Newton:
                     raise
                 raise Failure(f"{error}".partition(". ")[0] + ".") from None
             except ConvergenceError as error:
-                raise Failure(f"A linearised problem failed: {error}".partition(" (")[0]) from None
+                # A loose body that is all but unloaded has next to no stiffness against turning.
+                # Cycles also fail on a tangent that is indefinite by too little to show it.
+                failures += 1
+                if not (damping.start() or (failures <= _MOST_RETRIES and shift.increase())):
+                    cause = f"{error}".partition(" (")[0].rstrip(".")
+                    raise Failure(f"In a linearisation: {cause}.") from None
+        if damping.has_lost(new):
+            self.verdict = NoEquilibrium(_DRIFTS)
+            raise Failure(_DRIFTS)
         shift.succeed()
         self.energies.append(self._problem.energy())
         return new
 
     def _size(self, step: NDArray, new: NDArray) -> float:
-        # Against the solution alone, unloading to zero would never end.
-        extent = max(largest(self._comm, new), self._start) or 1.0
+        extent = max(largest(self._comm, new), self._problem.least_extent) or 1.0
         if self.damping.value:  # A body that flies off must not seem to stand still.
             extent = min(extent, self._problem.loose.radii.max())
         return largest(self._comm, step) / extent

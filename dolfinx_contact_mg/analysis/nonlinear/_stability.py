@@ -1,6 +1,6 @@
 """Whether a state of equilibrium is a saddle point."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from mpi4py import MPI
 
@@ -20,6 +20,7 @@ def unstable_mode(
     at: Configuration,
     solved: Sequence[tuple[Rows, RowForces]],
     loose: Sequence[NDArray],
+    bulk: Callable[[NDArray], NDArray] | None,
     *,
     shifted: bool,
 ) -> NDArray | None:
@@ -28,6 +29,7 @@ def unstable_mode(
     The levels are those of the last linearisation, which may have been `shifted`. What touches
     stays in touch, and sticks if it has friction. Each of the `loose` bodies is clamped at one
     spot: what holds its rigid motions is the turning of its forces, which the tangent lacks.
+    `bulk` multiplies by the stiffness of a pressure unknown.
     """
     level, basis = discretisation.levels.finest, discretisation.levels.basis
     if level is None or basis is None:
@@ -61,7 +63,17 @@ def unstable_mode(
             tangent.multiply(vector, result)
             basis.transform_load(result)
 
-    if (mode := negative_mode(level, multiply, held)) is not None:
+    def multiply_with_bulk(vector: NDArray, result: NDArray) -> None:
+        assert bulk
+        multiply(vector, result)
+        basis.to_cartesian(vector := vector.copy())
+        basis.transform_load(forces := bulk(vector))
+        result += forces
+
+    mode = negative_mode(level, multiply, held)
+    if mode is not None and bulk:  # The matrix alone is softer than the body, and buckles sooner.
+        mode = negative_mode(level, multiply_with_bulk, held, mode)
+    if mode is not None:
         basis.to_cartesian(mode)
     return mode
 

@@ -11,7 +11,7 @@ from ...algebra._anderson import Anderson
 from ...algebra._parallel import allreduce, largest
 
 # The shift starts at this share of the stiffness, and stays between the other two.
-_FIRST_SHIFT, _LEAST_SHIFT, _MOST_SHIFT = 3e-3, 1e-7, 1.5
+_FIRST_SHIFT, _LEAST_SHIFT, _MOST_SHIFT = 3e-3, 1e-8, 9.0
 _RISE, _FALL = 5.0, 3.0
 # A search ends where the slope has fallen to this share, or after so many trials.
 _FLAT, _MOST_TRIALS = 0.25, 12
@@ -26,34 +26,36 @@ _FAST, _FASTER = 0.02, 0.7
 class Shift:
     """The share of its stiffness that an indefinite tangent gets, as a `value`.
 
-    A shift that is not needed makes Newton's method linear, so most linearisations try none first.
+    A shift that is not needed makes Newton's method linear, and hides the error of a slender body.
+    So it falls for as long as it serves, and most linearisations try none first.
     """
 
     def __init__(self) -> None:
-        self.value = self.used = self._needed = 0.0
-        self._in_a_row, self._is_steady = 0, False
+        self.forget()
+
+    def forget(self) -> None:
+        self.value = self.used = 0.0
+        self._next, self._in_a_row, self._is_least = _FIRST_SHIFT, 0, False
 
     def increase(self) -> bool:
         """Go on to the next value, if there is one."""
         if self.value >= _MOST_SHIFT:
             return False
-        first = self._needed / (1 if self._is_steady else _FALL) or _FIRST_SHIFT
-        self.value = float(np.clip(_RISE * self.value or first, _LEAST_SHIFT, _MOST_SHIFT))
+        self._is_least |= self.value > 0
+        self.value = min(_RISE * self.value or self._next, _MOST_SHIFT)
         return True
 
     def succeed(self) -> None:
-        self.used, self._needed = self.value, self.value or self._needed
-        self._in_a_row = self._in_a_row + 1 if self.value else 0
+        self.used, self._in_a_row = self.value, self._in_a_row + 1 if self.value else 0
 
     def plan(self, *, steady: bool) -> None:
         """Choose the next linearisation's first value. Mixed steps need a `steady` one."""
+        if self.used:
+            fall = _RISE**2 if not self._is_least else 1.0 if steady else _FALL
+            self._next = max(self.used / fall, _LEAST_SHIFT)
+        self._is_least &= bool(self.used)
         tries_none = self._in_a_row < 3 or self._in_a_row % 3 == 0
-        self.value, self._is_steady = 0.0, steady
-        if not tries_none:
-            self.increase()
-
-    def forget(self) -> None:
-        self.value = self.used = self._needed = self._in_a_row = 0
+        self.value = 0.0 if tries_none else self._next
 
 
 class Merit:
