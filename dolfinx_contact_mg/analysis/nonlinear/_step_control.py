@@ -21,6 +21,8 @@ _REDEEMED = 0.5
 _DEPTH, SMALL, _REBOUND = 5, 3e-2, 8.0
 # Steps that shrink faster than this, or ever faster by this factor, are left alone.
 _FAST, _FASTER = 0.02, 0.7
+# A step that takes back this share of the last is mixed at once, or they might swing for ever.
+_SWING = 0.5
 
 
 class Shift:
@@ -129,19 +131,28 @@ class Mixer:
         self._comm, self._anderson = comm, Anderson(comm, _DEPTH)
         self._sizes: list[float] = []
         self._is_near = self._is_linear = False
+        self._last: tuple[NDArray, NDArray] | None = None
 
     def clear(self) -> None:
         self._anderson.clear()
-        self._sizes, self._is_linear = [], False
+        self._sizes, self._is_linear, self._last = [], False, None
 
     def move(
         self, x: NDArray, step: NDArray, size: float, *, always: bool, downhill: bool
     ) -> NDArray:
         """Return the move from `x`, given the whole step of some relative `size`."""
+        last, self._last = self._last, (x + step, step)
         # The plain steps may grow along a mode that the next mixture removes.
         self._is_near = size < SMALL * (_REBOUND if self._is_near else 1)
+        if last and not (self._is_linear or always):
+            back, length = allreduce(self._comm, [-step @ last[1], last[1] @ last[1]])
+            if back > _SWING * length and size < _REBOUND * SMALL:
+                self._is_near = self._is_linear = True
+                self._anderson.clear()
+                self._anderson.mix(*last)
         if not (self._is_near or always):
             self.clear()
+            self._last = x + step, step
             return step
         self._sizes = sizes = [*self._sizes[-2:], size]
         if len(sizes) == 3 and sizes[2] > _FAST * sizes[1]:

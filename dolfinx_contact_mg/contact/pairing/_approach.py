@@ -18,6 +18,8 @@ _ASKEW = 0.05
 _CONFORMS = 0.15
 # Two such sides count as curved alike, unless one's squared curvature is below this share.
 _ALIKE = 0.01
+# The opening of two facets that meet at 45 degrees.
+_STEEP = 0.765
 _GENERIC = np.array([1.0, 0.37, 0.13])
 
 
@@ -92,6 +94,13 @@ class Approach:
     def by_side(self, values: NDArray) -> NDArray:
         """Return values on this rank's facets by side."""
         return swapped(self.patches.of_ends(values, self._awake), self.sides)
+
+    def averted(self) -> NDArray:
+        """Mark the steep pairs whose facet is wrapped into a corner, and faces its other wall."""
+        near = self.pairs.gaps < self.sizes.min(axis=1)
+        rivals = self.patches.best_rivals(np.where(near, self.openings, np.inf), self._awake)
+        steep = (self.openings > _STEEP) & (self.tilts < _STEEP / 2)[self.groups.places]
+        return self.conforming[self.groups.places] & steep & (rivals < self.openings)
 
     def _shapes(self, bending: Bending | None, measured: NDArray | None) -> tuple[NDArray, ...]:
         """Return the squared curvatures of creases and of facets, and how much those have bent."""

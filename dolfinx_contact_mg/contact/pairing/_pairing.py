@@ -86,6 +86,7 @@ class Pairing:
         area = approach.sizes.min(axis=1) ** (self._skin.dim - 1) * self._skin.depth
         self._used = approach.pairs.areas > _BARELY * area
         self._used |= self._last_around(self._claim(self._used)[0]) <= self._numbers
+        self._used &= ~approach.averted()
         self.owners, on_both = self._claim(self._used)
         self.blocked = blocked | on_both
         self.roles = roles = roles_of(approach, self._taken(approach), stiffness, before)

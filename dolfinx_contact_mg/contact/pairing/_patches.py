@@ -71,6 +71,17 @@ class Patches:
         gaps = np.where(among, np.maximum(self.pairs.gaps, 0), np.inf)
         return among & (gaps <= kinds.min(gaps)[kinds.places] + self.sizes.max(axis=1) / 2)
 
+    def best_rivals(self, values: NDArray, chosen: NDArray | slice = slice(None)) -> NDArray:
+        """Return for some pairs the least of their `values` at either facet, if another patch's.
+
+        Else it is infinite. Collective.
+        """
+        places, least = self.groups.places[chosen], np.full((len(self.skin.ids), 2), np.inf)
+        order = np.lexsort((places, values))[::-1]
+        least[self.pairs.viewers[chosen][order]] = np.column_stack([values, places])[order]
+        best, owners = np.moveaxis(self.of_ends(least, chosen), 2, 0)
+        return np.where(owners != places[:, None], best, np.inf).min(axis=1)
+
     def marked(self, chosen: NDArray) -> NDArray:
         """Return a mask of this rank's facets that are either end of the `chosen` pairs."""
         result = np.zeros(self._halo.size, bool)

@@ -9,6 +9,9 @@ from ._approach import Approach
 
 # A side must be this many times as soft as the other for that to decide which is the slave.
 _SOFTER = 3.0
+# A side is not free if this share of its nodes is taken. One that is far softer waits for open
+# patches to give them up, since a slave of steel on rubber would stall the solver.
+_TAKEN, _ALL_TAKEN, _FAR_SOFTER = 0.6, 0.95, 100.0
 # An edge is the slave of a flat, unless the flat's facets are this many times as small, or their
 # stiffness times their size squared the second.
 _FINER, _YIELDING = 3.0, 30.0
@@ -68,7 +71,8 @@ def roles_of(approach: Approach, taken: NDArray, stiffness: NDArray, before: Rol
     taken, moduli, sizes = groups.mean(
         table, weights * (approach.above <= sizes.max(axis=1) / 4) + 1e-12
     ).T
-    taken, stiffer, coarser = (a[0] - a[1] for a in (1.0 * (taken > 0.6), moduli, sizes))
+    most = np.where(moduli[::-1] - moduli > np.log(_FAR_SOFTER), _ALL_TAKEN, _TAKEN)
+    taken, stiffer, coarser = (a[0] - a[1] for a in (1.0 * (taken > most), moduli, sizes))
     # A stiff edge would give a soft, fine flat too few conditions, and slow the solver.
     sign = approach.wedges * (1 - 2 * approach.rougher)
     yields = sign * (stiffer + 2 * coarser) > np.log(_YIELDING)

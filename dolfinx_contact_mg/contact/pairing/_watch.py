@@ -162,15 +162,11 @@ class Watch:
 
 
 def _outranked(patches: Patches) -> NDArray:
-    """Mark the remote pairs of a patch that have a facet much nearer to another patch's partner.
+    """Mark the remote pairs of a patch that have a facet nearer to another patch's partner.
 
     They would take the nodes that this needs, as a groove's floor does from its wall. Collective.
     """
-    pairs, places, sizes = patches.pairs, patches.groups.places, patches.sizes.max(axis=1)
-    order = np.lexsort((places, pairs.gaps))[::-1]
-    nearest = np.full((len(patches.skin.ids), 2), np.inf)
-    nearest[pairs.viewers[order]] = np.column_stack([pairs.gaps.clip(0), places])[order]
-    gaps, others = np.moveaxis(patches.of_ends(nearest, np.ones(len(places), bool)), 2, 0)
-    rivals = np.where(others != places[:, None], gaps, np.inf).min(axis=1)
-    remote = pairs.gaps > patches.groups.min(pairs.gaps).clip(0)[places] + sizes
-    return remote & (pairs.gaps > 1.5 * rivals + sizes / 2)
+    pairs, places, sizes = patches.pairs, patches.groups.places, patches.sizes.min(axis=1)
+    rivals = patches.best_rivals(pairs.gaps.clip(0))
+    remote = pairs.gaps > patches.groups.min(pairs.gaps).clip(0)[places] + sizes / 2
+    return remote & (pairs.gaps > rivals + sizes / 4)

@@ -16,6 +16,9 @@ _SPOILED = 0.5
 _RIGID = 1e-14
 # A step is blocked if it ends within this many times the way to its first constraint.
 _BLOCKED = 3.0
+# Less negative curvature than this share of the diagonal's may be rounding error. Newton's method
+# must also find the faint one of a slender body that buckles, and a false alarm costs it little.
+_ROUNDING, _NEWTON_ROUNDING = 1e-10, 1e-13
 _TRIAL_LENGTHS = 0.5 ** np.arange(0, 64, 0.5)
 
 
@@ -51,7 +54,8 @@ def _measure(model: QuadraticProblem, direction: NDArray, flag: bool) -> NDArray
     products = _vectors.line_products(direction, level.work, model.residual)
     result = allreduce(model.comm, [*products, flag])
     negative = result[1] < 0 and level.convex
-    if negative and result[1] < -1e-10 * allreduce(model.comm, level.magnitudes @ direction**2):
+    rounding = _NEWTON_ROUNDING if model.origin else _ROUNDING
+    if negative and result[1] < -rounding * allreduce(model.comm, level.magnitudes @ direction**2):
         raise Indefinite(INDEFINITE)
     return result
 
