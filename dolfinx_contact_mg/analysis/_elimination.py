@@ -164,7 +164,8 @@ class Elimination:
             extent = extent_of(comm, self._discretisation.points(problem.at))
             closed = _ROUNDING * extent * bool(nodal.half_spaces) if origin is None else np.inf
             # Once a nonlinear body is unloaded, its forces are the rounding errors of its strains.
-            noise = _ROUNDING * problem.extent * matrix.getDiagonal().array_r * ~fixed.ravel()
+            size = problem.extent + extent / 10 * problem.at.finite_sliding
+            noise = _ROUNDING * size * matrix.getDiagonal().array_r * ~fixed.ravel()
             try:
                 rest = support(comm, rhs, laws or constraints, bodies, closed, noise)
             except NoEquilibrium:

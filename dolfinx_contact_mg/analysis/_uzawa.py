@@ -85,8 +85,11 @@ class Uzawa:
         while watch.idle < _PATIENCE:
             forces = (self.forces() - self._without_bulk(x, basis)) * ~system.fixed.ravel()
             basis.transform_load(forces)
+            cycles = solver.report.cycles
             before, rough = x.copy(), system._replace(rhs=system.rhs - forces, reduction=reduction)
             residual = solver.solve(x, rough)
+            if least and cycles == solver.report.cycles:
+                return residual  # The last change of the pressure is lost in rounding.
             basis.to_cartesian(u := x.copy())
             self.defect = self.blocks.defect(u, self.p, self._load)
             change, defect = self.blocks.correction(self.defect)

@@ -16,7 +16,7 @@ _REDUCTION, _MOST_STEPS = 1e-6, 50
 # A uniform pressure exerts no force if its terms cancel to this share.
 _CANCELLED = 1e-9
 # Interpolated supports may change a volume by this share of what they move in and out.
-_MISMATCH = 5e-3
+_MISMATCH, _ROUNDING = 5e-3, 1e-12
 # A test of stability takes the volume for at most so many times as stiff as the matrix makes it.
 _STIFFEST = 30.0
 
@@ -69,12 +69,11 @@ class Enclosures:
     def check(self, defect: NDArray, u: NDArray) -> None:
         """Refuse a solution whose supports have changed an enclosed volume."""
         if self._is_any:
-            net = np.abs(self._sum(self._bodies, defect)) * (self._totals < np.inf)
+            net = np.abs(self._sum(self._bodies, defect))
             swept = self._sum(self._labels, np.abs(self._normals * u))
-            size = self._sum(self._labels, np.abs(self._normals)) * np.abs(u).max(initial=0)
             raise_if_any(
                 self._comm,
-                (net > _MISMATCH * swept + _CANCELLED * allreduce(self._comm, size)).any(),
+                (net > _MISMATCH * swept + _ROUNDING * self._totals).any(),
                 "The supports change the volume of an incompressible body that they enclose, so "
                 "there is no solution. Free a side, or give the material a finite bulk modulus.",
             )

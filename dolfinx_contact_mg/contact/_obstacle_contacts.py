@@ -102,16 +102,17 @@ class ObstacleContacts(Condition):
     def curvature(
         self, solved: Sequence[tuple[Rows, RowForces]], at: Configuration
     ) -> list[tuple[NDArray, NDArray]]:
-        surface, result = self.surface, []
-        for k, (contact, (rows, forces)) in enumerate(zip(self._contacts, solved, strict=True)):
-            if at.finite_sliding and not isinstance(contact.obstacle, Plane | None):
-                nodes = rows.half_spaces.nodes[loaded := forces.multipliers > 0]
+        surface, result, dim = self.surface, [], at.u.shape[1]
+        for k, (rows, forces) in enumerate(solved if at.finite_sliding else ()):
+            obstacle, loaded = self._contacts[k].obstacle, forces.multipliers > 0
+            nodes, normals, _ = (part[loaded] for part in rows.half_spaces)
+            x, pressing = at.positions[nodes], forces.multipliers[loaded, None, None]
+            if not isinstance(obstacle, Plane | None):
                 sizes = surface.sizes(k)[np.searchsorted(surface.nodes[surface.holds(k)], nodes)]
                 with shared_errors(surface.comm):
-                    turning = normal_slopes(
-                        contact.obstacle, at.positions[nodes], at.u.shape[1], sizes
-                    )
-                result.append((nodes, forces.multipliers[loaded, None, None] * turning))
+                    result.append((nodes, pressing * normal_slopes(obstacle, x, dim, sizes)))
+            if at.weight is not None:
+                result.append((nodes, pressing * _hoop_slopes(x[:, 0], normals)))
         return result
 
     def recover(self, reactions: Sequence[Reaction], at: Configuration) -> Tractions:
@@ -228,3 +229,16 @@ class ObstacleContacts(Condition):
         pressure = self._fields.pressure.x.array[surface.dofs(self._fields.space)]
         found = (harmful_sag(meshes, surface, k, pressure) for k in range(len(self._contacts)))
         return [Faceting("obstacle", *each) for each in found if each]
+
+
+def _hoop_slopes(radii: NDArray, normals: NDArray) -> NDArray:
+    """Return about how a unit force grows with its ring, as a pressure's would.
+
+    That is zero along the obstacle. Across it, it keeps a node's block definite under a pressure of
+    many shear moduli.
+    """
+    half = np.zeros((len(radii), 2, 2))
+    half[:, :, 0] = (
+        normals / np.where(radii > 1e-9 * radii.max(initial=0), 3 * radii, np.inf)[:, None]
+    )
+    return half + half.swapaxes(1, 2)

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
@@ -20,7 +22,15 @@ from ._step_control import Merit
 from ._tangent import Tangent
 
 # Finite strains are rounded like 1, so no displacement counts as less than this share of the size.
-_LEAST_STRAIN = 1e-7
+_LEAST_STRAIN = 1e-5
+
+
+class _Solution(NamedTuple):
+    """A displacement, the `forces` that the conditions carry there, and their `loaded` blocks."""
+
+    u: NDArray
+    forces: NDArray
+    loaded: set[int]
 
 
 class Linearisations:
@@ -39,9 +49,9 @@ class Linearisations:
         self.loose, self._forces = LooseBodies(self._discretisation), Cached[NDArray]()
         self._path: LoadPath
         self._rest: tuple[NDArray, float]
-        self.least_extent = 0.0
+        self.least_extent, self._reactions = 0.0, np.empty(0)
         self._fraction, self._has_forces, self._last_forces = 1.0, False, np.empty(0)
-        self._balanced: tuple[NDArray, NDArray] | None = None
+        self._last: _Solution | None = None
 
     def begin(self, x: NDArray) -> None:
         """Lay out the path from the first iterate to the stated load."""
@@ -56,9 +66,10 @@ class Linearisations:
         self.least_extent = max(largest(self._comm, x), _LEAST_STRAIN * size)
         self._ease(0.0, 0.0)
         excess = self.forces(x)[: at.u.size]
-        if self._balanced and not any_rank(self._comm, (self._balanced[0] != at.u).any()):
-            excess -= self._balanced[1]  # The conditions carry these forces.
-        self._path = LoadPath(at.u.copy(), at.prescribed, excess)
+        last, loaded = self._last, set[int]()
+        if last and not any_rank(self._comm, (last.u != at.u).any()):
+            excess, loaded = excess - last.forces, last.loaded
+        self._path = LoadPath(at.u.copy(), at.prescribed, excess, loaded)
         if len(spaces) == 1 and is_displacement(spaces[0]) and at.weight is None:
             for bc in self._discretisation.bcs:
                 dofs, owned = bc.dof_indices()
@@ -67,7 +78,10 @@ class Linearisations:
 
     def finish(self, x: NDArray) -> None:
         """Note the solution, from which the next solve may start."""
-        self._balanced = self._formulation.configuration(x).u, self._last_forces
+        solved = chain.from_iterable(self._formulation.solved)
+        counts = allreduce(self._comm, [(forces.multipliers > 0).sum() for _, forces in solved])
+        u, loaded = self._formulation.configuration(x).u, set(np.flatnonzero(counts).tolist())
+        self._last = _Solution(u, self._last_forces, loaded)
 
     def restart(self, x: NDArray, fraction: float) -> None:
         """Forget the linearisations since `x`, the solution at a `fraction`, to start from it."""
@@ -102,8 +116,15 @@ class Linearisations:
             eased = partial(path.eased, at=at, fraction=fraction)
             new = formulation.solve(problem, x, fraction, eased)
         self._has_forces, self._last_forces = True, forces
+        layout, self._reactions = self._discretisation.spaces.layout, np.zeros(len(forces))
+        for rows, found in chain.from_iterable(formulation.solved):
+            np.add.at(self._reactions, *rows.nodal_forces(found, layout))
         self._tangent.penalties.predict(x, new - x)
         return new
+
+    def has_released(self) -> bool:
+        """Tell whether a loose body was loaded, but the last linearisation has let it go."""
+        return self.loose.is_released(self._last_forces, self._reactions)
 
     def merit(self, x: NDArray, new: NDArray) -> Merit | None:
         """Return the Lagrangian along the last step, with the multipliers that this has found.
@@ -111,13 +132,12 @@ class Linearisations:
         It is known by its slope, so loads need no energy. A step that moves the supports has none.
         """
         formulation, fixed, path = self._formulation, self._formulation.start.fixed, self._path
-        size, layout, fraction = fixed.size, self._discretisation.spaces.layout, self._fraction
+        size, fraction = fixed.size, self._fraction
         step = (new - x)[:size]
         moved, length = allreduce(self._comm, [np.abs(step) @ fixed.ravel(), np.abs(step).sum()])
         if moved > 1e-12 * length:
             return None
-        nodal = [rows.nodal_forces(f, layout) for own in formulation.solved for rows, f in own]
-        work = sum(values @ step[dofs] for dofs, values in nodal)
+        work = self._reactions @ step
         curvature = self._tangent.curvature_along(step)
 
         def slope_of(forces: NDArray) -> float:

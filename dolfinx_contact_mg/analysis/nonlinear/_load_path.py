@@ -1,6 +1,6 @@
 """The problems on the way from the start of a nonlinear solve to its stated load."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -50,10 +50,13 @@ class LoadPath:
     """Scales the supports' motion, the loads and the conditions' overlap together. Collective.
 
     At the fraction 0 the `start` is a solution, since its forces out of balance, the `excess`, are
-    taken off the load.
+    taken off the load. The blocks of rows that are `loaded` there carry the rest.
     """
 
-    def __init__(self, start: NDArray, prescribed: NDArray, excess: NDArray) -> None:
+    def __init__(
+        self, start: NDArray, prescribed: NDArray, excess: NDArray, loaded: Collection[int]
+    ) -> None:
+        self._loaded = loaded
         self._start, self._prescribed, self._excess = start, prescribed, excess
         self._overlaps: dict[int, NDArray] = {}
         self._screws: list[_Screw] = []
@@ -105,7 +108,10 @@ class LoadPath:
         return forces - (1 - fraction) * self._excess
 
     def eased(self, blocks: Sequence[Rows], at: Configuration, fraction: float) -> list[Rows]:
-        """Draw back the bounds that the start violates. An obstacle moves as a whole."""
+        """Draw back the bounds that the start violates.
+
+        An obstacle moves as a whole, also away from a body that it has loaded, and along it.
+        """
         result = list(blocks)
         for index, rows in enumerate(blocks):
             if rows.dofs is not None and (rows.jump or rows.matrix is not None):
@@ -114,8 +120,17 @@ class LoadPath:
                 values = rows.values(self._start, at.spaces.layout)
                 overlap = values - np.clip(values, rows.lower, rows.upper)
                 if rows.normals is not None:
-                    overlap = allreduce(at.spaces.comm, overlap.max(initial=0), MPI.MAX)
+                    leaves = index in self._loaded and not rows.jump
+                    deepest = (values - rows.upper).max(initial=-np.inf if leaves else 0)
+                    overlap = allreduce(at.spaces.comm, deepest, MPI.MAX)
+                    overlap = np.where(np.isfinite(overlap), overlap, 0.0)
                 self._overlaps[index] = overlap
             shift = (1 - fraction) * self._overlaps[index]
             result[index] = replace(rows, lower=rows.lower + shift, upper=rows.upper + shift)
+            if rows.friction and not rows.jump and fraction < 1:
+                anchors = rows.friction.anchors
+                anchors = anchors + (1 - fraction) * (self._start[rows.nodes] - anchors)
+                result[index] = replace(
+                    result[index], friction=rows.friction._replace(anchors=anchors)
+                )
         return result

@@ -35,8 +35,11 @@ _GROWTH, _STRIDE = 3.0, 0.03
 _CREEP = 1e-4
 # A body that buckles turns by less than about this angle as a whole.
 _TOPPLED = 0.3
-# One that has drifted so many times the size of the model will never stop.
-_LOST = 30.0
+# One that has drifted so many times the size of the model will never stop. Less will do if a
+# linearisation has found no equilibrium.
+_LOST, _FAR_OFF = 30.0, 3.0
+# A body that keeps less than this share of its forces has next to no stiffness against turning.
+_RELEASED = 0.02
 
 
 class LooseBodies:
@@ -79,6 +82,13 @@ class LooseBodies:
         pairs = zip(self._modes, self.dofs, strict=True)
         moments = self._sum([modes @ step[dofs] for modes, dofs in pairs])
         return np.einsum("bij,bj->bi", self._inertia, moments)
+
+    def is_released(self, before: NDArray, after: NDArray) -> bool:
+        """Tell whether some body has lost nearly all of its nodal forces."""
+        if not self.dofs:
+            return False
+        old, new = (self._sum([np.abs(f[own]).sum() for own in self.dofs]) for f in (before, after))
+        return bool((new < _RELEASED * old).any())
 
     def topples(self, step: NDArray) -> bool:
         """Tell whether a step turns a body so far that it leaves its seat."""
@@ -173,13 +183,15 @@ class Damping:
             thrown |= back & (np.abs(motion).max(axis=1) > _FAR * reach)
         return bool(thrown.any()) and self.start()
 
-    def has_lost(self, x: NDArray) -> bool:
+    def has_lost(self, x: NDArray, *, doubted: bool) -> bool:
         """Tell whether a body has gone far away since the springs first held it."""
         if not self.value:
             return False
         bodies, place = self._bodies, self._bodies.motion(x)
         self._first = place if self._first is None else self._first
-        return bool(np.abs(place - self._first).max() > _LOST * bodies.extent)
+        return bool(
+            np.abs(place - self._first).max() > (_FAR_OFF if doubted else _LOST) * bodies.extent
+        )
 
     def creeps(self, step: NDArray) -> bool:
         """Tell whether the springs carry next to nothing in a step."""

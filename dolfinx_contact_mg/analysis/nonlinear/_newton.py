@@ -153,9 +153,11 @@ class Newton:
                 if not (damping.start() or (failures <= _MOST_RETRIES and shift.increase())):
                     cause = f"{error}".partition(" (")[0].rstrip(".")
                     raise Failure(f"In a linearisation: {cause}.") from None
-        if damping.has_lost(new):
-            self.verdict = NoEquilibrium(_DRIFTS)
+        if damping.has_lost(new, doubted=self.verdict is not None):
+            self.verdict = self.verdict or NoEquilibrium(_DRIFTS)
             raise Failure(_DRIFTS)
+        if self._problem.has_released():
+            damping.start()
         shift.succeed()
         self.energies.append(self._problem.energy())
         return new

@@ -1,6 +1,7 @@
 """How far Newton's method stiffens its tangent, shortens its steps and mixes them."""
 
 from collections.abc import Callable
+from functools import cache
 
 from mpi4py import MPI
 
@@ -64,21 +65,21 @@ class Merit:
     """A function along a step, known by its `slope`, which is `start` at the length 0."""
 
     def __init__(self, slope: Callable[[float], float], start: float) -> None:
-        self._slope, self._start = slope, start
+        self.slope, self._start = cache(slope), start
 
     def falls(self, length: float) -> bool:
         """Tell whether it is lower at some length, by the trapezoidal rule or by Simpson's."""
-        if not self._start < 0 or (end := self._slope(length)) <= -self._start:
+        if not self._start < 0 or (end := self.slope(length)) <= -self._start:
             return True
-        return self._start + 4 * self._slope(length / 2) + end <= 0
+        return self._start + 4 * self.slope(length / 2) + end <= 0
 
     def lowest(self, length: float) -> float:
         """Return about where it is least, if it rises at some length."""
-        low, high, below, above = 0.0, length, self._start, self._slope(length)
+        low, high, below, above = 0.0, length, self._start, self.slope(length)
         for _ in range(_MOST_TRIALS):
             secant = below / (below - above) if below < above < np.inf else 0.0
             length = low + float(np.clip(secant, 0.1, 0.7)) * (high - low)
-            if abs(slope := self._slope(length)) <= -_FLAT * self._start:
+            if abs(slope := self.slope(length)) <= -_FLAT * self._start:
                 break
             if slope < 0:
                 low, below = length, slope
@@ -106,8 +107,10 @@ class Search:
         """Return the share of a step to take from `x`."""
         if merit is None or merit.falls(most):
             return most
-        self._doubted = (x, step, most, merit) if self._trusts else None
-        return most if self._trusts else merit.lowest(most)
+        if not (self._trusts and merit.slope(most) < np.inf):
+            return merit.lowest(most)
+        self._doubted = x, step, most, merit
+        return most
 
     def retreat(self, step: NDArray) -> NDArray | None:
         """Return the point to go back to, if a `step` shows that the last one was too long."""
