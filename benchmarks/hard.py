@@ -7,6 +7,7 @@ from measure import table, time_within, timed
 import numpy as np
 from hard_models import MODELS
 from mixed import active_sets
+from rubber import rubber
 
 import dolfinx_contact_mg as cmg
 
@@ -37,3 +38,4 @@ def hard(_):
         assert not error > 1e-4, rows[-1]
     heading = ["Model", "Dofs", "Cycles", "Factorisations", "s", "Peer's steps", "s"]
     table("Hard models", [*heading, "Times as fast", "Difference"], rows)
+    rubber()

@@ -1,4 +1,4 @@
-"""Models that plain multigrid finds hard: stretched, graded, layered, slender and rubbery ones."""
+"""Models that plain multigrid finds hard: stretched, graded, layered and slender ones."""
 
 from functools import partial
 
@@ -25,7 +25,7 @@ def side(hierarchy, axis, position):
     )
 
 
-def pressed(cell, cells, refinements, sides=None, move=None, young=1.0, nu=0.3, degree=1):
+def pressed(cell, cells, refinements, sides=None, move=None, young=1.0):
     """A block whose top is clamped and lowered, onto a round punch under its corner."""
     dim = len(cells)
     sides = np.ones(dim) if sides is None else np.array(sides, float)
@@ -36,11 +36,11 @@ def pressed(cell, cells, refinements, sides=None, move=None, young=1.0, nu=0.3, 
 
     body = cmg.ElasticBody(
         hierarchy,
-        cmg.Material.from_young(young, nu),
+        cmg.Material.from_young(young, 0.3),
         displacements=[(side(hierarchy, dim - 1, sides[-1]), -sink * np.eye(dim)[-1])],
         contacts=[cmg.Contact(side(hierarchy, dim - 1, 0), gap=gap)],
     )
-    return body, degree
+    return body, 1
 
 
 def sagging(cell, cells, refinements, sides, degree):
@@ -87,6 +87,4 @@ MODELS = {
     "Cantilever 1:1000": partial(sagging, "triangle", (1000, 1), 1, (1000, 1), 2),
     "Plate 1:100, hexahedra": partial(sagging, "hexahedron", (20, 10, 1), 2, (100, 50, 1), 1),
     "Plate 1:100, one mesh": partial(sagging, "tetrahedron", (54, 27, 1), 0, (100, 50, 1), 2),
-    "nu = 0.4999, 2D": partial(pressed, "triangle", (6, 6), 4, nu=0.4999, degree=2),
-    "nu = 0.4999, 3D": partial(pressed, "tetrahedron", (3, 3, 3), 2, nu=0.4999, degree=2),
 }

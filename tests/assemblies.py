@@ -29,6 +29,12 @@ def grid(cell, counts, move, degree=1):
     return cells.reshape(-1, cells.shape[2]), move(x)
 
 
+def disc(x):
+    """Map the unit square onto the disc of radius 1 around the origin."""
+    a, b = (2 * x - 1).T
+    return np.column_stack([a * np.sqrt(1 - b * b / 2), b * np.sqrt(1 - a * a / 2)])
+
+
 class Assembly:
     """The `hierarchy` of some parts, each a pair from `grid`."""
 

@@ -10,7 +10,7 @@ import warnings
 import numpy as np
 import reference
 import ufl
-from assemblies import Assembly, box, grid
+from assemblies import Assembly, box, disc, grid
 from cases import COMM, dimension, rotation
 from dolfinx import fem, mesh
 from scipy.interpolate import griddata
@@ -35,11 +35,6 @@ BOUNDS = {
     "false verdicts": 0,
     "warnings": 0,
 }
-
-
-def disc(x):
-    a, b = (2 * x - 1).T
-    return np.column_stack([a * np.sqrt(1 - b * b / 2), b * np.sqrt(1 - a * a / 2)]) / 2 + 0.5
 
 
 class Model:
@@ -85,7 +80,7 @@ class Model:
     def assembly(self):
         dim, count = self.dim, self.count * (3 - self.degree) if self.dim == 2 else 4
         if self.family == "seal":
-            parts = [grid(self.cell, count + 2, disc, self.degree)]
+            parts = [grid(self.cell, count + 2, lambda x: disc(x) / 2 + 0.5, self.degree)]
         else:
             sides = np.append(np.ones(dim - 1), 0.5 if self.family != "dent" else 1.0)
             counts = np.ceil(count * sides).astype(int)
@@ -330,7 +325,7 @@ def measures(model):
                     checks.note("false verdicts", "no equilibrium" not in str(error))
                 counts.append(problem.report.linearisations)
     texts = [str(each.message) for each in caught if each.category is UserWarning]
-    checks.found["warnings"] = [text for text in texts if "touches at only" not in text]
+    checks.note("warnings", sum("touches at only" not in text for text in texts))
     return checks.found, counts
 
 
@@ -340,11 +335,7 @@ def path_excess(model):
 
 
 def failures(found):
-    return {
-        name: value
-        for name, value in found.items()
-        if (value if name == "warnings" else value > BOUNDS[name])
-    }
+    return {name: value for name, value in found.items() if value > BOUNDS[name]}
 
 
 if __name__ == "__main__":

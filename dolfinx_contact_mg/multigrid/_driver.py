@@ -5,6 +5,7 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
+from ..algebra._operator import Indefinite
 from ..algebra._parallel import allreduce, any_rank, raise_if_any
 from ..algebra._petsc import logged, modes_of
 from ..algebra._sparse import ScalarMatrix
@@ -36,6 +37,14 @@ class Driver:
 
         `error` is that of the first iterate, if an earlier solve has estimated it.
         """
+        learnt = self._fallbacks.learnt[:]
+        try:
+            self._solve(energy, term, stopping, error)
+        except Indefinite:
+            self._fallbacks.learnt[:] = learnt  # It was not the cycle that was at fault.
+            raise
+
+    def _solve(self, energy: Energy, term: Term, stopping: Stopping, error: float) -> None:
         self.report, factorisations = Report(), 0
         term.project(energy.x)
         if (residual := energy.residual()) is None:

@@ -10,12 +10,17 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
+from ..algebra._operator import INDEFINITE, Indefinite
 from ..algebra._parallel import Layout, allreduce
 from ..algebra._sparse import Csr, Matrix
 from ..kernels._vectors import Iterate
 from ._box import Box
 from ._null_space import RigidBodyModes
 from .levels._level import Level
+
+# Less negative curvature than this share of the diagonal's may be rounding error. Newton's method
+# must also find the faint one of a slender body that buckles, and a false alarm costs it little.
+_ROUNDING, _NEWTON_ROUNDING = 1e-10, 1e-13
 
 # A model on the next coarser level, and the function that prolongs its solution.
 type Coarser = tuple["QuadraticProblem", Callable[[], NDArray]]
@@ -258,6 +263,13 @@ class QuadraticProblem:
         parts = self.term.squared_residual(x, residual), x @ self.rhs + x @ residual
         squares, work = allreduce(self.comm, parts)
         return float(np.sqrt(squares)), float(-work / 2)
+
+    def require_convex(self, direction: NDArray, curvature: float) -> None:
+        """Raise if the `curvature` along a direction is negative by more than rounding."""
+        if curvature < 0 and self.level.convex:
+            rounding = _NEWTON_ROUNDING if self.origin else _ROUNDING
+            if curvature < -rounding * allreduce(self.comm, self.level.magnitudes @ direction**2):
+                raise Indefinite(INDEFINITE)
 
     def rounding_floor(self) -> float:
         """Return the residual that the rounding of `x` alone may cause."""

@@ -1,13 +1,16 @@
 """Newton's method on loose bodies, wide turns, unloading and saddle points."""
 
+import sys
 from contextlib import suppress
 
 import numpy as np
 import pytest
 import reference
 import scipy.spatial.transform
-from assemblies import Assembly, box, grid, warnings_of
+import ufl
+from assemblies import Assembly, box, disc, grid, warnings_of
 from cases import dimension, known_miss
+from dolfinx import fem
 
 import dolfinx_contact_mg as cmg
 
@@ -26,11 +29,6 @@ def solved(body, most, **keywords):
 
 def block(*others):
     return Assembly("triangle", [box("triangle", (7, 4), (0, 0), (2, 1)), *others], 1).hierarchy
-
-
-def disc(x):
-    a, b = (2 * x - 1).T
-    return np.column_stack([a * np.sqrt(1 - b * b / 2), b * np.sqrt(1 - a * a / 2)])
 
 
 @parallel(pressure=100.0)
@@ -169,6 +167,76 @@ def test_a_saddle_is_left_or_else_announced():
     said, sideways = warnings_of(problem), np.abs(reference.values(problem.u)[::2]).max()
     # At twice Euler's load the tip of the elastica lies 0.797 of the length to the side.
     assert "unstable" in said[0] if said else sideways == pytest.approx(0.797 * 20, rel=0.05)
+
+
+@parallel(share=0.93)
+@slow(share=1.1, walls=False)
+@pytest.mark.parametrize(("share", "walls"), [(0.93, False), (1.1, False), (1.1, True)])
+def test_a_strip_of_rubber_buckles_at_eulers_load(share, walls):
+    """The matrix alone is compressible, and would buckle at 0.83. The elastica rises by 0.73."""
+    planes = {"ymin": cmg.Plane((0, -2), (0, 1)), "ymax": cmg.Plane((0, 4), (0, -1))}
+    body = cmg.ElasticBody(
+        Assembly("quadrilateral", [box("quadrilateral", (40, 2), (0, 0), (100, 2))]).hierarchy,
+        cmg.Material.mooney_rivlin(0.5),
+        displacements=[("xmin", (0, 0)), ("xmax", (-share * np.pi**2 * 4 / 300, 0))],
+        contacts=[cmg.Contact(side, obstacle=plane) for side, plane in planes.items()] * walls,
+    )
+    problem = cmg.HyperelasticProblem(body, degree=2)
+    assert not warnings_of(problem)
+    rise = np.abs(reference.values(problem.u)[1::2]).max()
+    assert rise == pytest.approx(0.73 * (share > 1), abs=0.04)
+
+
+@parallel
+def test_a_loose_column_is_tested_too():
+    lid = cmg.Contact("ymax", obstacle=cmg.Plane((0, 20 - 30 * EULER), (0, -1)))
+    problem = column(contacts=[FLOOR, lid])
+    said = warnings_of(problem)
+    assert "unstable" in said[0] if said else problem.forces[0, 1] < EULER
+
+
+@parallel
+def test_the_curvature_of_a_ball_makes_the_steps_quadratic():
+    ball = cmg.Contact("ymax", obstacle=cmg.Sphere((1, 1.4), 0.6))
+    body = cmg.ElasticBody(block(), MATERIAL, displacements=[("ymin", (0, 0))], contacts=[ball])
+    *_, before, last = solved(body, 6, degree=2).report.residuals
+    assert last < 0.01 * before
+
+
+@parallel
+def test_the_merit_tames_a_law_that_saturates():
+    """Newton's own steps on the arc tangent swing ever wider."""
+    u = fem.Function(V := fem.functionspace(block().mesh, ("Lagrange", 1)))
+    v = ufl.TestFunction(V)
+    residual = (ufl.atan(u - 1) * v + ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx
+    problem = cmg.NonlinearContactProblem(residual, u, constraints=[cmg.Bounds(lower=-1e30)])
+    u.x.array[:] = 20.0
+    assert reference.values(problem.solve()) == pytest.approx(1.0, rel=1e-7)
+    assert problem.report.linearisations <= 12
+
+
+@parallel
+def test_a_block_that_a_pressure_pushes_along_is_refused():
+    wedge = grid("triangle", (7, 4), lambda x: x * [2, 1] + [0, 0.02] * x * x[:, :1])
+    top = (lambda x: x[1] > 0.999 + 0.01 * x[0], 1.0)
+    body = cmg.ElasticBody(
+        Assembly("triangle", [wedge]).hierarchy, MATERIAL, pressures=[top], contacts=[FLOOR]
+    )
+    with pytest.raises(ValueError, match="no equilibrium"):
+        (problem := cmg.HyperelasticProblem(body)).solve()
+    assert problem.report.linearisations <= 20
+
+
+@pytest.mark.parametrize("kind", [cmg.PrimalProblem, cmg.HyperelasticProblem])
+@pytest.mark.parametrize("terminal", [False, True])
+def test_only_a_terminal_shows_progress(kind, terminal, capsys, monkeypatch):
+    monkeypatch.setattr("dolfinx_contact_mg.algebra._status._DELAY", 0.0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    grip = [("ymax", (0, -0.05))]
+    kind(cmg.ElasticBody(block(), MATERIAL, displacements=grip, contacts=[FLOOR])).solve()
+    text, speaks = capsys.readouterr().err, terminal and reference.COMM.rank == 0
+    assert ("Solving: " in text) == speaks == text.endswith(" \r")
+    assert ("load 100.0 %" in text) == (speaks and kind is cmg.HyperelasticProblem)
 
 
 def test_a_solve_without_headway_ends(monkeypatch):

@@ -250,7 +250,7 @@ def test_a_great_pressure_on_confined_rubber():
 
 @parallel
 def test_a_tube_is_blown_against_a_sleeve():
-    """Free, it holds 0.152995 at that radius. The load steps must scale the pressure's stiffness."""
+    """Free, it holds 0.152995 at that radius. Load steps must scale the pressure's stiffness."""
     body = cmg.ElasticBody(
         Assembly("quadrilateral", [box("quadrilateral", 4, (10, 0), (12, 2))]).hierarchy,
         cmg.Material.mooney_rivlin(0.5),

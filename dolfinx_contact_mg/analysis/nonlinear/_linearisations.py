@@ -66,10 +66,11 @@ class Linearisations:
         self.least_extent = max(largest(self._comm, x), _LEAST_STRAIN * size)
         self._ease(0.0, 0.0)
         excess = self.forces(x)[: at.u.size]
-        last, loaded = self._last, set[int]()
-        if last and not any_rank(self._comm, (last.u != at.u).any()):
-            excess, loaded = excess - last.forces, last.loaded
-        self._path = LoadPath(at.u.copy(), at.prescribed, excess, loaded)
+        last = self._last
+        if last is None or any_rank(self._comm, (last.u != at.u).any()):
+            last = _Solution(at.u, np.zeros_like(excess), set())
+        self.loose.begin(last.forces)
+        self._path = LoadPath(at.u.copy(), at.prescribed, excess - last.forces, last.loaded)
         if len(spaces) == 1 and is_displacement(spaces[0]) and at.weight is None:
             for bc in self._discretisation.bcs:
                 dofs, owned = bc.dof_indices()

@@ -54,7 +54,12 @@ class LooseBodies:
         self.dofs: list[NDArray] = []
         self.radii = self._springs = self._inertia = np.empty(0)
         self._modes: list[NDArray] = []
-        self.extent = 0.0
+        self.extent = self._before = 0.0
+
+    def begin(self, forces: NDArray) -> None:
+        """Note the forces that the conditions carry at the start, since these may vanish."""
+        sums = [np.abs(forces[own]).sum() for own in self.dofs]
+        self._before = float(self._sum(sums).sum()) if sums else 0.0
 
     @contextmanager
     def damped(self, share: float, forces: NDArray, at: Configuration) -> Iterator[None]:
@@ -63,7 +68,7 @@ class LooseBodies:
         if share and self.dofs:
             sizes = np.linalg.norm(forces.reshape(at.fixed.shape) * ~at.fixed, axis=1)
             carried = self._sum([own.sum() for own in self._split(sizes)])
-            springs = share * (carried + _IDLE * carried.sum()) * self._springs
+            springs = share * (carried + _IDLE * max(carried.sum(), self._before)) * self._springs
             assembler.springs = np.zeros(len(forces))
             for dofs, spring in zip(self.dofs, springs, strict=True):
                 assembler.springs[dofs] = spring

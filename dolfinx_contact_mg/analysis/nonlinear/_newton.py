@@ -131,11 +131,10 @@ class Newton:
                 if not damping.refuses(x, new - x):
                     break
             except Indefinite:
-                if self._problem.lag_penalties() or shift.increase():
-                    continue
                 # No shift stiffens a translation, which a pressure couples to the other motions.
-                shift.forget()
-                if not damping.start():
+                if shift.is_large and damping.start():
+                    shift.forget()
+                elif not (self._problem.lag_penalties() or shift.increase()):
                     raise Failure("The tangent is indefinite.") from None
             except NoEquilibrium as verdict:
                 # That may hold for this linearisation alone, so the bodies are let go to see.

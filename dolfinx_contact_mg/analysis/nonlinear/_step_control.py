@@ -40,6 +40,11 @@ class Shift:
         self.value = self.used = 0.0
         self._next, self._in_a_row, self._is_least = _FIRST_SHIFT, 0, False
 
+    @property
+    def is_large(self) -> bool:
+        """Whether the next value would outweigh the tangent."""
+        return _RISE * self.value > 1
+
     def increase(self) -> bool:
         """Go on to the next value, if there is one."""
         if self.value >= _MOST_SHIFT:
@@ -53,11 +58,12 @@ class Shift:
 
     def plan(self, *, steady: bool) -> None:
         """Choose the next linearisation's first value. Mixed steps need a `steady` one."""
+        tries_none = self._in_a_row < 3 or self._in_a_row % 3 == 0
         if self.used:
-            fall = _RISE**2 if not self._is_least else 1.0 if steady else _FALL
+            stays = steady and self._in_a_row % 3 > 0
+            fall = _RISE**2 if not self._is_least else 1.0 if stays else _RISE if steady else _FALL
             self._next = max(self.used / fall, _LEAST_SHIFT)
         self._is_least &= bool(self.used)
-        tries_none = self._in_a_row < 3 or self._in_a_row % 3 == 0
         self.value = 0.0 if tries_none else self._next
 
 

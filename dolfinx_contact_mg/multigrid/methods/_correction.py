@@ -66,6 +66,8 @@ class Correction:
             direction = step + size / last * direction
             multiply(direction, product)
             curvature, last = float(allreduce(model.comm, direction @ product)), size
+            if model.origin and min(size, curvature) < 0:  # Else a fallback would be tried in vain.
+                model.require_convex(*((step, size) if size < 0 else (direction, curvature)))
             if not (size > 0 and curvature > 0):
                 result = result if gains else step  # The line search judges such a direction.
                 break

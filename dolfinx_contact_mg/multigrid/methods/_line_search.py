@@ -5,7 +5,6 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from ...algebra._operator import INDEFINITE, Indefinite
 from ...algebra._parallel import allreduce
 from ...kernels import _vectors
 from .._quadratic_problem import QuadraticProblem
@@ -16,9 +15,6 @@ _SPOILED = 0.5
 _RIGID = 1e-14
 # A step is blocked if it ends within this many times the way to its first constraint.
 _BLOCKED = 3.0
-# Less negative curvature than this share of the diagonal's may be rounding error. Newton's method
-# must also find the faint one of a slender body that buckles, and a false alarm costs it little.
-_ROUNDING, _NEWTON_ROUNDING = 1e-10, 1e-13
 _TRIAL_LENGTHS = 0.5 ** np.arange(0, 64, 0.5)
 
 
@@ -53,10 +49,7 @@ def _measure(model: QuadraticProblem, direction: NDArray, flag: bool) -> NDArray
     model.matrix.multiply(direction, level.work)
     products = _vectors.line_products(direction, level.work, model.residual)
     result = allreduce(model.comm, [*products, flag])
-    negative = result[1] < 0 and level.convex
-    rounding = _NEWTON_ROUNDING if model.origin else _ROUNDING
-    if negative and result[1] < -rounding * allreduce(model.comm, level.magnitudes @ direction**2):
-        raise Indefinite(INDEFINITE)
+    model.require_convex(direction, result[1])
     return result
 
 
