@@ -88,12 +88,19 @@ class DirectSolver:
         starts = np.append(0, np.cumsum(lengths))
         scaled = Csr((values, columns, starts), (len(lengths), layout.size))
         self.factorisations += 1
-        for place, shift in enumerate(self._shifts):
+
+        def inverse_with(shift: float) -> Inverse | None:
             inverse: Inverse | None = np.copy  # That of a rank with no rows.
             with shared_errors(layout.comm):
                 if self._mumps or layout.comm.rank == 0:
                     inverse = self._try(scaled, np.where(left_out, 1.0, shift * signs))
-            if not any_rank(layout.comm, inverse is None) and inverse:
+            return None if any_rank(layout.comm, inverse is None) else inverse
+
+        for place, shift in enumerate(self._shifts):
+            # Newton's tangents are often indefinite, which the largest shift shows soonest.
+            if place == 1 and len(self._shifts) > 2 and not inverse_with(self._shifts[-1]):
+                break
+            if inverse := inverse_with(shift):
                 self._shifts = self._shifts[place * self._mumps :]  # A second try is expensive.
                 whole = partial(_unscaled, inverse, weights, None if self._mumps else layout)
                 budget = self._cholesky.worth_in_solves() if self._cholesky else 0

@@ -47,6 +47,7 @@ class Linearisations:
         u = formulation.functions[0]
         self._tangent = Tangent(self._discretisation, tangent, energy, u, **compiler)
         self.loose, self._forces = LooseBodies(self._discretisation), Cached[NDArray]()
+        self._discretisation.levels.aggregates.last = True
         self._path: LoadPath
         self._rest: tuple[NDArray, float]
         self.least_extent, self._reactions = 0.0, np.empty(0)
@@ -62,6 +63,7 @@ class Linearisations:
             )
         self._forces.clear()
         self._tangent.begin()
+        self._discretisation.levels.aggregates.clear()
         size = extent_of(self._comm, self._discretisation.points(at)) * at.finite_sliding
         self.least_extent = max(largest(self._comm, x), _LEAST_STRAIN * size)
         self._ease(0.0, 0.0)

@@ -15,7 +15,7 @@ from ._step_control import SMALL, Mixer, Search, Shift
 # An increment on the way is done when a step moves the solution by less than this share.
 ROUGHLY = 2e-2
 _MOST_STALLS, _MOST_ON_THE_WAY, _MOST_AT_THE_END = 5, 10, 80
-_SHORTEST_STEP, _MOST_RETRIES = 0.2, 2
+_SHORTEST_STEP, _SHORTEST_SHIFTED, _MOST_RETRIES = 0.2, 0.02, 2
 # After so many stalls a loose body may be found to creep.
 _CREEPING = 2
 # The last step and its estimated error may be so many times `snes_rtol`.
@@ -89,7 +89,7 @@ class Newton:
             shifted, new = shift.used, self.solve_linearised(x, fraction)
             step, changed = damping.review(x, new - x, may_rest=progress.stalls >= _CREEPING)
             self.sizes.append(size := self._size(step, new))
-            shift.plan(steady=size < SMALL and not descends)
+            shift.plan(steady=size < SMALL and not descends, rate=size / (progress.size or 1.0))
             if (earlier := search.retreat(step)) is not None:
                 x = earlier
                 continue
@@ -170,6 +170,7 @@ class Newton:
     def _admitted_share(self, x: NDArray, step: NDArray) -> float:
         share = 1.0
         while not self._problem.admits(x, x + share * step):
-            if (share := share / 1.5) < _SHORTEST_STEP:
+            # A shifted tangent may be all but singular, so its step says nothing of the load.
+            if (share := share / 1.5) < (_SHORTEST_SHIFTED if self.shift.used else _SHORTEST_STEP):
                 raise Failure("A cell would invert.")
         return share

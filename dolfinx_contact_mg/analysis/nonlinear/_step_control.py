@@ -14,6 +14,8 @@ from ...algebra._parallel import allreduce, largest
 # The shift starts at this share of the stiffness, and stays between the other two.
 _FIRST_SHIFT, _LEAST_SHIFT, _MOST_SHIFT = 3e-3, 1e-8, 9.0
 _RISE, _FALL = 5.0, 3.0
+# It does no harm while the steps shrink at this rate.
+_WELL = 0.5
 # A search ends where the slope has fallen to this share, or after so many trials.
 _FLAT, _MOST_TRIALS = 0.25, 12
 # A step that raises the merit stands if the next one is at most this share of it.
@@ -56,12 +58,15 @@ class Shift:
     def succeed(self) -> None:
         self.used, self._in_a_row = self.value, self._in_a_row + 1 if self.value else 0
 
-    def plan(self, *, steady: bool) -> None:
-        """Choose the next linearisation's first value. Mixed steps need a `steady` one."""
+    def plan(self, *, steady: bool, rate: float) -> None:
+        """Choose the next linearisation's first value, given the `rate` of the last steps.
+
+        Mixed steps need a `steady` one, and a lower one would drive them from a saddle.
+        """
         tries_none = self._in_a_row < 3 or self._in_a_row % 3 == 0
         if self.used:
-            stays = steady and self._in_a_row % 3 > 0
-            fall = _RISE**2 if not self._is_least else 1.0 if stays else _RISE if steady else _FALL
+            stays = steady and (rate < _WELL or (self._is_least and self._in_a_row % 3 > 0))
+            fall = 1.0 if stays else _RISE**2 if not self._is_least else _FALL
             self._next = max(self.used / fall, _LEAST_SHIFT)
         self._is_least &= bool(self.used)
         self.value = 0.0 if tries_none else self._next

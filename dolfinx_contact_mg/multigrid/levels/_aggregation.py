@@ -1,6 +1,7 @@
 """Algebraic levels from PETSc's GAMG."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -10,7 +11,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from ...algebra._block_matrix import SymmetricMatrix
-from ...algebra._parallel import Layout, allreduce
+from ...algebra._parallel import Layout, allreduce, any_rank, extent_of
 from ...algebra._petsc import (
     as_aij,
     communicator,
@@ -25,6 +26,8 @@ from ._level import Transfer
 
 # This keeps a place for the diagonal of an empty row.
 _EMPTY = 1e-300
+# Aggregates still fit once the nodes have moved by this share of the size, or turned by this angle.
+_ALIKE = 0.02
 _DEFAULTS = {
     "pc_gamg_coarse_eq_limit": 400,
     # Only GAMG's prolongations are used, so its solvers should cost nothing to set up.
@@ -32,6 +35,47 @@ _DEFAULTS = {
     "mg_levels_pc_type": "none",
     "mg_coarse_pc_type": "none",
 }
+
+
+class Shape(NamedTuple):
+    """The nodes' `points`, the `bases` at some `nodes`, and the `depth` of aggregation's start."""
+
+    points: NDArray | None
+    nodes: NDArray
+    bases: NDArray
+    depth: int
+
+
+class Aggregates:
+    """GAMG's last prolongations. If they `last`, they serve until the shape has changed much.
+
+    That suits Newton's method, whose matrices differ little. Its use is collective.
+    """
+
+    def __init__(self) -> None:
+        self.last = False
+        self._made: tuple[Shape, list[PETSc.Mat]] | None = None
+
+    def clear(self) -> None:
+        self._made = None
+
+    def get(
+        self, comm: MPI.Intracomm, shape: Shape, make: Callable[[], list[PETSc.Mat]]
+    ) -> list[PETSc.Mat]:
+        if not self.last or shape.points is None:
+            return make()
+        size = extent_of(comm, shape.points)
+        if self._made is None or any_rank(comm, _differ(self._made[0], shape, size)):
+            self._made = shape._replace(points=shape.points.copy()), make()
+        return self._made[1]
+
+
+def _differ(old: Shape, new: Shape, size: float) -> bool:
+    assert old.points is not None and new.points is not None
+    if old.depth != new.depth or not np.array_equal(old.nodes, new.nodes):
+        return True
+    changes = (new.points - old.points) / size, new.bases - old.bases
+    return any(np.abs(change).max(initial=0) > _ALIKE for change in changes)
 
 
 @logged("MMGAggregate")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from functools import cached_property
+from functools import cached_property, partial
 
 from petsc4py import PETSc
 
@@ -25,7 +25,7 @@ from ..bases._jumps import JumpBasis, Jumps
 from ..smoothers._band import BandSmoother
 from ..smoothers._clusters import ClusterSmoother, clusters
 from ..smoothers._gauss_seidel import NodalSmoother
-from ._aggregation import aggregate
+from ._aggregation import Aggregates, Shape, aggregate
 from ._level import Level, Smoother
 from ._nodal_transfer import NodalTransfer
 from ._regroup import regroup
@@ -230,7 +230,7 @@ class NodalCoarsening:
         self._smoother, self._cache = smoother, Cached[NodalLevel]()
         self.basis: Frames | JumpBasis | None = None
         self.points: NDArray | None = None
-        self.degree, self.tests_convexity = 1, True
+        self.degree, self.tests_convexity, self.aggregates = 1, True, Aggregates()
 
     @cached_property
     def prolongations(self) -> list[PETSc.Mat]:
@@ -250,6 +250,7 @@ class NodalCoarsening:
 
     def release(self) -> None:
         self._cache.clear()
+        self.aggregates.clear()
 
     def close(self) -> None:
         """Let go of all PETSc objects, for good."""
@@ -270,8 +271,12 @@ class NodalCoarsening:
             transfers = [*transfers, level.transfer]
         elif isinstance(self.basis, JumpBasis):
             matrix = self.basis.cartesian
-        level.below, level.aggregated = None, False
-        for prolongation in reversed(aggregate(matrix, source.matrix, transfers, prefix)):
+        level.below, level.aggregated, comm = None, False, communicator(matrix)
+        make = partial(aggregate, matrix, source.matrix, transfers, prefix)
+        # GAMG sees the frames, unless it gets the Cartesian matrix.
+        seen = self.basis if isinstance(self.basis, Frames) else Frames.none(1)
+        shape = Shape(self.points, seen.nodes, seen.bases, len(transfers))
+        for prolongation in reversed(self.aggregates.get(comm, shape, make)):
             level.aggregated = level.twice = True
             level = level.coarsen(prolongation)
         return level
