@@ -1,34 +1,48 @@
 """A pressure beside the displacement, as the tail of an iterate."""
 
-# The bulk term has this share of the diagonal of the user's matrix.
+from functools import partial
+from typing import Any
 
 import numpy as np
+import ufl
+from dolfinx import fem
 from numpy.typing import NDArray
 
 from ..algebra._parallel import any_rank
 from ..assembly._pressure_blocks import Blocks
 from ..constraints._condition import Configuration
+from ..forms._elasticity import Expr
 from ._discretisation import Discretisation
 from ._stiffening import Stiffening
 from ._uzawa import Uzawa
 
+# The bulk term has this share of the diagonal of the user's matrix.
 _BULK = 0.7
 
 
 class PressureUnknown:
     """Holds each pressure as the displacement that it would cause nearby. Its use is collective.
 
-    So one norm measures a whole iterate, in any units. A user's form may have no bulk stiffness
-    of its own, so its matrix gets that of `bulk`, which the iteration takes off again.
+    So one norm measures a whole iterate, in any units. A user's `tangent` may have no bulk
+    stiffness of its own, so its matrix gets one, which the iteration takes off again. `u` is the
+    displacement of a nonlinear problem.
     """
 
-    def __init__(self, discretisation: Discretisation, bulk: Stiffening | None) -> None:
+    def __init__(
+        self,
+        discretisation: Discretisation,
+        tangent: ufl.Form,
+        u: fem.Function | None,
+        **compiler: Any,
+    ) -> None:
         assert discretisation.pressure
         self._discretisation, self._assembler = discretisation, discretisation.pressure
         self.function, self._spaces = self._assembler.p, self._assembler.spaces
         self._scale = self._excess = np.empty(0)
         self._uzawa: Uzawa | None = None
-        self._bulk = bulk
+        self._bulk = None
+        if self._assembler.is_fitted:
+            self._bulk = Stiffening(tangent, partial(_swelling, u), **compiler)
 
     def start(self, at: Configuration) -> NDArray:
         """Return the tail of the first iterate, which is that of the `function`."""
@@ -99,3 +113,10 @@ class PressureUnknown:
         diagonal = np.where(at.fixed.ravel(), np.inf, self._discretisation.diagonal(at))
         labels = self._discretisation.bodies.repeat(at.u.shape[1])
         return self._assembler.blocks(diagonal, labels, self._discretisation.all_bcs)
+
+
+def _swelling(u: fem.Function | None, v: Expr) -> Expr:
+    """Return how fast a motion changes the volume, in small strain or at a displacement."""
+    if u is None:
+        return ufl.div(v)
+    return ufl.inner(ufl.cofac(ufl.Identity(len(u)) + ufl.grad(u)), ufl.grad(v))

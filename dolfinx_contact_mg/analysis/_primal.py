@@ -8,7 +8,6 @@ from typing import Any
 from petsc4py import PETSc
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
@@ -38,7 +37,6 @@ from ._conditions import Constraint, conditions_of, listed
 from ._discretisation import Discretisation, Linearisation
 from ._enforcement import Enforcement
 from ._pressure_unknown import PressureUnknown
-from ._stiffening import Stiffening
 
 
 class PrimalFormulation:
@@ -120,13 +118,9 @@ class PrimalFormulation:
         pressures = [part.pressure for part in contributions if part.pressure]
         pressure = PressureAssembler(pressures[0], spaces, **compiler) if pressures else None
         self.discretisation = Discretisation(assembler, list(bcs or ()), levels, pressure)
-        self.pressure, bulk = None, None
+        self.pressure, moved = None, None if self.is_linear else self._nodal[0]
         if pressure:
-            if pressure.is_fitted:
-                bulk = Stiffening(
-                    tangent, partial(_swelling, self._nodal[0], self.is_linear), **compiler
-                )
-            self.pressure = PressureUnknown(self.discretisation, bulk)
+            self.pressure = PressureUnknown(self.discretisation, tangent, moved, **compiler)
         self.functions = self._nodal + [forms.p for forms in pressures]
         self.solver: SnesSolver | KspSolver
         if krylov:
@@ -260,9 +254,3 @@ class PrimalFormulation:
             is_axisymmetric=self._circumference is not None,
             locks=any(each.locks for each in outputs),
         )
-
-
-def _swelling(u: fem.Function, small: bool, v: ufl.Argument) -> ufl.core.expr.Expr:
-    """Return how a motion `v` changes the volume, at `u` unless the strain is `small`."""
-    gradient = ufl.Identity(len(u)) + ufl.grad(u)
-    return ufl.div(v) if small else ufl.inner(ufl.cofac(gradient), ufl.grad(v))

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..algebra._anderson import Anderson
-from ..algebra._parallel import allreduce
+from ..algebra._parallel import allreduce, largest
 from ..assembly._pressure_blocks import Blocks
 from ..multigrid._report import ConvergenceError
 from ..multigrid._stopping import LEAST_STEP
@@ -24,8 +24,9 @@ _STEP_PER_RTOL, _ROUNDING = 10, 1e-11
 _PATIENCE = 40
 # Once it has risen by this factor so often, the mixture starts anew, of whole solves' pressures.
 _RISE, _MOST_RISES = 3.0, 2
-# Steps that no longer shrink may be so many times the tolerance: the solves' errors make them.
-_NOISY = 10
+# The solves' own errors make the steps that stay idle so often, or that take no cycle. These may be
+# so many times the tolerance.
+_NOISY_STEPS, _NOISY = 4, 10
 # A displacement or a pressure may vanish, so each counts as at least this share of the other.
 _LEAST_SHARE = 1e-3
 # The share that a lagged bulk term has in the stiffness which the pressure meets.
@@ -55,8 +56,7 @@ class Uzawa:
     """Solves for the pressure `p`, in place, while a solver improves u. Its use is collective.
 
     The two are mixed together, so a step takes about one cycle. In Newton's method both are steps
-    from an `origin`. If the matrix has a bulk term that
-    the problem lacks, `lagged` multiplies by it.
+    from an `origin`. `lagged` multiplies by a bulk term that only the matrix has, if there is one.
     """
 
     def __init__(
@@ -83,36 +83,29 @@ class Uzawa:
         tolerance = max(_STEP_PER_RTOL * solver.petsc.rtol, _ROUNDING)
         least, watch, size = None, _Watch(), np.inf
         while watch.idle < _PATIENCE:
-            forces = (self.forces() - self._without_bulk(x, basis)) * ~system.fixed.ravel()
-            basis.transform_load(forces)
-            cycles = solver.report.cycles
-            before, rough = x.copy(), system._replace(rhs=system.rhs - forces, reduction=reduction)
-            residual = solver.solve(x, rough)
-            if least and cycles == solver.report.cycles:
-                return residual  # The last change of the pressure is lost in rounding.
+            before, cycles = x.copy(), solver.report.cycles
+            residual = solver.solve(x, self._loaded(system, x, basis)._replace(reduction=reduction))
             basis.to_cartesian(u := x.copy())
             self.defect = self.blocks.defect(u, self.p, self._load)
             change, defect = self.blocks.correction(self.defect)
             moved = (x - before) * jointly
             step, dual = np.append(moved, change), np.append(system.times(moved), defect)
+            watch.note(float(allreduce(self._comm, step @ dual)))
             mixed = anderson.mix(np.append(x, self.p + change), step, dual)
             new_x, new_p = np.split(mixed, [len(x)])
             least = least or self._least_sizes(u, system.origin)
-            size = self._share(
-                [new_x - x, change * self.blocks.reach, (x - before) * bool(self._lagged)],
-                x,
-                least[0],
+            moves = [new_x - x, change * self.blocks.reach, (x - before) * bool(self._lagged)]
+            size = max(
+                self._share(moves, x, least[0]), self._share([new_p - self.p], self.p, least[1])
             )
-            size = max(size, self._share([new_p - self.p], self.p, least[1]))
-            watch.note(float(allreduce(self._comm, step @ dual)))
-            if not self._largest(new_p * self.blocks.reach)[0] <= _OVERFILLED * least[0]:
+            if not largest(self._comm, new_p * self.blocks.reach) <= _OVERFILLED * least[0]:
                 break
-            # Only a whole solve knows the error of the contact forces, so one comes last.
-            if size <= tolerance * (_NOISY if watch.idle > 4 else 1):
+            is_noise = watch.idle > _NOISY_STEPS or cycles == solver.report.cycles
+            if size <= tolerance * (_NOISY if is_noise else 1):
                 if not reduction:
                     solver.report = replace(solver.report, error=max(solver.report.error, size))
                     return residual
-                reduction = 0.0
+                reduction = 0.0  # Only a whole solve knows the error of the contact forces.
             if watch.rises >= _MOST_RISES:
                 # Nodes that come and go on a stiff part spoil a mixture of displacements.
                 anderson.clear()
@@ -122,13 +115,15 @@ class Uzawa:
         solver.report = replace(solver.report, converged=False, error=size)
         raise ConvergenceError(_STUCK)
 
-    def _without_bulk(self, x: NDArray, basis: Basis) -> NDArray | float:
-        """Return the load that cancels the bulk term, but for what it does to the defect."""
-        if self._lagged is None:
-            return 0.0
-        basis.to_cartesian(u := x.copy())
-        change = self.blocks.correction(self.blocks.defect(u, self.p, self._load))[0]
-        return self._lagged(u) - _BULK_SHARE * self.blocks.forces.transposed(change)
+    def _loaded(self, system: System, x: NDArray, basis: Basis) -> System:
+        """Add the pressure's load, and cancel a lagged bulk term but for its part in the defect."""
+        forces = self.forces()
+        if self._lagged:
+            basis.to_cartesian(u := x.copy())
+            change = self.blocks.correction(self.blocks.defect(u, self.p, self._load))[0]
+            forces += _BULK_SHARE * self.blocks.forces.transposed(change) - self._lagged(u)
+        basis.transform_load(forces := forces * ~system.fixed.ravel())
+        return system._replace(rhs=system.rhs - forces)
 
     def _least_sizes(self, u: NDArray, extent: float) -> tuple[float, float]:
         """Return the least sizes of u and of p. They are fixed, as an overfilled p has no bound."""

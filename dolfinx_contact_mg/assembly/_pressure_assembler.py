@@ -1,6 +1,5 @@
 """The matrices that join a pressure to the displacement."""
 
-# The diagonal of the Schur complement, over that of the same product with the matrix's diagonal.
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -23,6 +22,7 @@ from ._checkerboard import CheckerboardFilter
 from ._contribution import PressureForms
 from ._pressure_blocks import Blocks, Enclosures
 
+# The diagonal of the Schur complement, over that of the same product with the matrix's diagonal.
 _SCHUR_DIAGONAL = 3.0
 _NO_PRESSURE = (
     "The second unknown must be a pressure, whose own term is absent or has the sign of "
@@ -118,7 +118,7 @@ class PressureAssembler:
         dofmap = self._groups.function_space.dofmap
         uses = self._groups.x.array.reshape(-1, dofmap.bs)[dofmap.list[:, 0]]
         build = partial(CheckerboardFilter, self.spaces[0], uses)
-        result = self._filter.get(self.spaces.comm, [uses], build)
+        result = self._filter.get(self.spaces.comm, [uses, self.spaces[0].mesh.geometry.x], build)
         result.weigh(compliances)
         return result
 

@@ -79,6 +79,7 @@ class OwnEnergy(NamedEnergy):
 
         energy = Energy(lambda F: density(F) - contained / 2 * dilatation(F) ** 2, dilatation)
         super().__init__(body, Lame(mu, lmbda), energy)
+        self._given, self._whole = density, self.lame
 
     def update(self) -> None:
         units = np.eye(9).reshape(9, 3, 3)
@@ -96,6 +97,10 @@ class OwnEnergy(NamedEnergy):
         # A density that is singular or slack at rest is taken as it is.
         usable = np.isfinite(contained) & (mu > 0) & (mu < np.inf)
         set_cells(self._measured, np.where(usable[:, None], values, [1.0, 0.0, 0.0, 0.0]))
+
+    def _density(self, F: Expr) -> Expr:
+        is_plain = self.lame is self._whole and not self._body.material.rubber
+        return self._given(F) if is_plain else super()._density(F)
 
     def _stress_at(self, gradient: NDArray) -> NDArray:
         self._probe.value = np.eye(3) + gradient

@@ -164,7 +164,7 @@ class Damping:
     def restart(self) -> None:
         """Forget the steps of another load."""
         self._last, self.value, self._way = None, self.value and 1.0, np.zeros(1)
-        self._rests = False
+        self._rests, self._first = False, None
 
     def start(self) -> bool:
         """Switch the springs on. Tell whether they were off, and there is a body for them."""

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ...algebra._anderson import Anderson
 from ...algebra._parallel import allreduce, largest
+from ._progress import SMALL
 
 # The shift starts at this share of the stiffness, and stays between the other two.
 _FIRST_SHIFT, _LEAST_SHIFT, _MOST_SHIFT = 3e-3, 1e-8, 9.0
@@ -20,8 +21,8 @@ _WELL = 0.5
 _FLAT, _MOST_TRIALS = 0.25, 12
 # A step that raises the merit stands if the next one is at most this share of it.
 _REDEEMED = 0.5
-# The last digits come from a mixture of this many steps, once these are below this share.
-_DEPTH, SMALL, _REBOUND = 5, 3e-2, 8.0
+# The last digits come from a mixture of this many steps, which may grow by this factor.
+_DEPTH, _REBOUND = 5, 8.0
 # Steps that shrink faster than this, or ever faster by this factor, are left alone.
 _FAST, _FASTER = 0.02, 0.7
 # A step that takes back this share of the last is mixed at once, or they might swing for ever.
