@@ -168,8 +168,9 @@ class Linearisations:
         at, solved = formulation.configuration(x), [p for own in formulation.solved for p in own]
         self._tangent.shift(0.0, at)
         bulk = formulation.pressure.stiffness if formulation.pressure else None
+        paired = any(condition.couples_nodes for condition in formulation.conditions)
         mode = unstable_mode(
-            self._discretisation, at, solved, self.loose.dofs, bulk, shifted=shifted
+            self._discretisation, at, solved, self.loose.dofs, bulk, shifted=shifted, paired=paired
         )
         return None if mode is None else np.pad(mode, (0, len(x) - len(mode)))
 

@@ -23,12 +23,14 @@ def unstable_mode(
     bulk: Callable[[NDArray], NDArray] | None,
     *,
     shifted: bool,
+    paired: bool,
 ) -> NDArray | None:
     """Return a Cartesian motion along which the tangent curves down, or None. Collective.
 
     The levels are those of the last linearisation, which may have been `shifted`. What touches
     stays in touch, and sticks if it has friction. Each of the `loose` bodies is clamped at one
     spot: what holds its rigid motions is the turning of its forces, which the tangent lacks.
+    Among `paired` surfaces it lacks that for their other motions too, so they are held whole.
     `bulk` multiplies by the stiffness of a pressure unknown.
     """
     level, basis = discretisation.levels.finest, discretisation.levels.basis
@@ -48,9 +50,9 @@ def unstable_mode(
             by_node[rows.nodes[(forces.multipliers > 0) & (rough | unknown)]] = True
     for dofs in loose:
         nodes = dofs[:: at.u.shape[1]] // at.u.shape[1]
-        by_node[nodes[_spot(at.spaces.comm, discretisation.points(at)[nodes], pressing[nodes])]] = (
-            True
-        )
+        if not paired:
+            nodes = nodes[_spot(at.spaces.comm, discretisation.points(at)[nodes], pressing[nodes])]
+        by_node[nodes] = True
     if not any_rank(at.spaces.comm, not held.all()):
         return None
     tangent = ScalarMatrix(discretisation.matrix(at)) if shifted else None

@@ -23,12 +23,16 @@ _MOST_SWEEPS = 100_000
 
 
 class Task(NamedTuple):
-    """A `term`, the first iterate's `error` if it is known, and two fields of a `System`."""
+    """A `term`, the first iterate's `error` if it is known, and two fields of a `System`.
+
+    What the solve raises is also added to `raised`, if that is given.
+    """
 
     term: Term
     error: float = np.inf
     reduction: float = 0.0
     origin: float = 0.0
+    raised: list[ValueError] | None = None
 
 
 class MonotoneMultigrid:
@@ -102,6 +106,10 @@ class MonotoneMultigrid:
         snes.setErrorIfNotConverged(False)
         try:
             driver.solve(_SnesEnergy(snes, solution), task.term, stopping, task.error)
+        except ValueError as error:
+            if task.raised is not None:
+                task.raised.append(error)
+            raise
         finally:
             snes.setErrorIfNotConverged(raises)
 

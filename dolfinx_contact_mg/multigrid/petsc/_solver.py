@@ -129,6 +129,7 @@ class SnesSolver(Solver):
         pc = TruncatedMultigridPC._around(cycle) if cycle else None
         self._driver, self._pc, self._comm = Driver(coarsening, recipe), pc, communicator(matrix)
         self._terms: list[Task] = []
+        self._raised: list[ValueError] = []
         self._solved = Cached[list[float]]()
         context = MonotoneMultigrid._around(self._driver, self._terms)
         snes = PETSc.SNES().createPython(context, self._comm)
@@ -177,7 +178,8 @@ class SnesSolver(Solver):
         system.term.box.snap(self._x.array, self._comm)
         if self.petsc.getType() == "python":
             # PETSc never frees the bounds of a SNES of this type, so it is not given them.
-            self._terms[:] = [Task(system.term, known, system.reduction, system.origin)]
+            task = Task(system.term, known, system.reduction, system.origin, self._raised)
+            self._terms[:] = [task]
             self._run()
             self._conclude(self._driver.report, system.offset, _ADVICE)
             error[0] = self.report.error
@@ -192,6 +194,8 @@ class SnesSolver(Solver):
                 self.petsc.solve(None, self._x)
         except BaseException:
             self._x = self._x.duplicate()  # An error in a callback leaves the vector locked.
+            if self._raised:  # petsc4py loses the cause if garbage is collected on its way out.
+                raise self._raised.pop() from None
             raise
 
     def _use(self, matrix: PETSc.Mat) -> None:
