@@ -10,7 +10,7 @@ from ...multigrid._report import ConvergenceError, NoEquilibrium
 from ._linearisations import Linearisations
 from ._load_path import Increment
 from ._loose_bodies import Damping
-from ._progress import SEARCHED, SMALL, Progress
+from ._progress import SEARCHED, Progress
 from ._step_control import Mixer, Search, Shift
 
 # An increment on the way is done when a step moves the solution by less than this share.
@@ -63,7 +63,7 @@ class Newton:
             shifted, new = shift.used, self.solve_linearised(x, fraction)
             step, changed = damping.review(x, new - x, may_rest=progress.stalls >= _CREEPING)
             self.sizes.append(size := self._size(step, new))
-            shift.plan(steady=size < SMALL and not progress.descends, rate=progress.rate_to(size))
+            shift.plan(size, descends=progress.descends)
             if (earlier := search.retreat(step)) is not None:
                 x = earlier
                 continue
@@ -89,7 +89,7 @@ class Newton:
         """Damp and shift the tangent as far as it needs."""
         damping, shift, status = self.damping, self.shift, self._problem.solver.status
         status.stage = f"load {100 * fraction:.1f} %, linearisation {len(self.sizes) + 1}, "
-        failures = 0
+        failures, on_trial = 0, False
         while True:
             try:
                 increment = Increment(fraction, shift.value, damping.value)
@@ -99,6 +99,7 @@ class Newton:
             except Indefinite:
                 # No shift stiffens a translation, which a pressure couples to the other motions.
                 if shift.is_large and damping.start():
+                    on_trial = True
                     shift.forget()
                 elif not (self._problem.lag_penalties() or shift.increase()):
                     raise Failure("The tangent is indefinite.") from None
@@ -123,6 +124,8 @@ class Newton:
             self.verdict = self.verdict or (NoEquilibrium(_DRIFTS) if self._has_lost else None)
             self._has_lost = True
             raise Failure(_DRIFTS)
+        if on_trial and shift.is_large:  # The springs were no cure, and would only slow it.
+            damping.value = 0.0
         if self._problem.has_released():
             damping.start()
         shift.succeed()

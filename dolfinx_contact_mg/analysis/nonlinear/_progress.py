@@ -21,11 +21,9 @@ class Progress:
         self.size, self.best, self.stalls, self.error = 1.0, np.inf, 0, np.inf
         self.descends, self._rate, self._is_exact = descends, _SLOWEST, False
 
-    def rate_to(self, size: float) -> float:
-        return min(size / (self.size or 1.0), _SLOWEST)
-
     def note(self, size: float, *, shifted: bool, damped: bool) -> None:
-        rate, self.size, self._is_exact = self.rate_to(size), size, not (shifted or damped)
+        rate = min(size / (self.size or 1.0), _SLOWEST)
+        self.size, self._is_exact = size, not (shifted or damped)
         slower, self._rate = max(rate, self._rate), rate
         self.error = size * slower / (1 - slower)
         if size < 0.9 * self.best or (self.descends and shifted and size > SEARCHED):

@@ -42,6 +42,7 @@ class Shift:
     def forget(self) -> None:
         self.value = self.used = 0.0
         self._next, self._in_a_row, self._is_least = _FIRST_SHIFT, 0, False
+        self._sizes: list[float] = []
 
     @property
     def is_large(self) -> bool:
@@ -57,17 +58,24 @@ class Shift:
         return True
 
     def succeed(self) -> None:
+        if self.value != self.used:
+            self._sizes = []
         self.used, self._in_a_row = self.value, self._in_a_row + 1 if self.value else 0
 
-    def plan(self, *, steady: bool, rate: float) -> None:
-        """Choose the next linearisation's first value, given the `rate` of the last steps.
+    def plan(self, size: float, *, descends: bool) -> None:
+        """Choose the next linearisation's first value, given the `size` of the last step.
 
-        Mixed steps need a `steady` one, and a lower one would drive them from a saddle.
+        Near a solution the steps are mixed, which needs a steady value. It falls there only if
+        they creep: a lower one would drive those that grow from a saddle.
         """
         tries_none = self._in_a_row < 3 or self._in_a_row % 3 == 0
+        self._sizes = sizes = [*self._sizes[-2:], size]
         if self.used:
-            stays = steady and (rate < _WELL or (self._is_least and self._in_a_row % 3 > 0))
-            fall = 1.0 if stays else _RISE**2 if not self._is_least else _FALL
+            rates = np.divide(sizes[1:], np.maximum(sizes[:-1], np.finfo(float).tiny))
+            known = len(sizes) == 3 or not self._is_least
+            creeps = known and bool(((rates > _WELL) & (rates < 1)).all())
+            stays = min(sizes) < SMALL and not (descends or creeps)
+            fall = 1.0 if stays else _FALL if self._is_least else _RISE**2
             self._next = max(self.used / fall, _LEAST_SHIFT)
         self._is_least &= bool(self.used)
         self.value = 0.0 if tries_none else self._next
