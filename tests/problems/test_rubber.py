@@ -333,3 +333,21 @@ def test_refusals(material, keywords, cause):
     for constants in ((-1.0,), (1.0, -1.0), (1.0, 0.0, 0.0), (np.nan,)):
         with pytest.raises(ValueError, match="unstable"):
             cmg.Material.mooney_rivlin(*constants)
+
+
+@parallel
+def test_the_lid_lifts_off_a_loose_pad_that_it_has_rubbed():
+    floor = cmg.Contact("zmin", obstacle=cmg.Plane((0, 0, 0), (0, 0, 1)), friction=0.4)
+    lid = cmg.Contact("zmax", obstacle=cmg.Plane((0, 0, 0.009), (0, 0, -1)), friction=0.2)
+    pad = Assembly("hexahedron", [box("hexahedron", 4, (0, 0, 0), (0.02, 0.02, 0.01))]).hierarchy
+    rubber = cmg.Material.yeoh(0.5e6, -0.05e6, 0.02e6)
+    problem = cmg.HyperelasticProblem(cmg.ElasticBody(pad, rubber, contacts=[floor, lid]))
+    for way in (0.0, 0.003, 0.001):
+        lid.motion = (0.6 * way, 0.8 * way, 0.0)
+        problem.solve()
+        problem.advance()
+    assert np.abs(stresses(problem)).max() > 1e5
+    lid.obstacle.point[2] = 0.0105
+    problem.solve()
+    assert np.abs(stresses(problem)).max() < 10
+    assert problem.report.cycles <= 400

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import reference
 from assemblies import Assembly, box, disc, everything, grid, level
 from cases import known_miss
 from dolfinx import fem
@@ -100,3 +101,28 @@ def test_in_a_meshed_groove(cell, found):
     held = problem.reaction("xmin") + problem.reaction("xmax")
     assert -held[1] == pytest.approx(739.6, rel=5e-3)
     assert problem.interfaces[-1].normal_force == pytest.approx(1070, rel=5e-3)
+
+
+@parallel(cell="triangle")
+@slow(cell="quadrilateral")
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_a_ring_is_released(cell):
+    """The wall goes back until it just touches, and then clears the ring."""
+    assembly = Assembly(cell, [ring(cell, 6)], degree=2)
+    walls = [cmg.Plane(*w) for w in [((BORE, 0), (1, 0)), ((FLOOR, 0), (-1, 0))]]
+    walls.append(cmg.Plane((0, SIDE), (0, -1)))
+    contacts = [cmg.Contact(everything, obstacle=wall, friction=0.2) for wall in walls]
+    fluid = fem.Constant(assembly.hierarchy.mesh, 0.0)
+    body = cmg.ElasticBody(
+        assembly.hierarchy,
+        cmg.Material.mooney_rivlin(0.6, 0.15),
+        pressures=[(assembly.side(0, lambda x: x[1] < 1e-9), fluid)],
+        contacts=contacts,
+        axisymmetric=True,
+    )
+    problem = cmg.HyperelasticProblem(body, degree=2)
+    for width, fluid.value in [(0.8, 0.0), (0.8, 2.0), (0.8, 0.0), (1.0, 0.0), (1.03, 0.0)]:
+        walls[1].point[0] = BORE + width * CORD
+        problem.solve()
+        problem.advance()
+        assert (np.abs(reference.values(problem.stress)).max() < 1e-4) == (width >= 1)
