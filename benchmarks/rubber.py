@@ -53,6 +53,7 @@ def peer(hierarchy, nu):
     if nu < 0.5:
         blocks = [[shear + 2 * nu / (1 - 2 * nu) * ufl.div(u) * ufl.div(v) * ufl.dx]]
     else:
+        shear += 4 * ufl.div(u) * ufl.div(v) * ufl.dx  # Our augmentation, so the answers are equal.
         blocks = [[shear, -p * ufl.div(v) * ufl.dx], [-q * ufl.div(u) * ufl.dx, None]]
     base = fem.locate_dofs_topological(V, dim - 1, hierarchy.facets(f"{'xyz'[dim - 1]}min"))
     A = petsc.assemble_matrix(
@@ -75,13 +76,14 @@ def rubber():
             ours(small, nu)  # This compiles.
             seconds, (u, report) = timed(lambda nu=nu, meshes=hierarchy: ours(meshes, nu))
             rows.append(
-                [f"{len(cells)}D", nu, len(u), report.cycles, report.factorisations, seconds]
+                [f"{len(cells)}D", f"{nu}", len(u), report.cycles, report.factorisations, seconds]
             )
             if compared:
                 peer(block(cell, cells, 0, 1.0), nu)
                 theirs, (x, steps) = timed(lambda nu=nu, meshes=hierarchy: peer(meshes, nu))
                 rows[-1] += [steps, theirs, theirs / seconds, np.abs(u - x).max() / LIFT]
-                assert rows[-1][-1] < 0.02, rows[-1]  # The elements differ.
+                # Only at 0.5 is the peer's element ours. The plain one locks a little.
+                assert nu < 0.5 or rows[-1][-1] < 1e-5, rows[-1]
             rows[-1] += ["-"] * (10 - len(rows[-1]))
             print(*rows[-1], file=sys.stderr)
     heading = ["Dent", "nu", "Dofs", "Cycles", "Factorisations", "s", "Peer's steps", "s"]
