@@ -10,7 +10,7 @@ import dolfinx_contact_mg as cmg
 parallel, slow = pytest.mark.parallel, pytest.mark.slow
 pytestmark = pytest.mark.filterwarnings("ignore:.*touches at only")
 QUICK = (5, 8, 11, 12, 19)
-CREASE = "A sharp corner of incompressible rubber is sheared until it creases."
+CREASE = "A sharp corner of incompressible rubber creases, which takes 135 linearisations."
 
 
 def case(seed):
