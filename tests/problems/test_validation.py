@@ -74,8 +74,9 @@ def test_the_crushed_ring(explained):
     assert_agreement([value for value in values if bool(value.cause) == explained])
 
 
-def test_a_smooth_interface_that_swings_from_step_to_step_settles():
+@pytest.mark.parametrize("level", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_a_smooth_interface_that_swings_from_step_to_step_settles(level):
     """Its lagging normals overshoot, which is no throw of the loose upper block."""
-    problem, values = import_module("squeezed_blocks").run(1)
+    problem, values = import_module("squeezed_blocks").run(level)
     assert_agreement(values, None)
     assert problem.report.linearisations <= 30

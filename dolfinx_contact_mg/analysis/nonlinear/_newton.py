@@ -63,6 +63,8 @@ class Newton:
             shifted, new = shift.used, self.solve_linearised(x, fraction)
             step, changed = damping.review(x, new - x, may_rest=progress.stalls >= _CREEPING)
             self.sizes.append(size := self._size(step, new))
+            if not damping.value and shift.refuses(size):
+                continue
             shift.plan(size, descends=progress.descends)
             if (earlier := search.retreat(step)) is not None:
                 x = earlier

@@ -15,8 +15,9 @@ from ._progress import SMALL
 # The shift starts at this share of the stiffness, and stays between the other two.
 _FIRST_SHIFT, _LEAST_SHIFT, _MOST_SHIFT = 3e-3, 1e-8, 9.0
 _RISE, _FALL = 5.0, 3.0
-# It does no harm while the steps shrink at this rate.
-_WELL = 0.5
+# It does no harm while the steps shrink at this rate. Near its least value, a lower one is a
+# risk that only the second rate is worth.
+_WELL, _POORLY = 0.5, 0.85
 # A search ends where the slope has fallen to this share, or after so many trials.
 _FLAT, _MOST_TRIALS = 0.25, 12
 # A step that raises the merit stands if the next one is at most this share of it.
@@ -42,6 +43,7 @@ class Shift:
     def forget(self) -> None:
         self.value = self.used = 0.0
         self._next, self._in_a_row, self._is_least = _FIRST_SHIFT, 0, False
+        self._last_size, self._has_leapt = np.inf, False
         self._sizes: list[float] = []
 
     @property
@@ -62,6 +64,12 @@ class Shift:
             self._sizes = []
         self.used, self._in_a_row = self.value, self._in_a_row + 1 if self.value else 0
 
+    def refuses(self, size: float) -> bool:
+        """Rise, if a step of this `size` would leap from near a solution too far to be mixed."""
+        leaps = self.used > 0 and self._last_size < SMALL and size > _REBOUND * SMALL
+        self._has_leapt |= leaps
+        return leaps and self.increase()
+
     def plan(self, size: float, *, descends: bool) -> None:
         """Choose the next linearisation's first value, given the `size` of the last step.
 
@@ -70,11 +78,12 @@ class Shift:
         """
         tries_none = self._in_a_row < 3 or self._in_a_row % 3 == 0
         self._sizes = sizes = [*self._sizes[-2:], size]
+        self._last_size = np.inf if descends else size
         if self.used:
             rates = np.divide(sizes[1:], np.maximum(sizes[:-1], np.finfo(float).tiny))
-            known = len(sizes) == 3 or not self._is_least
-            creeps = known and bool(((rates > _WELL) & (rates < 1)).all())
-            stays = min(sizes) < SMALL and not (descends or creeps)
+            known, bad = (len(sizes) == 3, _POORLY) if self._is_least else (True, _WELL)
+            creeps = known and bool(((rates > bad) & (rates < 1)).all())
+            stays = (self._has_leapt or min(sizes) < SMALL) and not (descends or creeps)
             fall = 1.0 if stays else _FALL if self._is_least else _RISE**2
             self._next = max(self.used / fall, _LEAST_SHIFT)
         self._is_least &= bool(self.used)
